@@ -1,0 +1,19 @@
+# Warnings, sanitizers and libraries that every target shares.
+add_library(loramuon_options INTERFACE)
+target_include_directories(loramuon_options INTERFACE ${PROJECT_SOURCE_DIR})
+target_link_libraries(loramuon_options INTERFACE fmt::fmt)
+
+# Operations are built with designated initializers that leave optional tensors out.
+set(warnings -Wall -Wextra -Wshadow -Wno-missing-field-initializers)
+if(LORAMUON_WERROR)
+  list(APPEND warnings -Werror)
+endif()
+target_compile_options(loramuon_options INTERFACE "$<$<COMPILE_LANGUAGE:CXX>:${warnings}>")
+
+if(LORAMUON_SANITIZE OR LORAMUON_FUZZ)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -fno-sanitize=vptr)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+if(LORAMUON_FUZZ)
+  add_compile_options(-fsanitize=fuzzer-no-link)
+endif()

@@ -1,0 +1,34 @@
+find_package(OpenMP REQUIRED COMPONENTS CXX)
+find_package(Eigen3 3.4 REQUIRED NO_MODULE)
+find_package(hwy REQUIRED)
+# Debian's dnnl-config.cmake demands OpenCL headers that a CPU build does not need.
+find_path(DNNL_INCLUDE_DIR dnnl.hpp REQUIRED)
+find_library(DNNL_LIBRARY dnnl REQUIRED)
+
+# What every backend builds on; backend modules link it too.
+add_library(loramuon_device STATIC tensor.cpp operations.cpp device.cpp)
+target_link_libraries(loramuon_device PUBLIC loramuon_options)
+
+set(vector_sources cpu/attention.cpp cpu/elementwise.cpp cpu/nonlinear.cpp cpu/normalization.cpp
+                   cpu/tiled_matmul.cpp)
+add_library(loramuon_kernels STATIC
+  process_group.cpp
+  cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp ${vector_sources})
+# Highway includes each of these once per instruction set.
+set_source_files_properties(${vector_sources} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+target_include_directories(loramuon_kernels SYSTEM PRIVATE ${DNNL_INCLUDE_DIR})
+# Tile sizes are compile-time constants, which rules out the scalable Arm and RISC-V vectors.
+target_compile_definitions(loramuon_kernels PRIVATE EIGEN_DONT_PARALLELIZE
+  "HWY_DISABLED_TARGETS=(HWY_SSSE3|HWY_SSE4|HWY_SVE|HWY_SVE2|HWY_SVE_256|HWY_SVE2_128|HWY_RVV)")
+target_compile_options(loramuon_kernels PRIVATE -fno-math-errno -fno-trapping-math)
+target_link_libraries(loramuon_kernels PUBLIC loramuon_device
+  PRIVATE OpenMP::OpenMP_CXX Eigen3::Eigen hwy::hwy ${DNNL_LIBRARY} ${CMAKE_DL_LIBS})
+
+if(LORAMUON_MPI)
+  set(MPI_CXX_SKIP_MPICXX ON)
+  find_package(MPI COMPONENTS CXX)
+endif()
+if(LORAMUON_MPI AND MPI_CXX_FOUND)
+  target_compile_definitions(loramuon_kernels PRIVATE LORAMUON_WITH_MPI)
+  target_link_libraries(loramuon_kernels PRIVATE MPI::MPI_CXX)
+endif()

@@ -1,0 +1,195 @@
+#include "kernels/cpu/cpu_device.h"
+
+#include <hwy/targets.h>
+#include <omp.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include <chrono>
+#include <cstdlib>
+#include <exception>
+#include <fstream>
+
+#include "kernels/cpu/kernels.h"
+#include "kernels/error.h"
+
+namespace loramuon {
+namespace {
+
+void apply_instruction_cap() {
+  static const bool applied = [] {
+    const char* setting = std::getenv("LORAMUON_CPU_ISA");
+    const std::string cap = setting != nullptr ? setting : "";
+    if (cap.empty()) return false;
+    if (cap != "avx2" && cap != "portable")
+      throw InputError("LORAMUON_CPU_ISA is '{}': use avx2 or portable", cap);
+    // Highway gives better targets lower bits.
+    hwy::DisableTargets(cap == "avx2" ? HWY_AVX2 - 1 : HWY_STATIC_TARGET - 1);
+    cpu::onednn_limit_to_avx2();
+    return true;
+  }();
+  static_cast<void>(applied);
+}
+
+// The number at the start of a file, or 0.
+Index number_in(const char* path) {
+  Index number = 0;
+  std::ifstream(path) >> number;
+  return number;
+}
+
+class HostCollectives final : public Collectives {
+ public:
+  explicit HostCollectives(ProcessGroup& processes)
+      : Collectives(processes), processes_(processes) {}
+
+  bool overlaps() const override { return false; }
+  void begin_sum(std::span<const Tensor> bucket) override {
+    for (const Tensor& tensor : bucket) processes_.sum(std::span(tensor.data(), tensor.size()));
+  }
+  void finish_sums() override {}
+  void broadcast(const Tensor& tensor, Index root) override {
+    processes_.broadcast(std::span(tensor.data<std::byte>(), tensor.bytes()), root);
+  }
+
+ private:
+  ProcessGroup& processes_;
+};
+
+class CpuDevice final : public Device {
+ public:
+  explicit CpuDevice(Index threads) : threads_(threads), failures_(threads) {
+    for (Index lane = 0; threads > 1 && lane < threads; ++lane)
+      lanes_.push_back(std::make_unique<CpuDevice>(1));
+  }
+
+  std::string description() const override {
+    return fmt::format("cpu ({}, {} thread{})", cpu_instruction_set(), threads_,
+                       threads_ == 1 ? "" : "s");
+  }
+  bool is_host() const override { return true; }
+  bool has_fast_bf16() const override { return cpu::onednn_has_fast_bf16(); }
+  Index available_bytes() const override {
+    const Index physical = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
+    const Index quota = number_in("/sys/fs/cgroup/memory.max");
+    return quota > 0 ? std::min(physical, quota) : physical;
+  }
+
+  Memory allocate(Index bytes) override {
+    const auto length = static_cast<std::size_t>(std::max<Index>(bytes, 1));
+    void* block = mmap(nullptr, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (block == MAP_FAILED) throw SystemError("out of memory: cannot allocate {} bytes", bytes);
+    madvise(block, length, MADV_HUGEPAGE);  // only advice: small pages work too
+    return {static_cast<std::byte*>(block), [length](std::byte* start) { munmap(start, length); }};
+  }
+  Memory allocate_staging(Index bytes) override { return allocate(bytes); }
+  void upload(const Tensor& target, const void* source) override {
+    std::memcpy(target.data(), source, target.bytes());
+  }
+  void download(void* target, const Tensor& source) override {
+    std::memcpy(target, source.data(), source.bytes());
+  }
+  void zero(const Tensor& target) override { std::memset(target.data(), 0, target.bytes()); }
+  void synchronize() override {}
+
+  Index lanes() const override { return threads_; }
+  void on_lanes(Index count, Callback<Device&, Index> work) override {
+    if (count == 1) return work(*this, 0);
+#pragma omp parallel for schedule(static, 1) num_threads(threads_)
+    for (Index lane = 0; lane < count; ++lane) {
+      try {
+        work(*lanes_[lane], lane);
+      } catch (...) {
+        failures_[lane] = std::current_exception();
+      }
+    }
+    for (std::exception_ptr& failure : failures_) {
+      if (failure) std::rethrow_exception(std::exchange(failure, nullptr));
+    }
+  }
+
+  std::unique_ptr<Collectives> connect(ProcessGroup& processes) override {
+    return std::make_unique<HostCollectives>(processes);
+  }
+
+  void set_profiling(bool enabled) override {
+    Device::set_profiling(enabled);
+    for (const auto& lane : lanes_) lane->set_profiling(enabled);
+  }
+  // Lanes run side by side, so each counts for its share of the wall time.
+  std::vector<OperationTime> profile() const override {
+    std::vector<OperationTime> total = Device::profile();
+    for (const auto& lane : lanes_) {
+      const std::vector<OperationTime> times = lane->profile();
+      for (std::size_t i = 0; i < times.size(); ++i) {
+        if (times[i].calls == 0) continue;
+        total[i] = {times[i].name, total[i].calls + times[i].calls,
+                    total[i].seconds + times[i].seconds / static_cast<double>(threads_)};
+      }
+    }
+    return total;
+  }
+
+ protected:
+  void execute(const Operation& operation) override {
+    std::visit([this](const auto& op) { cpu::run(op, threads_); }, operation);
+  }
+
+ private:
+  Index threads_;
+  std::vector<std::unique_ptr<Device>> lanes_;
+  std::vector<std::exception_ptr> failures_;  // an exception must not leave an OpenMP region
+};
+
+}  // namespace
+
+void cpu::parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work) {
+  constexpr Index kCostWorthAThread = 8192;
+  const Index parts = std::min({threads, count, count * item_cost / kCostWorthAThread});
+  if (parts <= 1) return work(0, count);
+#pragma omp parallel for schedule(static, 1) num_threads(threads)
+  for (Index part = 0; part < parts; ++part) {
+    const Share share = share_of(count, part, parts);
+    work(share.begin, share.begin + share.count);
+  }
+}
+
+std::unique_ptr<Device> make_cpu_device(Index threads) {
+  apply_instruction_cap();
+  return std::make_unique<CpuDevice>(threads);
+}
+
+Index usable_cores() {
+  Index quota = 0;
+  Index period = 0;
+  std::ifstream("/sys/fs/cgroup/cpu.max") >> quota >> period;
+  const Index cores = omp_get_num_procs();
+  return quota > 0 && period > 0 ? std::min(cores, ceil_div(quota, period)) : cores;
+}
+
+std::string cpu_instruction_set() {
+  apply_instruction_cap();
+  const std::int64_t targets = hwy::SupportedTargets() & HWY_TARGETS;
+  const std::int64_t best = targets & -targets;
+  if (best == HWY_SCALAR || best == HWY_EMU128) return "portable";
+  return best == HWY_AVX3 ? "AVX-512" : hwy::TargetName(best);
+}
+
+double cpu_gemm_ceiling(Index threads) {
+  constexpr Index kSize = 1024;
+  std::vector<float> a(kSize * kSize, 0.5F);
+  std::vector<float> b(kSize * kSize, 0.25F);
+  std::vector<float> out(kSize * kSize);
+  const Matmul product{cpu::view(out.data(), kSize, kSize), cpu::view(a.data(), kSize, kSize),
+                       cpu::view(b.data(), kSize, kSize)};
+  double best = 0;
+  for (int trial = 0; trial < 10; ++trial) {
+    const auto start = std::chrono::steady_clock::now();
+    cpu::onednn_matmul(product, threads);
+    const std::chrono::duration<double> seconds = std::chrono::steady_clock::now() - start;
+    best = std::max(best, 2e-9 * kSize * kSize * kSize / seconds.count());
+  }
+  return best;
+}
+
+}  // namespace loramuon

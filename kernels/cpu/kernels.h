@@ -1,0 +1,69 @@
+// The CPU form of each operation, on up to `threads` threads.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "kernels/device.h"
+
+namespace loramuon::cpu {
+
+void run(const Matmul& op, Index threads);
+void run(const Combine& op, Index threads);
+void run(const Map& op, Index threads);
+void run(const Reduce& op, Index threads);
+void run(const AdamStep& op, Index threads);
+void run(const ThinQr& op, Index threads);
+void run(const SolveTriangular& op, Index threads);
+void run(const Eigenvalues& op, Index threads);
+void run(const GatherRows& op, Index threads);
+void run(const ScatterAddRows& op, Index threads);
+void run(const AddColumnSums& op, Index threads);
+void run(const Normalize& op, Index threads);
+void run(const NormalizeBackward& op, Index threads);
+void run(const Rotate& op, Index threads);
+void run(const RotateBackward& op, Index threads);
+void run(const Attend& op, Index threads);
+void run(const AttendBackward& op, Index threads);
+void run(const Activate& op, Index threads);
+void run(const CrossEntropy& op, Index threads);
+
+// One product on the calling thread, by the register-tile kernels. `out` is row-major.
+void tiled_matmul(const Matmul& op);
+// The same by oneDNN, which starts its own threads. `a` and `b` are both fp32 or both bf16.
+void onednn_matmul(const Matmul& op, Index threads);
+bool onednn_has_fast_bf16();
+void onednn_limit_to_avx2();
+// Rounds `count` floats to bf16.
+void narrow(BFloat16* out, const float* x, Index count);
+
+// Calls work(begin, end) on fixed, disjoint ranges of [0, count). An item costs about `item_cost`
+// multiplications; work too small to repay a hand-off stays on the calling thread.
+void parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work);
+
+// Runs kernel(op, begin, end) over the rows of all matrices of `shape`.
+template <class Op>
+void split_rows(const Op& op, const Tensor& shape, Index threads,
+                void (*kernel)(const Op&, Index, Index)) {
+  parallel_for(shape.batch * shape.rows, shape.cols, threads,
+               [&](Index begin, Index end) { kernel(op, begin, end); });
+}
+
+// Memory of the calling thread for one `Purpose`. It only grows, so after the first step of a run
+// nothing is allocated.
+template <class Purpose, class T = float>
+T* thread_scratch(Index count) {
+  constexpr Index kCacheLine = 64;
+  thread_local std::vector<T> memory;
+  if (std::ssize(memory) < count + kCacheLine) memory.resize(count + kCacheLine);
+  const auto address = reinterpret_cast<std::intptr_t>(memory.data());
+  return reinterpret_cast<T*>(round_up(address, kCacheLine));
+}
+
+template <class T>
+Tensor view(T* data, Index rows, Index cols) {
+  return Tensor::dense(reinterpret_cast<std::uintptr_t>(data), 1, rows, cols,
+                       sizeof(T) == 2 ? DType::bf16 : DType::f32);
+}
+
+}  // namespace loramuon::cpu

@@ -1,0 +1,83 @@
+// Chooses the kernel for a product, and splits it over the threads.
+#include "kernels/cpu/kernels.h"
+
+namespace loramuon::cpu {
+namespace {
+
+// oneDNN's packing pays off once an operand outgrows L2 and no side is short.
+constexpr Index kLargeOperand = Index{1} << 19;
+constexpr Index kLargeSide = 128;
+constexpr Index kSmallestBf16Side = 16;
+// bf16 copies of a product's right side are made this many elements at a time.
+constexpr Index kBf16Block = Index{1} << 22;
+
+Index shortest_side(const Matmul& op) { return std::min({op.a.rows, op.a.cols, op.b.cols}); }
+
+template <class Purpose>
+Tensor as_bf16(const Tensor& x, Index threads) {
+  if (x.dtype == DType::bf16) return x;
+  if (x.column_major() && x.row_stride == 1) return as_bf16<Purpose>(x.t(), threads).t();
+  const Tensor copy = view(thread_scratch<Purpose, BFloat16>(x.size()), x.rows, x.cols);
+  parallel_for(x.rows, x.cols, threads, [&](Index begin, Index end) {
+    for (Index i = begin; i < end; ++i) narrow(copy.row<BFloat16>(i), x.row(i), x.cols);
+  });
+  return copy;
+}
+
+void native_bf16_matmul(const Matmul& op, Index threads) {
+  const Tensor a = as_bf16<struct LeftCopy>(op.a, threads);
+  const Index block = round_up(ceil_div(kBf16Block, op.b.rows), 64);
+  for (Index begin = 0; begin < op.b.cols; begin += block) {
+    const Index count = std::min(block, op.b.cols - begin);
+    const Tensor b = as_bf16<struct RightCopy>(op.b.slice_cols(begin, count), threads);
+    onednn_matmul({op.out.slice_cols(begin, count), a, b, op.alpha, op.beta}, threads);
+  }
+}
+
+void split_tiled_matmul(const Matmul& op, Index threads) {
+  if (threads == 1) return tiled_matmul(op);
+  constexpr Index kUnit = 96;  // whole register tiles, in either direction
+  const bool by_rows = op.out.rows >= op.out.cols;
+  const Index extent = by_rows ? op.out.rows : op.out.cols;
+  const Index unit_cost = op.out.size() / extent * op.a.cols * kUnit / 8;
+  parallel_for(ceil_div(extent, kUnit), unit_cost, threads, [&](Index first, Index last) {
+    const Index begin = first * kUnit;
+    const Index count = std::min(last * kUnit, extent) - begin;
+    Matmul part = op;
+    part.out = by_rows ? op.out.slice_rows(begin, count) : op.out.slice_cols(begin, count);
+    if (by_rows) part.a = op.a.slice_rows(begin, count);
+    if (!by_rows) part.b = op.b.slice_cols(begin, count);
+    tiled_matmul(part);
+  });
+}
+
+void single_matmul(const Matmul& op, Index threads) {
+  const bool rounds = op.precision == Precision::bf16;
+  if (rounds && shortest_side(op) >= kSmallestBf16Side && onednn_has_fast_bf16()) {
+    native_bf16_matmul(op, threads);
+  } else if (!rounds && op.b.dtype == DType::f32 && shortest_side(op) >= kLargeSide &&
+             std::max({op.a.size(), op.b.size(), op.out.size()}) >= kLargeOperand) {
+    onednn_matmul(op, threads);
+  } else {
+    split_tiled_matmul(op, threads);
+  }
+}
+
+}  // namespace
+
+void run(const Matmul& op, Index threads) {
+  const Matmul stack = with_row_major_output(op);
+  if (stack.out.size() == 0) return;
+  const auto run_matrices = [&](Index begin, Index end, Index threads_each) {
+    for (Index i = begin; i < end; ++i) {
+      single_matmul({stack.out.matrix(i), stack.a.matrix(i), stack.b.matrix(i), op.alpha, op.beta,
+                     op.precision},
+                    threads_each);
+    }
+  };
+  if (op.out.batch < threads) return run_matrices(0, op.out.batch, threads);
+  parallel_for(op.out.batch, op.out.rows * op.out.cols * op.a.cols / 8, threads,
+               [&](Index begin, Index end) { run_matrices(begin, end, 1); });
+}
+
+}  // namespace loramuon::cpu

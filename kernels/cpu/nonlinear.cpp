@@ -1,0 +1,133 @@
+// The MLP's nonlinearities and the loss.
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "kernels/cpu/nonlinear.cpp"
+#include <hwy/foreach_target.h>
+
+#include <cmath>
+
+#include "kernels/cpu/simd-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace loramuon::cpu::HWY_NAMESPACE {
+namespace {
+
+// Each nonlinearity is x gate(x).
+template <class D>
+struct Gate {
+  hn::Vec<D> value, slope;
+};
+
+template <class D>
+HWY_INLINE Gate<D> sigmoid(D d, hn::Vec<D> x) {
+  const auto small = exp2_nonpositive(d, hn::Mul(hn::Abs(x), hn::Set(d, -kLog2E)));
+  const auto upper = hn::Div(hn::Set(d, 1.0F), hn::Add(small, hn::Set(d, 1.0F)));
+  const auto lower = hn::Mul(small, upper);
+  return {hn::IfThenElse(hn::Lt(x, hn::Zero(d)), lower, upper), hn::Mul(lower, upper)};
+}
+
+template <Nonlinearity kKind, class D>
+HWY_INLINE Gate<D> gate_of(D d, hn::Vec<D> x) {
+  const auto square = hn::Mul(x, x);
+  if constexpr (kKind == Nonlinearity::silu) {
+    return sigmoid(d, x);
+  } else if constexpr (kKind == Nonlinearity::gelu_tanh) {
+    // (1 + tanh(u)) / 2 = sigmoid(2 u), with u = sqrt(2 / pi) (x + 0.044715 x^3).
+    constexpr float kLinear = 1.5957691F;
+    constexpr float kCubic = kLinear * 0.044715F;
+    const Gate<D> inner = sigmoid(d, hn::Mul(x, polynomial(d, square, kLinear, kCubic)));
+    return {inner.value, hn::Mul(inner.slope, polynomial(d, square, kLinear, 3 * kCubic))};
+  } else {
+    // The normal tail by Abramowitz and Stegun 26.2.17, to 7.5e-8: it shares the density's exp.
+    const auto density = hn::Mul(exp2_nonpositive(d, hn::Mul(square, hn::Set(d, -0.5F * kLog2E))),
+                                 hn::Set(d, 0.39894228F));
+    const auto t = hn::Div(hn::Set(d, 1.0F), polynomial(d, hn::Abs(x), 1.0F, 0.2316419F));
+    const auto tail = hn::Mul(
+        hn::Mul(density, t),
+        polynomial(d, t, 0.319381530F, -0.356563782F, 1.781477937F, -1.821255978F, 1.330274429F));
+    return {hn::IfThenElse(hn::Lt(x, hn::Zero(d)), tail, hn::Sub(hn::Set(d, 1.0F), tail)), density};
+  }
+}
+
+template <Nonlinearity kKind>
+void activate_row(float* out, float* x, float* linear, Index count) {
+  for_each_vector(count, [&](auto d, Index i) HWY_ATTR {
+    const auto input = hn::LoadU(d, x + i);
+    const auto gate = gate_of<kKind>(d, input);
+    auto value = hn::Mul(input, gate.value);
+    auto slope = hn::MulAdd(input, gate.slope, gate.value);
+    if (linear != nullptr) {
+      const auto factor = hn::LoadU(d, linear + i);
+      hn::StoreU(value, d, linear + i);
+      value = hn::Mul(value, factor);
+      slope = hn::Mul(slope, factor);
+    }
+    hn::StoreU(value, d, out + i);
+    hn::StoreU(slope, d, x + i);
+  });
+}
+
+float largest_of(const float* x, Index count) {
+  Vector lanes = hn::Set(Full(), x[0]);
+  Index i = 0;
+  for (; i + kLanes <= count; i += kLanes) lanes = hn::Max(lanes, hn::LoadU(Full(), x + i));
+  float largest = hn::GetLane(hn::MaxOfLanes(Full(), lanes));
+  for (; i < count; ++i) largest = std::max(largest, x[i]);
+  return largest;
+}
+
+}  // namespace
+
+void activate_rows(const Activate& op, Index begin, Index end) {
+  auto* kernel = activate_row<Nonlinearity::gelu_erf>;
+  if (op.nonlinearity == Nonlinearity::gelu_tanh) kernel = activate_row<Nonlinearity::gelu_tanh>;
+  if (op.nonlinearity == Nonlinearity::silu) kernel = activate_row<Nonlinearity::silu>;
+  for (Index row = begin; row < end; ++row) {
+    kernel(op.out.row(row), op.x.row(row), op.linear ? op.linear.row(row) : nullptr, op.x.cols);
+  }
+}
+
+void cross_entropy_rows(const CrossEntropy& op, Index begin, Index end) {
+  const Index vocabulary = op.logits.cols;
+  const float scale = op.scale.of(0);
+  for (Index row = begin; row < end; ++row) {
+    float* logits = op.logits.row(row);
+    const std::int32_t target = op.targets.data<std::int32_t>()[row];
+    if (target < 0) {
+      op.losses.data()[row] = 0;
+      std::fill_n(logits, vocabulary, 0.0F);
+      continue;
+    }
+    const float largest = largest_of(logits, vocabulary);
+    const float margin = largest - logits[target];
+    const float total = sum_over(vocabulary, [&](auto d, Index i) HWY_ATTR {
+      const auto weight = exp2_nonpositive(
+          d, hn::Mul(hn::Sub(hn::LoadU(d, logits + i), hn::Set(d, largest)), hn::Set(d, kLog2E)));
+      hn::StoreU(weight, d, logits + i);
+      return weight;
+    });
+    op.losses.data()[row] = std::log(total) + margin;
+    for_each_vector(vocabulary, [&, share = scale / total](auto d, Index i) HWY_ATTR {
+      hn::StoreU(hn::Mul(hn::LoadU(d, logits + i), hn::Set(d, share)), d, logits + i);
+    });
+    logits[target] -= scale;
+  }
+}
+
+}  // namespace loramuon::cpu::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace loramuon::cpu {
+
+HWY_EXPORT(activate_rows);
+HWY_EXPORT(cross_entropy_rows);
+
+void run(const Activate& op, Index threads) {
+  split_rows(op, op.x, threads, HWY_DYNAMIC_DISPATCH(activate_rows));
+}
+void run(const CrossEntropy& op, Index threads) {
+  split_rows(op, op.logits, threads, HWY_DYNAMIC_DISPATCH(cross_entropy_rows));
+}
+
+}  // namespace loramuon::cpu
+#endif

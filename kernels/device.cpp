@@ -1,0 +1,77 @@
+#include "kernels/device.h"
+
+#include <chrono>
+#include <stdexcept>
+
+namespace loramuon {
+namespace {
+
+// Transposes each of the [rows, cols] matrices in `values`.
+std::vector<float> transposed(std::span<const float> values, Index rows, Index cols) {
+  std::vector<float> result(values.size());
+  for (Index start = 0; start < std::ssize(values); start += rows * cols) {
+    for (Index i = 0; i < rows; ++i) {
+      for (Index j = 0; j < cols; ++j) result[start + j * rows + i] = values[start + i * cols + j];
+    }
+  }
+  return result;
+}
+
+void require_whole(const Tensor& tensor, Index values) {
+  if (!tensor.gapless() || tensor.size() != values) {
+    throw std::logic_error("cannot copy " + std::to_string(values) + " values to or from " +
+                           tensor.describe());
+  }
+}
+
+}  // namespace
+
+void Device::run(const Operation& operation) {
+  check_shapes(operation);
+  if (times_.empty()) return execute(operation);
+  const auto start = std::chrono::steady_clock::now();
+  execute(operation);
+  synchronize();
+  OperationTime& time = times_[operation.index()];
+  time.name = name_of(operation);
+  time.calls += 1;
+  time.seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+}
+
+void Device::set_profiling(bool enabled) {
+  times_.assign(enabled ? std::variant_size_v<Operation> : 0, {});
+}
+
+void Device::write(const Tensor& target, std::span<const float> values) {
+  require_whole(target, std::ssize(values));
+  std::vector<float> reordered;
+  if (target.column_major()) values = reordered = transposed(values, target.rows, target.cols);
+  std::vector<BFloat16> rounded;
+  if (target.dtype == DType::bf16) {
+    rounded.reserve(values.size());
+    for (const float value : values) rounded.push_back(BFloat16::from(value));
+    upload(target, rounded.data());
+  } else {
+    upload(target, values.data());
+  }
+  synchronize();
+}
+
+void Device::write(const Tensor& target, std::span<const std::int32_t> values) {
+  require_whole(target, std::ssize(values));
+  upload(target, values.data());
+  synchronize();
+}
+
+std::vector<float> Device::read(const Tensor& source) {
+  require_whole(source, source.size());
+  std::vector<float> values(source.size());
+  std::vector<BFloat16> rounded(source.dtype == DType::bf16 ? source.size() : 0);
+  download(rounded.empty() ? static_cast<void*>(values.data()) : rounded.data(), source);
+  synchronize();
+  for (std::size_t i = 0; i < rounded.size(); ++i) values[i] = static_cast<float>(rounded[i]);
+  if (source.column_major()) return transposed(values, source.cols, source.rows);
+  return values;
+}
+
+}  // namespace loramuon

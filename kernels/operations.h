@@ -1,0 +1,210 @@
+// The device operations. Each backend has one `run` overload for each struct here.
+// Tensors are fp32 unless noted. Activations are [1, rows, cols] with a row per token.
+#pragma once
+
+#include <variant>
+
+#include "kernels/tensor.h"
+
+namespace loramuon {
+
+// How a product rounds its inputs. Sums and results are always fp32.
+enum class Precision : std::uint8_t { fp32, tf32, bf16 };
+
+// ---- Stacks of matrices, in any orientation ----
+
+// out = alpha a b + beta out. `b` may be bf16. With beta = 0, `out` is not read.
+struct Matmul {
+  static constexpr const char* kName = "matmul";
+  Tensor out, a, b;
+  float alpha = 1, beta = 0;
+  Precision precision = Precision::fp32;
+};
+
+// out = alpha x + beta y + diagonal I. `x` and `y` may be absent, or be `out` itself.
+struct Combine {
+  static constexpr const char* kName = "combine";
+  Tensor out;
+  Scalar alpha;
+  Tensor x;
+  Scalar beta;
+  Tensor y;
+  Scalar diagonal;
+};
+
+// Defined in scalar_math.h.
+enum class Function : std::uint8_t {
+  product,
+  reciprocal,
+  inverse_sqrt,
+  clip_factor,
+  floored_minimum,
+  quadratic_root,
+  ratio_power
+};
+
+// out = function(x, y, parameter), element by element.
+struct Map {
+  static constexpr const char* kName = "map";
+  Tensor out;
+  Function function;
+  Tensor x, y;
+  Scalar parameter;
+};
+
+enum class Reduction : std::uint8_t { sum, maximum, norm };
+
+// out [batch, 1, 1] = the reduction of each gapless matrix, in double so that no norm overflows.
+struct Reduce {
+  static constexpr const char* kName = "reduce";
+  Tensor out;
+  Reduction reduction;
+  Tensor x;
+};
+
+// Updates Adam's moments and replaces the gradient by the step. All gapless, in one orientation.
+struct AdamStep {
+  static constexpr const char* kName = "adam_step";
+  Tensor gradient, first_moment, second_moment;
+  float beta1, beta2, epsilon;
+  Scalar step_size;          // -lr / (1 - beta1^t)
+  Scalar second_correction;  // 1 / (1 - beta2^t)
+};
+
+// x [m, k] = q r with r^T r = x^T x + damping I, and r upper triangular with a diagonal >= 0.
+// `q` has orthonormal columns when `x` has full rank and damping is 0.
+struct ThinQr {
+  static constexpr const char* kName = "thin_qr";
+  Tensor q, r, x;
+  float damping = 0;
+};
+
+// x = x r^-1, or x r^-T, for upper triangular r. A negligible pivot gives a zero column.
+struct SolveTriangular {
+  static constexpr const char* kName = "solve_triangular";
+  Tensor x, r;
+  bool transposed = false;
+};
+
+// out [batch, 1, k] = the eigenvalues of symmetric x, ascending. Destroys x.
+struct Eigenvalues {
+  static constexpr const char* kName = "eigenvalues";
+  Tensor out, x;
+};
+
+// ---- Rows of activations ----
+
+// out[i] = table[ids[i]], or += when accumulating. `ids` is i32 [1, rows, 1]; `table` may be bf16.
+struct GatherRows {
+  static constexpr const char* kName = "gather_rows";
+  Tensor out, table, ids;
+  bool accumulate = false;
+};
+
+// table[ids[i]] += x[i], in the order of i.
+struct ScatterAddRows {
+  static constexpr const char* kName = "scatter_add_rows";
+  Tensor table, ids, x;
+};
+
+// out [1, 1, cols] += scale * the sum over rows of x, or of x * y.
+struct AddColumnSums {
+  static constexpr const char* kName = "add_column_sums";
+  Tensor out, x, y;
+  float scale = 1;
+};
+
+// RMSNorm, or LayerNorm when centered; gain and bias are optional. With a branch it first takes
+// the residual step, sum = keep x + branch, and normalizes that.
+struct Normalize {
+  static constexpr const char* kName = "normalize";
+  Tensor out, x, gain, bias;
+  bool centered = false;
+  float epsilon = 0;
+  Tensor sum, branch;
+  float keep = 1;
+};
+
+// d_x = keep d_x + the gradient through Normalize. With keep = 0, `d_x` is not read.
+struct NormalizeBackward {
+  static constexpr const char* kName = "normalize_backward";
+  Tensor d_x, d_out, x, gain;
+  bool centered = false;
+  float epsilon = 0;
+  float keep = 1;
+};
+
+// RoPE on each head of x, after an optional gainless RMSNorm of the head. `angles` is
+// [1, length, head_size]: cosines, then sines. Row i has position i % length.
+struct Rotate {
+  static constexpr const char* kName = "rotate";
+  Tensor out, x, angles;
+  bool normalize = false;
+  float epsilon = 0;
+};
+
+// Turns the gradient of Rotate's output into that of its input `x`, in place.
+struct RotateBackward {
+  static constexpr const char* kName = "rotate_backward";
+  Tensor gradient, x, angles;
+  bool normalize = false;
+  float epsilon = 0;
+};
+
+// Causal softmax attention. `query` is [sequences, queries, heads * head_size]; `key` and `value`
+// are [sequences, keys, key_heads * head_size]. The queries are the last positions of the keys.
+struct Attend {
+  static constexpr const char* kName = "attend";
+  Tensor out, query, key, value;
+  Index head_size;
+  Precision precision = Precision::fp32;
+};
+
+// Recomputes the weights from the inputs, so that memory stays linear in the length.
+struct AttendBackward {
+  static constexpr const char* kName = "attend_backward";
+  Tensor d_query, d_key, d_value, d_out, query, key, value;
+  Index head_size;
+  Precision precision = Precision::fp32;
+};
+
+enum class Nonlinearity : std::uint8_t { gelu_erf, gelu_tanh, silu };
+
+// out = f(x), or f(x) * linear. Each input is replaced by the derivative of `out` with respect to
+// it, which makes the backward pass a product.
+struct Activate {
+  static constexpr const char* kName = "activate";
+  Tensor out, x, linear;
+  Nonlinearity nonlinearity;
+};
+
+// losses[i] = -log softmax(logits[i])[targets[i]], and the logits become `scale` times their
+// gradient. A negative target gives zeros.
+struct CrossEntropy {
+  static constexpr const char* kName = "cross_entropy";
+  Tensor losses, logits, targets;
+  Scalar scale;
+};
+
+using Operation =
+    std::variant<Matmul, Combine, Map, Reduce, AdamStep, ThinQr, SolveTriangular, Eigenvalues,
+                 GatherRows, ScatterAddRows, AddColumnSums, Normalize, NormalizeBackward, Rotate,
+                 RotateBackward, Attend, AttendBackward, Activate, CrossEntropy>;
+
+const char* name_of(const Operation& operation);
+
+// Throws std::logic_error, naming the operation and the shapes, unless they fit together.
+void check_shapes(const Operation& operation);
+
+// The same operation, written so that `out` is row-major.
+inline Matmul with_row_major_output(Matmul product) {
+  if (!product.out.column_major()) return product;
+  return {product.out.t(), product.b.t(), product.a.t(),
+          product.alpha,   product.beta,  product.precision};
+}
+inline Combine with_row_major_output(Combine sum) {
+  if (!sum.out.column_major()) return sum;
+  return {sum.out.t(), sum.alpha, sum.x.t(), sum.beta, sum.y.t(), sum.diagonal};
+}
+
+}  // namespace loramuon

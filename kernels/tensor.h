@@ -1,0 +1,153 @@
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <string>
+
+// Marks the few functions that both host code and CUDA kernels call.
+#ifdef __CUDACC__
+#define LORAMUON_SHARED __host__ __device__
+#else
+#define LORAMUON_SHARED
+#endif
+
+namespace loramuon {
+
+using Index = std::int64_t;
+
+LORAMUON_SHARED constexpr Index ceil_div(Index value, Index divisor) {
+  return (value + divisor - 1) / divisor;
+}
+LORAMUON_SHARED constexpr Index round_up(Index value, Index multiple) {
+  return ceil_div(value, multiple) * multiple;
+}
+
+// Part `part` of `total` items dealt to `parts` takers as evenly as can be.
+struct Share {
+  Index begin = 0;
+  Index count = 0;
+};
+constexpr Share share_of(Index total, Index part, Index parts) {
+  const Index begin = ceil_div(total * part, parts);
+  return {begin, ceil_div(total * (part + 1), parts) - begin};
+}
+
+// The upper half of a float.
+struct BFloat16 {
+  std::uint16_t bits;
+
+  // Rounds to nearest, ties to even; NaN stays NaN.
+  LORAMUON_SHARED static BFloat16 from(float value) {
+    std::uint32_t word = 0;
+    memcpy(&word, &value, sizeof word);
+    if ((word & 0x7fffffffU) > 0x7f800000U) return {0x7fc0};
+    return {static_cast<std::uint16_t>((word + 0x7fffU + ((word >> 16U) & 1U)) >> 16U)};
+  }
+  LORAMUON_SHARED explicit operator float() const {
+    const std::uint32_t word = std::uint32_t{bits} << 16U;
+    float value = 0;
+    memcpy(&value, &word, sizeof value);
+    return value;
+  }
+};
+
+enum class DType : std::uint8_t { f32, bf16, i32 };
+
+LORAMUON_SHARED constexpr Index size_of(DType dtype) { return dtype == DType::bf16 ? 2 : 4; }
+
+// A view of a stack of matrices [batch, rows, cols] in device memory, which it does not own.
+// Strides count elements. Only backends may read through the address. A default Tensor is absent.
+struct Tensor {
+  std::uintptr_t address = 0;
+  DType dtype = DType::f32;
+  Index batch = 0, rows = 0, cols = 0;
+  Index batch_stride = 0, row_stride = 0, col_stride = 0;
+
+  static Tensor dense(std::uintptr_t address, Index batch, Index rows, Index cols,
+                      DType dtype = DType::f32) {
+    return {address, dtype, batch, rows, cols, rows * cols, cols, 1};
+  }
+
+  LORAMUON_SHARED explicit operator bool() const { return address != 0; }
+  LORAMUON_SHARED Index size() const { return batch * rows * cols; }
+  Index bytes() const { return size() * size_of(dtype); }
+
+  template <class T = float>
+  LORAMUON_SHARED T* data() const {
+    return reinterpret_cast<T*>(address);
+  }
+  template <class T = float>
+  LORAMUON_SHARED T* row(Index i) const {
+    return data<T>() + i * row_stride;
+  }
+  template <class T = float>
+  LORAMUON_SHARED T& at(Index matrix, Index i, Index j) const {
+    return data<T>()[matrix * batch_stride + i * row_stride + j * col_stride];
+  }
+
+  // The transpose of each matrix.
+  Tensor t() const {
+    return {address, dtype, batch, cols, rows, batch_stride, col_stride, row_stride};
+  }
+  Tensor slice_batch(Index begin, Index count) const {
+    return slice(&Tensor::batch, batch_stride, begin, count);
+  }
+  Tensor slice_rows(Index begin, Index count) const {
+    return slice(&Tensor::rows, row_stride, begin, count);
+  }
+  Tensor slice_cols(Index begin, Index count) const {
+    return slice(&Tensor::cols, col_stride, begin, count);
+  }
+  Tensor matrix(Index index) const { return slice_batch(index, 1); }
+  Tensor first_rows(Index count) const { return slice_rows(0, count); }
+
+  // A single row seen `count` times.
+  Tensor repeat_row(Index count) const {
+    return {address, dtype, batch, count, cols, batch_stride, 0, col_stride};
+  }
+  // The start of a gapless view's memory under a new, row-major shape.
+  Tensor reshape(Index new_batch, Index new_rows, Index new_cols) const;
+  Tensor flat() const { return reshape(1, 1, size()); }
+
+  bool column_major() const { return col_stride != 1; }
+  bool gapless() const;
+  bool same_shape(const Tensor& other) const {
+    return batch == other.batch && rows == other.rows && cols == other.cols;
+  }
+  std::string describe() const;
+
+ private:
+  Tensor slice(Index Tensor::*extent, Index stride, Index begin, Index count) const {
+    if (address == 0) return {};
+    if (begin < 0 || count < 0 || begin + count > this->*extent) fail_slice(begin, count);
+    Tensor part = *this;
+    part.address += static_cast<std::uintptr_t>(begin * stride * size_of(dtype));
+    part.*extent = count;
+    return part;
+  }
+  [[noreturn]] void fail_slice(Index begin, Index count) const;
+};
+
+// A constant, times an optional value in device memory. Whatever changes from step to step lives
+// on the device, so that a recorded step can be replayed.
+struct Scalar {
+  float constant = 0;
+  const float* values = nullptr;
+  Index stride = 0;
+
+  Scalar(float value = 0) : constant(value) {}  // NOLINT(google-explicit-constructor)
+  // One value for all matrices of a stack [1, 1, 1], or one for each [batch, 1, 1].
+  Scalar(const Tensor& tensor)  // NOLINT(google-explicit-constructor)
+      : constant(1), values(tensor.data()), stride(tensor.batch > 1 ? tensor.batch_stride : 0) {}
+
+  Scalar operator*(double factor) const {
+    Scalar scaled = *this;
+    scaled.constant = static_cast<float>(constant * factor);
+    return scaled;
+  }
+  LORAMUON_SHARED float of(Index matrix) const {
+    return values != nullptr ? constant * values[matrix * stride] : constant;
+  }
+};
+
+}  // namespace loramuon
