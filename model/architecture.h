@@ -1,0 +1,71 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "kernels/operations.h"
+
+namespace loramuon {
+
+// Decides how a checkpoint names and stores its tensors. The layers never look at it.
+enum class Family : std::uint8_t { paper, gpt2, llama };
+
+enum class QueryKeyNorm : std::uint8_t { none, plain, with_gain };
+
+// Llama 3 slows the long wavelengths by `factor`, and blends those between the two bounds.
+struct RopeScaling {
+  double factor, low_frequency_factor, high_frequency_factor, original_length;
+};
+
+// The defaults are the paper's model; pretrained models switch on more of the same layers.
+struct Architecture {
+  Family family = Family::paper;
+  Index vocabulary = 0, width = 0, layers = 0;
+  Index heads = 0, key_heads = 0, head_size = 0, hidden = 0;
+
+  bool centered_norm = false;  // LayerNorm, with a bias, in place of RMSNorm
+  bool norm_gain = false;
+  bool final_norm = false;
+  float norm_epsilon = 1e-6F;
+  QueryKeyNorm query_key_norm = QueryKeyNorm::plain;
+
+  Index learned_positions = 0;  // 0 means RoPE
+  double rope_base = 10000;
+  std::optional<RopeScaling> rope_scaling;
+
+  Nonlinearity nonlinearity = Nonlinearity::gelu_erf;
+  bool gated_mlp = false;
+  bool fused_qkv = false;  // one matrix, and so one adapter, for queries, keys and values
+  bool qkv_bias = false, output_bias = false, mlp_bias = false;
+  bool tied_head = false;
+
+  // x <- residual_keep x + residual_mix f(norm(x))
+  float residual_keep = 1, residual_mix = 1;
+
+  bool pretrained() const { return family != Family::paper; }
+};
+
+inline Architecture paper_architecture(Index vocabulary, Index width, Index layers, Index heads) {
+  const float mix = 1 / static_cast<float>(2 * layers);
+  return {.vocabulary = vocabulary,
+          .width = width,
+          .layers = layers,
+          .heads = heads,
+          .key_heads = heads,
+          .head_size = width / heads,
+          .hidden = 4 * width,
+          .residual_keep = 1 - mix,
+          .residual_mix = mix};
+}
+
+// With rank 0 every weight trains. Otherwise the targets get factors, W = base + scale A B^T;
+// from scratch there is no base, and in a pretrained model all but the factors is frozen.
+struct Adapters {
+  Index rank = 0;
+  double scale = 1;
+  std::vector<std::string> targets;  // such as "attention.query"; empty means all block matrices
+  DType frozen_dtype = DType::f32;
+};
+
+}  // namespace loramuon

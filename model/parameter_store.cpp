@@ -1,0 +1,98 @@
+#include "model/parameter_store.h"
+
+#include <algorithm>
+#include <array>
+#include <map>
+
+namespace loramuon {
+
+const Parameter* ParameterStore::add(const std::string& name, Role role, Index rows, Index cols) {
+  const bool adapted = adapters_.rank > 0;
+  if (adapted && !pretrained_ && role == Role::matrix) return nullptr;
+  return &parameters_.emplace_back(Parameter{name, role, rows, cols, adapted && pretrained_});
+}
+
+const Parameter* ParameterStore::add_factors(const std::string& name, Index outputs, Index inputs) {
+  const auto& targets = adapters_.targets;
+  const bool wanted = targets.empty() ||
+                      std::any_of(targets.begin(), targets.end(), [&](const std::string& target) {
+                        return name.ends_with(target);
+                      });
+  if (adapters_.rank == 0 || !wanted) return nullptr;
+  Parameter& a = parameters_.emplace_back(
+      Parameter{name + ".factor_a", Role::factors, outputs, adapters_.rank});
+  a.partner = &parameters_.emplace_back(
+      Parameter{name + ".factor_b", Role::factors, inputs, adapters_.rank});
+  return &a;
+}
+
+void ParameterStore::place(Arena& arena, Index lanes) {
+  for (Parameter& parameter : parameters_) {
+    if (!parameter.frozen) continue;
+    parameter.value = arena.take(parameter.rows, parameter.cols,
+                                 parameter.rows > 1 ? adapters_.frozen_dtype : DType::f32);
+  }
+  Arena values;
+  Arena gradients;
+  place_trainable(values, gradients, false);  // measures the flat buffer
+  values_ = arena.take(1, values.bytes() / size_of(DType::f32));
+  gradients_ = arena.take(lanes, 1, values_.cols);
+  values = Arena(values_);
+  gradients = Arena(gradients_);
+  place_trainable(values, gradients, lanes > 0);
+}
+
+void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_gradients) {
+  std::map<std::array<Index, 3>, std::vector<Index>> stacks;  // (role, out, in) -> members
+  for (Index i = 0; i < std::ssize(parameters_); ++i) {
+    const Parameter& parameter = parameters_[i];
+    if (parameter.frozen || (parameter.role == Role::factors && parameter.partner == nullptr))
+      continue;
+    const Index inputs = parameter.partner != nullptr ? parameter.partner->rows : parameter.cols;
+    stacks[{static_cast<Index>(parameter.role), parameter.rows, inputs}].push_back(i);
+  }
+  const auto place_stack = [&](const std::vector<Index>& members, Index offset) {
+    const Parameter& first = parameters_[members.front() + offset];
+    // Factors are stored transposed: vectors then run along their long side, whatever the rank.
+    const Tensor shape = first.role == Role::factors
+                             ? Tensor::dense(0, std::ssize(members), first.cols, first.rows).t()
+                             : Tensor::dense(0, std::ssize(members), first.rows, first.cols);
+    const Parameters stack{values.take_like(shape),
+                           with_gradients ? gradients.take_like(shape) : Tensor()};
+    for (Index i = 0; i < std::ssize(members); ++i) {
+      parameters_[members[i] + offset].value = stack.value.matrix(i);
+      parameters_[members[i] + offset].gradient = stack.gradient.matrix(i);
+    }
+    return stack;
+  };
+  groups_.clear();
+  for (const auto& [key, members] : stacks) {
+    const Parameter& first = parameters_[members.front()];
+    ParameterGroup& group =
+        groups_.emplace_back(ParameterGroup{.name = first.name, .role = first.role});
+    if (first.role == Role::factors) {
+      group.a = place_stack(members, 0);
+      group.b = place_stack(members, 1);  // B is declared right after its A
+      group.scale = adapters_.scale;
+    } else {
+      group.dense = place_stack(members, 0);
+    }
+  }
+}
+
+std::vector<NamedTensor> ParameterStore::trainable() const {
+  std::vector<NamedTensor> tensors;
+  for (const Parameter& parameter : parameters_) {
+    if (!parameter.frozen) tensors.push_back({parameter.name, parameter.value});
+  }
+  return tensors;
+}
+
+Tensor ParameterStore::gradient(const Parameter* parameter, Index lane) const {
+  if (parameter == nullptr || !parameter->gradient) return {};
+  Tensor gradient = parameter->gradient;
+  gradient.address += static_cast<std::uintptr_t>(lane * values_.bytes());
+  return gradient;
+}
+
+}  // namespace loramuon

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <deque>
+#include <string>
+#include <vector>
+
+#include "kernels/arena.h"
+#include "kernels/parameters.h"
+#include "model/architecture.h"
+
+namespace loramuon {
+
+struct Parameter {
+  std::string name;
+  Role role = Role::table;
+  Index rows = 0, cols = 0;
+  bool frozen = false;
+  const Parameter* partner = nullptr;  // of a factor A, its B
+  Tensor value;
+  Tensor gradient;  // the first lane's; absent if frozen
+};
+
+// Layers declare their parameters here, and `place` then lays them out: the trainable ones in one
+// flat buffer, stacked by shape, with a gradient buffer of the same layout for each lane.
+class ParameterStore {
+ public:
+  ParameterStore(Adapters adapters, bool pretrained)
+      : adapters_(std::move(adapters)), pretrained_(pretrained) {}
+
+  // Null for the base of an adapter that trains from scratch.
+  const Parameter* add(const std::string& name, Role role, Index rows, Index cols);
+  // The factor A of the matrix `name`, or null if that is no target.
+  const Parameter* add_factors(const std::string& name, Index outputs, Index inputs);
+  // With no lanes there are no gradients.
+  void place(Arena& arena, Index lanes);
+
+  const Adapters& adapters() const { return adapters_; }
+  const std::deque<Parameter>& all() const { return parameters_; }
+  const std::vector<ParameterGroup>& groups() const { return groups_; }
+  std::vector<NamedTensor> trainable() const;
+
+  // Both [1, 1, n], with zeros between the stacks.
+  Tensor values() const { return values_; }
+  Tensor gradients(Index lane) const { return gradients_.matrix(lane); }
+  // Absent if the parameter is null or frozen.
+  Tensor gradient(const Parameter* parameter, Index lane) const;
+
+ private:
+  void place_trainable(Arena& values, Arena& gradients, bool with_gradients);
+
+  Adapters adapters_;
+  bool pretrained_;
+  std::deque<Parameter> parameters_;
+  std::vector<ParameterGroup> groups_;
+  Tensor values_, gradients_;
+};
+
+}  // namespace loramuon
