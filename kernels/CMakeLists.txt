@@ -12,7 +12,7 @@ target_link_libraries(loramuon_device PUBLIC loramuon_options)
 set(vector_sources cpu/attention.cpp cpu/elementwise.cpp cpu/nonlinear.cpp cpu/normalization.cpp
                    cpu/tiled_matmul.cpp)
 add_library(loramuon_kernels STATIC
-  process_group.cpp
+  backend.cpp process_group.cpp
   cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp ${vector_sources})
 # Highway includes each of these once per instruction set.
 set_source_files_properties(${vector_sources} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
@@ -32,3 +32,10 @@ if(LORAMUON_MPI AND MPI_CXX_FOUND)
   target_compile_definitions(loramuon_kernels PRIVATE LORAMUON_WITH_MPI)
   target_link_libraries(loramuon_kernels PRIVATE MPI::MPI_CXX)
 endif()
+
+if(LORAMUON_CUDA)
+  add_subdirectory(cuda)
+endif()
+file(RELATIVE_PATH module_dir ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR}/loramuon)
+set_source_files_properties(backend.cpp PROPERTIES COMPILE_DEFINITIONS
+  "LORAMUON_WITH_CUDA=$<TARGET_EXISTS:loramuon_cuda>;LORAMUON_WITH_NCCL=$<BOOL:${with_nccl}>;LORAMUON_MODULE_DIR=\"${module_dir}\"")

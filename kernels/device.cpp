@@ -1,21 +1,11 @@
 #include "kernels/device.h"
 
+#include <algorithm>
 #include <chrono>
 #include <stdexcept>
 
 namespace loramuon {
 namespace {
-
-// Transposes each of the [rows, cols] matrices in `values`.
-std::vector<float> transposed(std::span<const float> values, Index rows, Index cols) {
-  std::vector<float> result(values.size());
-  for (Index start = 0; start < std::ssize(values); start += rows * cols) {
-    for (Index i = 0; i < rows; ++i) {
-      for (Index j = 0; j < cols; ++j) result[start + j * rows + i] = values[start + i * cols + j];
-    }
-  }
-  return result;
-}
 
 void require_whole(const Tensor& tensor, Index values) {
   if (!tensor.gapless() || tensor.size() != values) {
@@ -25,6 +15,20 @@ void require_whole(const Tensor& tensor, Index values) {
 }
 
 }  // namespace
+
+std::vector<float> transposed(std::span<const float> values, Index rows, Index cols) {
+  constexpr Index kBand = 16;  // rows read together, so that each cache line is written whole
+  std::vector<float> result(values.size());
+  for (Index start = 0; start < std::ssize(values); start += rows * cols) {
+    for (Index band = 0; band < rows; band += kBand) {
+      for (Index j = 0; j < cols; ++j) {
+        for (Index i = band; i < std::min(band + kBand, rows); ++i)
+          result[start + j * rows + i] = values[start + i * cols + j];
+      }
+    }
+  }
+  return result;
+}
 
 void Device::run(const Operation& operation) {
   check_shapes(operation);

@@ -31,6 +31,14 @@ class Callback {
   void (*call_)(const void*, Args...);
 };
 
+// On the host: transposes each of the [rows, cols] matrices in `values`.
+std::vector<float> transposed(std::span<const float> values, Index rows, Index cols);
+
+// Host values as a tensor, for a CPU device.
+inline Tensor host_view(std::vector<float>& values, Index rows, Index cols) {
+  return Tensor::dense(reinterpret_cast<std::uintptr_t>(values.data()), 1, rows, cols);
+}
+
 struct OperationTime {
   const char* name = nullptr;
   Index calls = 0;

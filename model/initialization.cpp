@@ -10,11 +10,9 @@ std::vector<float> random_orthogonal(Random& random, Index rows, Index cols, dou
   const Index side = std::min(rows, cols);
   std::vector<float> values = random.normals(rows * cols);
   std::vector<float> triangle(side * side);
-  const auto view = [](std::vector<float>& data, Index height, Index width) {
-    return Tensor::dense(reinterpret_cast<std::uintptr_t>(data.data()), 1, height, width);
-  };
-  const Tensor tall = rows >= cols ? view(values, rows, cols) : view(values, rows, cols).t();
-  make_cpu_device(1)->run(ThinQr{tall, view(triangle, side, side), tall});
+  const Tensor tall =
+      rows >= cols ? host_view(values, rows, cols) : host_view(values, rows, cols).t();
+  make_cpu_device(1)->run(ThinQr{tall, host_view(triangle, side, side), tall});
   for (float& value : values) value *= static_cast<float>(scale);
   return values;
 }

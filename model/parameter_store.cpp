@@ -80,14 +80,6 @@ void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_
   }
 }
 
-std::vector<NamedTensor> ParameterStore::trainable() const {
-  std::vector<NamedTensor> tensors;
-  for (const Parameter& parameter : parameters_) {
-    if (!parameter.frozen) tensors.push_back({parameter.name, parameter.value});
-  }
-  return tensors;
-}
-
 Tensor ParameterStore::gradient(const Parameter* parameter, Index lane) const {
   if (parameter == nullptr || !parameter->gradient) return {};
   Tensor gradient = parameter->gradient;

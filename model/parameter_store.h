@@ -37,7 +37,6 @@ class ParameterStore {
   const Adapters& adapters() const { return adapters_; }
   const std::deque<Parameter>& all() const { return parameters_; }
   const std::vector<ParameterGroup>& groups() const { return groups_; }
-  std::vector<NamedTensor> trainable() const;
 
   // Both [1, 1, n], with zeros between the stacks.
   Tensor values() const { return values_; }

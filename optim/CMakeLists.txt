@@ -1,4 +1,4 @@
 add_library(loramuon_optim STATIC
   adamw.cpp muon.cpp lora_muon.cpp spectron.cpp lora_rite.cpp lora_rite_simple.cpp
-  diagnostics.cpp matrix_functions.cpp methods.cpp optimizer.cpp schedule.cpp)
+  diagnostics.cpp gauge_probe.cpp matrix_functions.cpp methods.cpp optimizer.cpp schedule.cpp)
 target_link_libraries(loramuon_optim PUBLIC loramuon_kernels)
