@@ -12,7 +12,7 @@ target_link_libraries(loramuon_device PUBLIC loramuon_options)
 set(vector_sources cpu/attention.cpp cpu/elementwise.cpp cpu/nonlinear.cpp cpu/normalization.cpp
                    cpu/tiled_matmul.cpp)
 add_library(loramuon_kernels STATIC
-  backend.cpp process_group.cpp
+  backend.cpp conformance.cpp process_group.cpp
   cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp ${vector_sources})
 # Highway includes each of these once per instruction set.
 set_source_files_properties(${vector_sources} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
@@ -24,10 +24,6 @@ target_compile_options(loramuon_kernels PRIVATE -fno-math-errno -fno-trapping-ma
 target_link_libraries(loramuon_kernels PUBLIC loramuon_device
   PRIVATE OpenMP::OpenMP_CXX Eigen3::Eigen hwy::hwy ${DNNL_LIBRARY} ${CMAKE_DL_LIBS})
 
-if(LORAMUON_MPI)
-  set(MPI_CXX_SKIP_MPICXX ON)
-  find_package(MPI COMPONENTS CXX)
-endif()
 if(LORAMUON_MPI AND MPI_CXX_FOUND)
   target_compile_definitions(loramuon_kernels PRIVATE LORAMUON_WITH_MPI)
   target_link_libraries(loramuon_kernels PRIVATE MPI::MPI_CXX)

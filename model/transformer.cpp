@@ -59,8 +59,10 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
   lane.features = shape.final_norm ? arena.take(rows, shape.width) : lane.last_stream;
   const Index chunk = std::max<Index>(kLogitsPerChunk / shape.vocabulary / kRowsPerChunkUnit, 1) *
                       kRowsPerChunkUnit;
-  lane.logits = arena.take(workload_.purpose == Purpose::sample ? 1 : std::min(rows, chunk),
-                           shape.vocabulary);
+  const Index logit_rows = workload_.purpose == Purpose::sample ? 1 : std::min(rows, chunk);
+  // Padded, so that rows of any vocabulary stay aligned for vector loads.
+  lane.logits =
+      arena.take(logit_rows, round_up(shape.vocabulary, 16)).slice_cols(0, shape.vocabulary);
   if (!trains) return lane;
 
   const Index queries = shape.heads * shape.head_size;

@@ -1,0 +1,105 @@
+#include <fstream>
+
+#include "engine/cli/common.h"
+#include "engine/log.h"
+#include "engine/stepper.h"
+#include "kernels/cpu/cpu_device.h"
+
+namespace loramuon {
+namespace {
+
+constexpr Index kWarmupSteps = 2;
+constexpr Index kProfiledSteps = 2;
+
+double gemm_ceiling(Device& device, Index threads) {
+  if (device.is_host()) return cpu_gemm_ceiling(threads);
+  constexpr Index kSize = 4096;
+  constexpr Index kRepeats = 8;
+  struct Matrices {
+    explicit Matrices(Arenas& arenas) : all(arenas.lasting.take(3, kSize, kSize)) {}
+    Tensor all;
+  };
+  const Placed<Matrices> matrices(device);
+  const auto multiply = [&](Index times) {
+    const Stopwatch clock;
+    for (Index i = 0; i < times; ++i)
+      device.matmul(matrices->all.matrix(0), matrices->all.matrix(1), matrices->all.matrix(2));
+    device.synchronize();
+    return clock.seconds();
+  };
+  multiply(1);
+  return 2e-9 * kSize * kSize * kSize * kRepeats / multiply(kRepeats);
+}
+
+Index peak_resident_bytes() {
+  std::ifstream status("/proc/self/status");
+  Index kilobytes = 0;
+  for (std::string word; status >> word;) {
+    if (word == "VmHWM:") status >> kilobytes;
+  }
+  return kilobytes * 1024;
+}
+
+// The same steps again, one operation at a time.
+Json profile_steps(Stepper& stepper, Device& device, const std::function<double()>& take_step) {
+  stepper.set_eager(true);
+  device.set_profiling(true);
+  const Index launches = device.counters().launches;
+  double seconds = 0;
+  for (Index i = 0; i < kProfiledSteps; ++i) seconds += take_step();
+  Json operations = Json::object();
+  for (const OperationTime& time : device.profile()) {
+    if (time.calls > 0)
+      operations[time.name] = {{"ms", 1e3 * time.seconds / kProfiledSteps},
+                               {"calls", time.calls / kProfiledSteps}};
+  }
+  device.set_profiling(false);
+  return {{"operations", operations},
+          {"optimizer_fraction", stepper.optimizer_seconds() / seconds},
+          {"launches_per_step", (device.counters().launches - launches) / kProfiledSteps}};
+}
+
+}  // namespace
+
+ExitStatus run_bench(const Invocation& call) {
+  const Stopwatch since_start;
+  const Job job = prepare_job(load_config(call));
+  const auto device = call.open_device();
+  Stepper stepper(job, *device, call.processes);
+  load_initial_weights(*device, stepper.state(), job, true);
+  const double startup = since_start.seconds();
+
+  Index taken = 0;
+  Index waits = 0;
+  const auto take_step = [&] {
+    const Stopwatch clock;
+    const Index before = device->counters().synchronizations;
+    stepper.queue(taken++ % stepper.budget().steps + 1);
+    waits = device->counters().synchronizations - before;
+    stepper.collect();
+    return clock.seconds();
+  };
+  for (Index i = 0; i < kWarmupSteps; ++i) take_step();
+  std::vector<double> times(call.arguments.bench_steps);
+  std::generate(times.begin(), times.end(), take_step);
+  std::sort(times.begin(), times.end());
+  const double median = times[times.size() / 2];
+  const TrainConfig& train = job.config.train;
+  Json result = {
+      {"device", device->description()},
+      {"startup_seconds", startup},
+      {"ms_per_step", 1e3 * median},
+      {"tokens_per_second", static_cast<double>(train.batch_size * train.sequence_length) / median},
+      {"gflops", 1e-9 * stepper.budget().flops_per_step / median},
+      {"peak_memory_bytes", device->is_host()
+                                ? peak_resident_bytes()
+                                : Stepper::footprint(job, *device, call.processes.size()).bytes},
+      {"host_synchronizations_per_step", waits},
+      {"all_reduce_bytes_per_step", stepper.bytes_summed_per_step()},
+      {"gemm_ceiling_gflops", gemm_ceiling(*device, call.threads())}};
+  result.update(profile_steps(stepper, *device, take_step));
+  print_result(call, result);
+  return kDone;
+}
+
+}  // namespace loramuon

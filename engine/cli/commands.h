@@ -1,0 +1,57 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "kernels/device.h"
+
+namespace loramuon {
+
+enum ExitStatus : std::uint8_t { kDone = 0, kFailed = 1, kBadInput = 2, kDiverged = 3 };
+
+// The command line. Each command reads the part that main.cpp declares for it.
+struct Arguments {
+  std::string input, out;
+  std::vector<std::string> overrides;
+  std::string device = "auto";
+  Index threads = 0;
+  bool json = false;
+
+  bool resume = false, dry_run = false, best = false;
+  std::optional<Index> stop_after;
+  std::vector<std::string> data;
+  std::string encoding, format, tokenizer, logits;
+
+  std::string prompt;
+  Index tokens = 256, top_k = 0, seed = 0;
+  double temperature = 1;
+
+  Index bench_steps = 10, jobs = 0;
+  std::optional<Index> proxy_rank, proxy_width, proxy_steps, proxy_batch;
+};
+
+struct Invocation {
+  const Arguments& arguments;
+  ProcessGroup& processes;
+
+  // This rank's share of the cores, unless --threads says otherwise.
+  Index threads() const;
+  std::unique_ptr<Device> open_device() const;
+};
+
+ExitStatus run_train(const Invocation& call);
+ExitStatus run_plan(const Invocation& call);
+ExitStatus run_eval(const Invocation& call);
+ExitStatus run_sample(const Invocation& call);
+ExitStatus run_probe(const Invocation& call);
+ExitStatus run_sweep(const Invocation& call);
+ExitStatus run_tune(const Invocation& call);
+ExitStatus run_report(const Invocation& call);
+ExitStatus run_export(const Invocation& call);
+ExitStatus run_tokenize(const Invocation& call);
+ExitStatus run_bench(const Invocation& call);
+ExitStatus run_doctor(const Invocation& call);
+ExitStatus run_schema(const Invocation& call);
+
+}  // namespace loramuon

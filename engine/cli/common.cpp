@@ -1,0 +1,89 @@
+#include "engine/cli/common.h"
+
+#include <unistd.h>
+
+#include <cmath>
+
+#include "engine/log.h"
+#include "kernels/backend.h"
+#include "kernels/cpu/cpu_device.h"
+
+namespace loramuon {
+namespace {
+
+std::string readable(const Json& value) {
+  if (value.is_string()) return value.get<std::string>();
+  return value.is_number_float() ? fmt::format("{:.6g}", value.get<double>()) : to_text(value);
+}
+
+bool is_flat(const Json& value) {
+  return std::none_of(value.begin(), value.end(), std::mem_fn(&Json::is_structured));
+}
+
+void print_lines(const Json& object, Index depth) {
+  const std::string indent(2 * depth, ' ');
+  for (const auto& [key, value] : object.items()) {
+    if (value.is_object() && depth > 0 && is_flat(value)) {
+      std::string cells;
+      for (const auto& [name, cell] : value.items())
+        cells += fmt::format("  {} {:<12}", name, readable(cell));
+      fmt::print("{}{:<20}{}\n", indent, key, cells.substr(0, cells.find_last_not_of(' ') + 1));
+    } else if (value.is_object() || (value.is_array() && !is_flat(value))) {
+      fmt::print("{}{}:\n", indent, key);
+      print_lines(value, depth + 1);
+    } else {
+      fmt::print("{}{}: {}\n", indent, key, readable(value));
+    }
+  }
+}
+
+}  // namespace
+
+Index Invocation::threads() const {
+  if (arguments.threads > 0) return arguments.threads;
+  const Index fair_share =
+      std::max<Index>(sysconf(_SC_NPROCESSORS_ONLN) / processes.local_size(), 1);
+  return std::min(usable_cores(), fair_share);
+}
+
+std::unique_ptr<Device> Invocation::open_device() const {
+  CudaAttempt cuda;
+  if (arguments.device != "cpu") cuda = open_cuda_device(processes.local_rank());
+  if (!cuda.device && arguments.device == "cuda")
+    throw InputError("--device cuda: {}", cuda.why_not);
+  const auto on_gpus = static_cast<Index>(processes.total(cuda.device ? 1 : 0));
+  if (on_gpus != 0 && on_gpus != processes.size())
+    throw InputError("only {} of the {} ranks have a GPU: give each one, or pass --device cpu",
+                     on_gpus, processes.size());
+  if (cuda.device) return std::move(cuda.device);
+
+  if (arguments.device == "auto") log_info("using the CPU: {}", cuda.why_not);
+  const Index wanted = arguments.threads > 0
+                           ? arguments.threads
+                           : sysconf(_SC_NPROCESSORS_ONLN) / processes.local_size();
+  if (std::getenv("OMPI_COMM_WORLD_SIZE") != nullptr && usable_cores() < wanted) {
+    log_warning(
+        "mpirun has bound this rank to {} core(s), too few for {} threads: pass --bind-to none to "
+        "mpirun",
+        usable_cores(), wanted);
+  }
+  return make_cpu_device(threads());
+}
+
+Config load_config(const Invocation& call) {
+  const Json json = read_config_json(call.arguments.input, call.arguments.overrides);
+  Config config = parse_config(json);
+  for (const char* key : {"width", "layers", "heads", "final_norm"}) {
+    if (!config.model.pretrained.empty() && member(json, "model").contains(key))
+      log_warning("model.{} is ignored: model.pretrained decides it", key);
+  }
+  return config;
+}
+
+void print_result(const Invocation& call, const Json& result) {
+  if (!call.processes.is_leader()) return;
+  if (call.arguments.json) return fmt::print("{}\n", to_text(result));
+  print_lines(result, 0);
+}
+
+}  // namespace loramuon

@@ -1,0 +1,30 @@
+#include <cmath>
+
+#include "engine/cli/common.h"
+#include "engine/generator.h"
+
+namespace loramuon {
+
+ExitStatus run_eval(const Invocation& call) {
+  const Arguments& arguments = call.arguments;
+  SavedModel saved = open_saved_model(arguments.input, arguments.overrides, arguments.best);
+  DataConfig& data = saved.spec.config.data;
+  if (!arguments.encoding.empty()) data.encoding = arguments.encoding;
+  const std::vector<std::string>& files = arguments.data.empty() ? data.validation : arguments.data;
+  if (files.empty() && data.train.empty())
+    throw InputError("a pretrained model has no validation split: pass --data FILE");
+  const Dataset dataset =
+      files.empty() ? load_splits(saved.spec).validation : load_validation(saved.spec, files);
+
+  const auto device = call.open_device();
+  const auto state =
+      place_saved_model(*device, saved, Purpose::evaluate,
+                        std::min(saved.spec.config.train.batch_size, dataset.rows()));
+  const Evaluation result = evaluate(*device, *state, dataset, call.processes);
+  print_result(call, {{"val_loss", result.loss},
+                      {"perplexity", std::exp(result.loss)},
+                      {"tokens", result.targets}});
+  return kDone;
+}
+
+}  // namespace loramuon

@@ -1,0 +1,25 @@
+#include "engine/cli/common.h"
+#include "engine/peft.h"
+#include "engine/run_folder.h"
+
+namespace loramuon {
+
+ExitStatus run_export(const Invocation& call) {
+  const Arguments& arguments = call.arguments;
+  if (!exists(RunPaths{arguments.input}.manifest()))
+    throw InputError("{} is not a run folder", arguments.input);
+  const SavedModel saved = open_saved_model(arguments.input, arguments.overrides, arguments.best);
+  if (!saved.spec.base) {
+    throw InputError(
+        "{} has no pretrained base, and Hugging Face has no class for the paper's model: its "
+        "weights are in model.safetensors",
+        arguments.input);
+  }
+  if (!call.processes.is_leader()) return kDone;
+  (arguments.format == "peft" ? export_peft : export_merged)(
+      saved.spec, open_weights(saved.weights), arguments.out);
+  print_result(call, {{"format", arguments.format}, {"folder", arguments.out}});
+  return kDone;
+}
+
+}  // namespace loramuon

@@ -1,0 +1,179 @@
+#include <CLI/CLI.hpp>
+
+#include "data/error.h"
+#include "engine/cli/commands.h"
+#include "engine/log.h"
+#include "kernels/error.h"
+
+namespace loramuon {
+namespace {
+
+using Handler = ExitStatus (*)(const Invocation&);
+
+class CommandLine {
+ public:
+  CommandLine() {
+    app_.set_version_flag("--version", "loramuon " LORAMUON_VERSION);
+    app_.require_subcommand(1);
+    app_.footer(
+        "Examples:\n"
+        "  loramuon train configs/paper/rank32.json --out runs/rank32\n"
+        "  loramuon sample runs/rank32 --prompt ROMEO: --tokens 200\n"
+        "  mpirun -np 8 loramuon train configs/paper/dense.json --out runs/dense\n"
+        "Exit status: 0 done, 2 bad usage, config or data, 3 diverged, 1 anything else.");
+    declare_training();
+    declare_searches();
+    declare_model_tools();
+    declare_checks();
+  }
+
+  // The exit status, if there is nothing more to do.
+  std::optional<ExitStatus> parse(int argc, char** argv) {
+    try {
+      app_.parse(argc, argv);
+      return std::nullopt;
+    } catch (const CLI::ParseError& error) {
+      return app_.exit(error) == 0 ? kDone : kBadInput;
+    }
+  }
+  ExitStatus run(ProcessGroup& processes) const { return handler_({values_, processes}); }
+
+ private:
+  CLI::App& command(const std::string& name, Handler handler, const std::string& summary,
+                    const std::string& example, const char* input) {
+    CLI::App& added = *app_.add_subcommand(name, summary);
+    added.callback([this, handler] { handler_ = handler; });
+    added.footer(fmt::format("Example:\n  loramuon {} {}", name, example));
+    if (input != nullptr) added.add_option(input, values_.input)->required();
+    added.add_option("--set", values_.overrides, "Override a config key: key.path=value")
+        ->allow_extra_args(false);
+    added.add_option("--device", values_.device, "Where to compute")
+        ->check(CLI::IsMember({"auto", "cpu", "cuda"}));
+    added.add_option("--threads", values_.threads, "CPU threads (default: all cores)")
+        ->check(CLI::Range(1, 4096));
+    added.add_flag("--json", values_.json, "Print one JSON object");
+    return added;
+  }
+  void writes_folder(CLI::App& to) {
+    to.add_option("--out", values_.out, "The folder to write")->required();
+    to.add_flag("--resume", values_.resume,
+                "Continue what is in the folder, or start if nothing is");
+  }
+  void reads_weights(CLI::App& to) {
+    to.add_flag("--best", values_.best, "Use the weights with the best validation loss");
+  }
+  void reads_text(CLI::App& to) {
+    to.add_option("--encoding", values_.encoding, "The code page of a file that is not Unicode");
+  }
+
+  void declare_training() {
+    CLI::App& train =
+        command("train", run_train, "Train a model",
+                "configs/paper/rank32.json --out runs/a --set optimizer.lr=0.05", "CONFIG");
+    writes_folder(train);
+    train.add_option("--stop-after", values_.stop_after, "Checkpoint and exit after this step")
+        ->check(count_);
+    command("plan", run_plan, "Show steps, FLOPs and memory without training",
+            "configs/paper/rank2.json --json", "CONFIG");
+    command("bench", run_bench, "Time training steps and their operations",
+            "configs/paper/dense.json --threads 2", "CONFIG")
+        .add_option("--steps", values_.bench_steps, "Steps to time")
+        ->check(positive_);
+  }
+
+  void declare_searches() {
+    CLI::App& sweep = command("sweep", run_sweep, "Train a grid of configs",
+                              "configs/paper/rank.json --out runs/rank", "SWEEP");
+    writes_folder(sweep);
+    sweep.get_option("--out")->required(false);
+    sweep.add_flag("--dry-run", values_.dry_run,
+                   "Check the cells; print their count and a time estimate");
+    CLI::App& tune = command("tune", run_tune, "Find a learning rate on a cheap proxy",
+                             "configs/paper/dense.json --out runs/tune", "CONFIG");
+    writes_folder(tune);
+    tune.add_option("--proxy-rank", values_.proxy_rank, "The proxy's rank; 0 keeps it dense")
+        ->check(count_);
+    tune.add_option("--proxy-width", values_.proxy_width, "The proxy's width")->check(positive_);
+    tune.add_option("--proxy-steps", values_.proxy_steps, "The proxy's steps")->check(positive_);
+    tune.add_option("--proxy-batch", values_.proxy_batch, "The proxy's batch size")
+        ->check(positive_);
+    for (CLI::App* search : {&sweep, &tune})
+      search->add_option("--jobs", values_.jobs, "Runs side by side (default: one per thread)")
+          ->check(positive_);
+    command("report", run_report, "Write report.html for a run or a sweep", "runs/rank", "PATH");
+  }
+
+  void declare_model_tools() {
+    CLI::App& eval = command("eval", run_eval, "Measure the loss of a run or a pretrained model",
+                             "runs/a --data other.txt", "RUN");
+    eval.add_option("--data", values_.data, "A file to measure on (default: the validation split)")
+        ->allow_extra_args(false);
+    reads_text(eval);
+    CLI::App& sample = command("sample", run_sample, "Generate text",
+                               "runs/a --prompt ROMEO: --tokens 200 --temperature 0.8", "RUN");
+    sample.add_option("--prompt", values_.prompt, "The text to continue");
+    sample.add_option("--tokens", values_.tokens, "Tokens to add")->check(count_);
+    sample.add_option("--temperature", values_.temperature, "0 is greedy")
+        ->check(CLI::Range(0.0, 1e6));
+    sample.add_option("--top-k", values_.top_k, "Choose among this many; 0 is all")->check(count_);
+    sample.add_option("--seed", values_.seed, "Seeds the choices");
+    sample.add_option("--logits", values_.logits,
+                      "Also write the logits after each prompt token to this safetensors file");
+    CLI::App& exporter = command("export", run_export, "Write a PEFT adapter or a merged model",
+                                 "runs/a --format peft --out adapter", "RUN");
+    exporter.add_option("--format", values_.format, "What to write")
+        ->required()
+        ->check(CLI::IsMember({"peft", "merged"}));
+    exporter.add_option("--out", values_.out, "A new folder")->required();
+    for (CLI::App* reader : {&eval, &sample, &exporter}) reads_weights(*reader);
+    CLI::App& tokenize = command("tokenize", run_tokenize, "Turn text into ids or a token shard",
+                                 "--tokenizer gpt2/tokenizer.json a.txt --out a.bin", "FILE");
+    tokenize
+        .add_option("--tokenizer", values_.tokenizer,
+                    "A tokenizer.json or its folder, byte, or char")
+        ->required();
+    tokenize.add_option("--out", values_.out, "The shard to write (default: print the ids)");
+    reads_text(tokenize);
+  }
+
+  void declare_checks() {
+    command("probe", run_probe, "Measure each optimizer's sensitivity to the gauge",
+            "configs/paper/rank32.json", "CONFIG");
+    command("doctor", run_doctor, "Show the build and the devices, and check them", "--json",
+            nullptr);
+    command("schema", run_schema, "Print the JSON Schema of configs", "> schema.json", nullptr);
+  }
+
+  CLI::App app_{"Trains transformers with LoRA-Muon and its spectral relatives.", "loramuon"};
+  CLI::Range count_{0, 1'000'000'000}, positive_{1, 1'000'000'000};
+  Arguments values_;
+  Handler handler_ = nullptr;
+};
+
+ExitStatus run_program(int argc, char** argv) {
+  std::unique_ptr<ProcessGroup> processes;
+  try {
+    CommandLine command_line;
+    if (const auto status = command_line.parse(argc, argv)) return *status;
+    processes = join_job();
+    if (!processes->is_leader()) log_only_errors();
+    const ExitStatus status = command_line.run(*processes);
+    if (std::fflush(stdout) != 0) throw SystemError("cannot write the output");
+    return status;
+  } catch (const std::exception& error) {
+    const bool users_fault = dynamic_cast<const InputError*>(&error) != nullptr ||
+                             dynamic_cast<const DataError*>(&error) != nullptr;
+    const ExitStatus status = users_fault ? kBadInput : kFailed;
+    const bool several = processes && processes->size() > 1;
+    log_message(Severity::error, several
+                                     ? fmt::format("rank {}: {}", processes->rank(), error.what())
+                                     : error.what());
+    if (several) processes->abort(status);  // the others may be waiting for this one
+    return status;
+  }
+}
+
+}  // namespace
+}  // namespace loramuon
+
+int main(int argc, char** argv) { return loramuon::run_program(argc, argv); }

@@ -1,0 +1,47 @@
+#include "engine/cli/common.h"
+#include "engine/log.h"
+#include "engine/search/results.h"
+#include "engine/signals.h"
+
+namespace loramuon {
+
+ExitStatus run_sweep(const Invocation& call) {
+  const Arguments& arguments = call.arguments;
+  if (arguments.out.empty() && !arguments.dry_run)
+    throw InputError("--out is required, unless this is a --dry-run");
+  const Grid grid = read_sweep(arguments.input, arguments.overrides);
+  const auto device = call.open_device();
+  CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
+  const double flops = runner.check(grid.cells);
+  if (arguments.dry_run) {
+    const double seconds = runner.estimate_seconds(grid.cells);
+    print_result(call, {{"cells", grid.cells.size()},
+                        {"flops", flops},
+                        {"estimated_seconds", seconds},
+                        {"estimated_time", format_duration(seconds)}});
+    return kDone;
+  }
+  catch_stop_signals();
+  runner.open(arguments.out, arguments.resume);
+  const std::vector<Outcome> outcomes = runner.run(grid.cells);
+  Json summary = summarize_sweep(outcomes, grid.paired_key);
+  if (call.processes.is_leader()) write_sweep_files(arguments.out, outcomes, summary);
+  call.processes.total(0);
+  for (const Json& warning : summary["warnings"]) log_warning("{}", warning.get<std::string>());
+  const ExitStatus status = summary["status"] == "completed" ? kDone : kFailed;
+  if (status != kDone) log_info("stopped; continue with --resume");
+  if (!arguments.json) {  // a reader gets the headlines, and the rest is in the report
+    Json best;
+    for (const Json& group : summary["groups"])
+      best[group["name"].get<std::string>()] = {{"lr", group["best_lr"]},
+                                                {"val_loss", member(group, "best_val_loss")}};
+    summary = {{"best", best},
+               {"completed", summary["completed"]},
+               {"diverged", summary["diverged"]},
+               {"report", (Path(arguments.out) / "report.html").string()}};
+  }
+  print_result(call, summary);
+  return status;
+}
+
+}  // namespace loramuon

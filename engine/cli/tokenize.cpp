@@ -1,0 +1,28 @@
+#include "engine/cli/common.h"
+
+namespace loramuon {
+
+ExitStatus run_tokenize(const Invocation& call) {
+  const Arguments& arguments = call.arguments;
+  const CorpusFiles files{{arguments.input}, arguments.encoding};
+  TokenizerSpec spec{.kind = arguments.tokenizer};
+  if (spec.kind == "char") spec.code_points = code_points_of(files);
+  if (spec.kind != "char" && spec.kind != "byte") spec = TokenizerSpec::of_bpe(arguments.tokenizer);
+  if (exists(Path(arguments.out)) && !is_shard(arguments.out))
+    throw InputError("{} exists and is not a shard: choose another --out", arguments.out);
+  const auto tokenizer = spec.make();
+  const TokenStore tokens = tokenize_files(files, *tokenizer);
+  Json result = {{"tokens", tokens.size()}};
+  if (arguments.out.empty()) {
+    TokenList ids(tokens.size());
+    tokens.copy(0, ids);
+    result["ids"] = ids;
+  } else if (call.processes.is_leader()) {
+    write_shard(arguments.out, tokens, tokenizer->size());
+    result["shard"] = arguments.out;
+  }
+  print_result(call, result);
+  return kDone;
+}
+
+}  // namespace loramuon

@@ -1,0 +1,67 @@
+#include "engine/budget.h"
+#include "engine/cli/common.h"
+#include "engine/log.h"
+#include "engine/search/results.h"
+#include "engine/search/tuner.h"
+#include "engine/signals.h"
+
+namespace loramuon {
+
+ExitStatus run_tune(const Invocation& call) {
+  const Arguments& arguments = call.arguments;
+  const Job target = prepare_job(load_config(call));
+  const double start = target.config.optimizer.lr.value_or(0);
+  if (start == 0)
+    throw InputError("optimizer.lr is where the search starts, so it must be above 0");
+  const Config proxy = make_proxy(target, {arguments.proxy_rank, arguments.proxy_width,
+                                           arguments.proxy_steps, arguments.proxy_batch});
+  const auto device = call.open_device();
+  CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
+  const double direct_seconds_each = runner.estimate_seconds({{"target", {}, target.config}});
+  runner.check({{"proxy", {}, proxy}});
+  catch_stop_signals();
+  runner.open(arguments.out, arguments.resume);
+
+  const Stopwatch clock;
+  const std::vector<Outcome> tried =
+      bracket_best_rate(start, [&](const std::vector<double>& rates) {
+        std::vector<Cell> cells;
+        for (const double rate : rates)
+          cells.emplace_back(Cell{"proxy", {{kRateKey, rate}}, proxy}).config.optimizer.lr = rate;
+        for (const Cell& cell : cells) parse_config(to_json(cell.config));
+        return runner.run(cells);
+      });
+  if (!std::all_of(tried.begin(), tried.end(), is_final))
+    throw SystemError("stopped before the best rate was bracketed; continue with --resume");
+
+  Json summary = summarize_sweep(tried, "");
+  const Json group = summary["groups"][0];
+  double flops = 0;
+  for (const Outcome& outcome : tried) flops += outcome.flops;
+  const auto runs = static_cast<double>(tried.size());
+  const Json result = {{"lr", group["best_lr"]},
+                       {"bracketed", member(group, "at_edge") == false},
+                       {"runs", tried.size()},
+                       {"proxy",
+                        {{"rank", proxy.lora.rank},
+                         {"steps", proxy.train.steps},
+                         {"batch_size", proxy.train.batch_size}}},
+                       {"flops", flops},
+                       {"seconds", clock.seconds()},
+                       {"direct_flops", runs * budget_of(target).total_flops()},
+                       {"direct_seconds_estimate", runs * direct_seconds_each}};
+  summary.update(result);
+  if (call.processes.is_leader()) write_sweep_files(arguments.out, tried, summary);
+  if (group["best_lr"].is_null()) {
+    log_message(Severity::error, "the proxy diverged at every rate tried");
+    return kDiverged;
+  }
+  Config tuned = target.config;
+  tuned.optimizer.lr = group["best_lr"].get<double>();
+  if (call.processes.is_leader()) write_json(Path(arguments.out) / "tuned.json", to_json(tuned));
+  for (const Json& warning : summary["warnings"]) log_warning("{}", warning.get<std::string>());
+  print_result(call, result);
+  return kDone;
+}
+
+}  // namespace loramuon

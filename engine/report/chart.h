@@ -1,0 +1,32 @@
+#pragma once
+
+#include <cmath>
+#include <string>
+#include <vector>
+
+namespace loramuon {
+
+struct ChartPoint {
+  double x, y;
+  double error = NAN;  // half the height of an error bar
+  bool marked = false;
+};
+
+struct Series {
+  std::string name;
+  std::vector<ChartPoint> points;
+};
+
+struct Chart {
+  std::string title, x_label, y_label;
+  bool log_x = false;
+  bool dots = false;
+  bool categories = false;  // x only sets the series apart: no lines, no ticks
+  std::vector<Series> series;
+};
+
+std::string escape_markup(const std::string& text);
+// A whole SVG document, which can also stand inside HTML.
+std::string to_svg(const Chart& chart);
+
+}  // namespace loramuon

@@ -1,0 +1,61 @@
+#pragma once
+
+#include "engine/job.h"
+#include "engine/search/grid.h"
+#include "kernels/device.h"
+
+namespace loramuon {
+
+// Of a sweep's or a search's folder.
+constexpr Index kSweepFormat = 1;
+
+// A cell and what became of it.
+struct Outcome {
+  Cell cell;
+  std::string folder;  // relative to the sweep's
+  std::string status = "pending";
+  std::optional<double> val_loss;
+  double seconds = 0, flops = 0;
+};
+
+// Where cells run: several single CPU runs side by side, or one at a time on this rank's GPU.
+struct Workers {
+  Device& device;
+  ProcessGroup& processes;
+  Index threads = 1;
+  Index jobs = 0;  // 0 is one for each thread
+};
+
+// Trains cells in the subfolders of one sweep folder. A cell is known by its config, so a finished
+// one is found again however the grid has changed.
+class CellRunner {
+ public:
+  explicit CellRunner(const Workers& workers) : workers_(workers) {}
+
+  // Reads the cells' files and plans their memory. Returns their FLOPs.
+  double check(const std::vector<Cell>& cells);
+  // From a timed step of the first and the last cell.
+  double estimate_seconds(const std::vector<Cell>& cells);
+
+  void open(const Path& folder, bool resume);
+  // Every rank must call it. After a stop signal, some outcomes are not final.
+  std::vector<Outcome> run(const std::vector<Cell>& cells);
+
+ private:
+  Job job_of(const Config& config);
+  std::vector<Outcome> assign_folders(const std::vector<Cell>& cells);
+  void read_outcome(Outcome& outcome);
+  void train_all(const std::vector<const Outcome*>& pending);
+
+  Workers workers_;
+  Path folder_;
+  std::unique_ptr<File> lock_;
+  std::optional<Job> latest_job_;  // its corpus and tokenizer are shared with the next
+  Index largest_bytes_ = 1;
+};
+
+inline bool is_final(const Outcome& outcome) {
+  return outcome.status == "completed" || outcome.status == "diverged";
+}
+
+}  // namespace loramuon

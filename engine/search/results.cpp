@@ -1,0 +1,189 @@
+#include "engine/search/results.h"
+
+#include "engine/report/report.h"
+#include "engine/search/statistics.h"
+
+namespace loramuon {
+namespace {
+
+using Outcomes = std::vector<const Outcome*>;
+
+Json number_or_null(double value) { return std::isfinite(value) ? Json(value) : Json(); }
+std::string plain(const Json& value) {
+  return value.is_string() ? value.get<std::string>() : to_text(value);
+}
+double rate_of(const Outcome& outcome) { return outcome.cell.config.optimizer.lr.value_or(0); }
+
+std::string name_without(const Outcome& outcome, std::initializer_list<std::string> keys) {
+  Cell cell = outcome.cell;
+  for (const std::string& key : keys) cell.settings.erase(key);
+  return cell.describe().empty() ? "all" : cell.describe();
+}
+
+// In the order of the cells.
+std::vector<std::pair<std::string, Outcomes>> grouped(const std::vector<Outcome>& outcomes,
+                                                      std::initializer_list<std::string> ignored) {
+  std::vector<std::pair<std::string, Outcomes>> groups;
+  std::map<std::string, std::size_t> places;
+  for (const Outcome& outcome : outcomes) {
+    const auto [place, fresh] = places.try_emplace(name_without(outcome, ignored), groups.size());
+    if (fresh) groups.emplace_back(place->first, Outcomes());
+    groups[place->second].second.push_back(&outcome);
+  }
+  return groups;
+}
+
+struct RatePoint {
+  double lr;
+  Estimate loss;
+  Index seeds, diverged;
+};
+
+std::vector<RatePoint> rate_points(const Outcomes& group) {
+  std::map<double, Outcomes> by_rate;
+  for (const Outcome* outcome : group) by_rate[rate_of(*outcome)].push_back(outcome);
+  std::vector<RatePoint> points;
+  for (const auto& [lr, runs] : by_rate) {
+    std::vector<double> losses;
+    Index diverged = 0;
+    for (const Outcome* run : runs) {
+      if (run->val_loss) losses.push_back(*run->val_loss);
+      diverged += run->status == "diverged" ? 1 : 0;
+    }
+    points.push_back({lr, estimate_mean(losses), std::ssize(losses), diverged});
+  }
+  return points;
+}
+
+Json summarize_group(const std::string& name, const Outcomes& group, Json& warnings) {
+  const std::vector<RatePoint> points = rate_points(group);
+  Json summary = {{"name", name},
+                  {"variant", group.front()->cell.variant},
+                  {"rates", Json::array()},
+                  {"best_lr", nullptr}};
+  std::optional<std::size_t> best;
+  for (std::size_t i = 0; i < points.size(); ++i) {
+    const RatePoint& point = points[i];
+    summary["rates"].push_back({{"lr", point.lr},
+                                {"mean", number_or_null(point.loss.mean)},
+                                {"standard_error", number_or_null(point.loss.standard_error)},
+                                {"seeds", point.seeds},
+                                {"diverged", point.diverged}});
+    // A rate at which any seed diverged is no recommendation.
+    if (point.seeds > 0 && point.diverged == 0 &&
+        (!best || point.loss.mean < points[*best].loss.mean))
+      best = i;
+  }
+  if (!best) return summary;
+  const RatePoint& winner = points[*best];
+  const bool at_edge = points.size() > 1 && (*best == 0 || *best + 1 == points.size());
+  if (at_edge)
+    warnings.push_back(
+        fmt::format("{}: the best rate, {}, is at the edge of the grid", name, winner.lr));
+  bool within_noise = false;
+  for (const std::size_t neighbour : {*best - 1, *best + 1}) {
+    if (neighbour >= points.size()) continue;
+    const RatePoint& other = points[neighbour];
+    const double noise = 2 * std::hypot(winner.loss.standard_error, other.loss.standard_error);
+    if (other.diverged > 0 || !(other.loss.mean - winner.loss.mean <= noise)) continue;
+    within_noise = true;
+    warnings.push_back(
+        fmt::format("{}: the best rate, {}, is within noise of {}", name, winner.lr, other.lr));
+  }
+  summary.update({{"best_lr", winner.lr},
+                  {"best_val_loss", winner.loss.mean},
+                  {"at_edge", at_edge},
+                  {"within_noise", within_noise}});
+  return summary;
+}
+
+// Each later value of `key` against its first, seed by seed.
+Json paired_differences(const std::vector<Outcome>& outcomes, const std::string& key) {
+  Json comparisons = Json::array();
+  for (const auto& [name, group] : grouped(outcomes, {key, kSeedKey})) {
+    const Json& reference = group.front()->cell.settings.at(key);
+    std::map<Index, std::optional<double>> baseline;
+    std::map<Json, std::vector<double>> differences;
+    for (const Outcome* run : group) {
+      if (run->cell.settings.at(key) == reference) baseline[run->cell.config.seed] = run->val_loss;
+    }
+    for (const Outcome* run : group) {
+      const std::optional<double>& before = baseline[run->cell.config.seed];
+      if (run->cell.settings.at(key) != reference && before && run->val_loss)
+        differences[run->cell.settings.at(key)].push_back(*run->val_loss - *before);
+    }
+    for (const auto& [value, samples] : differences) {
+      const Estimate change = estimate_mean(samples);
+      comparisons.push_back({{"name", name},
+                             {"key", key},
+                             {"from", reference},
+                             {"to", value},
+                             {"differences", samples},
+                             {"mean", change.mean},
+                             {"low", number_or_null(change.mean - change.margin95)},
+                             {"high", number_or_null(change.mean + change.margin95)}});
+    }
+  }
+  return comparisons;
+}
+
+// Text that a spreadsheet would run as a formula gets an apostrophe in front.
+std::string csv_field(const Json& value) {
+  if (value.is_null()) return "";
+  std::string text = plain(value);
+  if (value.is_string() && !text.empty() &&
+      std::string_view("=+-@\t\r").find(text.front()) != std::string_view::npos)
+    text.insert(0, 1, '\'');
+  if (text.find_first_of(",\"\n\r") == std::string::npos) return text;
+  std::string quoted = "\"";
+  for (const char letter : text) quoted.append(letter == '"' ? 2 : 1, letter);
+  return quoted + '"';
+}
+
+}  // namespace
+
+Json summarize_sweep(const std::vector<Outcome>& outcomes, const std::string& paired_key) {
+  Json summary = {
+      {"format_version", kSweepFormat}, {"cells", outcomes.size()}, {"warnings", Json::array()}};
+  for (const char* status : {"completed", "diverged"}) {
+    summary[status] = std::count_if(outcomes.begin(), outcomes.end(), [&](const Outcome& outcome) {
+      return outcome.status == status;
+    });
+  }
+  summary["status"] =
+      std::all_of(outcomes.begin(), outcomes.end(), is_final) ? "completed" : "stopped";
+  for (const auto& [name, group] : grouped(outcomes, {kRateKey, kSeedKey})) {
+    Json entry = summarize_group(name, group, summary["warnings"]);
+    // The report draws one run of each group: the first at its best rate.
+    const auto shown = std::find_if(group.begin(), group.end(), [&](const Outcome* run) {
+      return run->val_loss && entry["best_lr"] == rate_of(*run);
+    });
+    if (shown != group.end()) entry["best_run"] = (*shown)->folder;
+    summary["groups"].push_back(entry);
+  }
+  if (!paired_key.empty()) summary["paired"] = paired_differences(outcomes, paired_key);
+  return summary;
+}
+
+std::string results_csv(const std::vector<Outcome>& outcomes) {
+  std::string csv;
+  for (const auto& entry : outcomes.front().cell.settings.items())
+    csv += csv_field(entry.key()) + ",";
+  csv += "variant,status,val_loss,seconds,folder\n";
+  for (const Outcome& outcome : outcomes) {
+    for (const Json& value : outcome.cell.settings) csv += csv_field(value) + ",";
+    csv += fmt::format("{},{},{},{:.1f},{}\n", csv_field(outcome.cell.variant), outcome.status,
+                       csv_field(number_or_null(outcome.val_loss.value_or(NAN))), outcome.seconds,
+                       outcome.folder);
+  }
+  return csv;
+}
+
+void write_sweep_files(const Path& folder, const std::vector<Outcome>& outcomes,
+                       const Json& summary) {
+  write_file(folder / "results.csv", results_csv(outcomes));
+  write_json(folder / "summary.json", summary);
+  write_report(folder);
+}
+
+}  // namespace loramuon

@@ -1,0 +1,21 @@
+// Holds each operation of a device against the CPU backend. The tests and `doctor` both run it.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "kernels/device.h"
+
+namespace loramuon {
+
+struct ConformanceResult {
+  std::string operation;  // its kName
+  std::string shape;
+  double error = 0, tolerance = 0;  // relative to each tensor's largest value
+  bool passed() const { return error <= tolerance; }
+};
+
+// The quick form takes only the first, small, shape of each operation.
+std::vector<ConformanceResult> check_conformance(Device& device, bool quick);
+
+}  // namespace loramuon

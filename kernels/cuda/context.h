@@ -1,0 +1,45 @@
+// The CUDA form of each operation, and what they all need.
+#pragma once
+
+#include <cublas_v2.h>
+#include <cuda_runtime.h>
+
+#include "kernels/operations.h"
+
+namespace loramuon::cuda {
+
+// Throw SystemError, naming the call, unless it succeeded.
+void check(cudaError_t status, const char* call);
+void check(cublasStatus_t status, const char* call);
+[[noreturn]] void fail_workspace(const char* operation);
+
+struct Context {
+  cudaStream_t stream = nullptr;
+  cublasHandle_t blas = nullptr;
+  // Free again after each operation. Larger jobs are done in pieces that fit it.
+  std::uintptr_t workspace = 0;
+  Index workspace_bytes = 0;
+  Index launches = 0;
+};
+
+void run(const Matmul& op, Context& context);
+void run(const Combine& op, Context& context);
+void run(const Map& op, Context& context);
+void run(const Reduce& op, Context& context);
+void run(const AdamStep& op, Context& context);
+void run(const ThinQr& op, Context& context);
+void run(const SolveTriangular& op, Context& context);
+void run(const Eigenvalues& op, Context& context);
+void run(const GatherRows& op, Context& context);
+void run(const ScatterAddRows& op, Context& context);
+void run(const AddColumnSums& op, Context& context);
+void run(const Normalize& op, Context& context);
+void run(const NormalizeBackward& op, Context& context);
+void run(const Rotate& op, Context& context);
+void run(const RotateBackward& op, Context& context);
+void run(const Attend& op, Context& context);
+void run(const AttendBackward& op, Context& context);
+void run(const Activate& op, Context& context);
+void run(const CrossEntropy& op, Context& context);
+
+}  // namespace loramuon::cuda

@@ -1,0 +1,100 @@
+// The MLP's nonlinearities and the loss.
+#include "kernels/cuda/launch.cuh"
+
+namespace loramuon::cuda {
+namespace {
+
+// Each nonlinearity is x gate(x).
+struct Gate {
+  float value, slope;
+};
+
+__device__ Gate gate_of(Nonlinearity kind, float x) {
+  if (kind == Nonlinearity::gelu_erf)
+    return {0.5F * erfcf(-0.70710678F * x), 0.39894228F * expf(-0.5F * x * x)};
+  // (1 + tanh(u)) / 2 = sigmoid(2 u), with u = sqrt(2 / pi) (x + 0.044715 x^3).
+  const float linear = kind == Nonlinearity::silu ? 1 : 1.5957691F;
+  const float cubic = kind == Nonlinearity::silu ? 0 : linear * 0.044715F;
+  const float sigmoid = 1 / (1 + expf(-x * (linear + cubic * x * x)));
+  return {sigmoid, sigmoid * (1 - sigmoid) * (linear + 3 * cubic * x * x)};
+}
+
+__global__ void activate_kernel(Activate op, bool aligned) {
+  for_each_item<kWarp>(op.x.rows, [&](Index row) {
+    for_each_pack<kWarp>(op.x.cols, aligned, [&](auto linear, Index i) {
+      auto x = linear.load(op.x.row(row) + i);
+      if (op.linear) linear = linear.load(op.linear.row(row) + i);
+      auto out = x;
+      for (int k = 0; k < x.kSize; ++k) {
+        const Gate gate = gate_of(op.nonlinearity, x[k]);
+        const float factor = op.linear ? linear[k] : 1;
+        linear[k] = x[k] * gate.value;
+        out[k] = linear[k] * factor;
+        x[k] = (gate.value + x[k] * gate.slope) * factor;
+      }
+      out.store(op.out.row(row) + i);
+      x.store(op.x.row(row) + i);
+      if (op.linear) linear.store(op.linear.row(row) + i);
+    });
+  });
+}
+
+template <int kTeam, class Join>
+__device__ float team_reduce(float value, Join join) {
+  if constexpr (kTeam == kWarp) {
+    return warp_reduce(value, join);
+  } else {
+    return block_reduce(value, join);
+  }
+}
+
+// A warp or a block takes a row.
+template <int kTeam>
+__global__ void cross_entropy_kernel(CrossEntropy op, bool aligned) {
+  const Index vocabulary = op.logits.cols;
+  for_each_item<kTeam>(op.logits.rows, [&](Index row) {
+    float* logits = op.logits.row(row);
+    const Index target = op.targets.data<std::int32_t>()[row];
+    const float chosen = target >= 0 ? logits[target] : 0;  // read before any thread overwrites it
+    float largest = -INFINITY;
+    for_each_pack<kTeam>(vocabulary, aligned, [&](auto x, Index i) {
+      x = x.load(logits + i);
+      for (int k = 0; k < x.kSize; ++k) largest = fmaxf(largest, x[k]);
+    });
+    largest = team_reduce<kTeam>(largest, Maximum());
+    float total = 0;
+    for_each_pack<kTeam>(vocabulary, aligned, [&](auto x, Index i) {
+      x = x.load(logits + i);
+      for (int k = 0; k < x.kSize; ++k) total += expf(x[k] - largest);
+    });
+    total = team_reduce<kTeam>(total, Sum());
+    if (thread_in_block() % kTeam == 0)
+      op.losses.data()[row] = target >= 0 ? logf(total) + (largest - chosen) : 0;
+    const float scale = op.scale.of(0);
+    for_each_pack<kTeam>(vocabulary, aligned, [&](auto slope, Index i) {
+      const auto x = slope.load(logits + i);
+      for (int k = 0; k < x.kSize; ++k)
+        slope[k] = target >= 0
+                       ? scale * (expf(x[k] - largest) / total - (i + k == target ? 1.0F : 0.0F))
+                       : 0;
+      slope.store(logits + i);
+    });
+  });
+}
+
+}  // namespace
+
+void run(const Activate& op, Context& context) {
+  launch(context, activate_kernel, blocks_for_warps(op.x.rows), op,
+         rows_aligned({op.out, op.x, op.linear}));
+}
+
+void run(const CrossEntropy& op, Context& context) {
+  constexpr Index kLongRow = 1024;
+  const bool aligned = rows_aligned({op.logits});
+  if (op.logits.cols >= kLongRow)
+    return launch(context, cross_entropy_kernel<kBlock>, op.logits.rows, op, aligned);
+  launch(context, cross_entropy_kernel<kWarp>, blocks_for_warps(op.logits.rows), op, aligned);
+}
+
+}  // namespace loramuon::cuda
