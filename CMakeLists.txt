@@ -34,6 +34,8 @@ add_subdirectory(optim)
 add_subdirectory(data)
 add_subdirectory(engine)
 
+include(cmake/Packaging.cmake)
+
 if(LORAMUON_TESTS)
   enable_testing()
   add_subdirectory(tests)

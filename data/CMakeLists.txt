@@ -9,3 +9,4 @@ add_library(loramuon_data STATIC
   text.cpp token_store.cpp tokenizer.cpp)
 target_link_libraries(loramuon_data PUBLIC loramuon_options nlohmann_json::nlohmann_json
   PRIVATE ICU::uc ICU::i18n CURL::libcurl OpenSSL::Crypto ${XXHASH_LIBRARY})
+set_target_properties(loramuon_data PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)

@@ -70,9 +70,11 @@ void save_checkpoint(const RunPaths& run, Device& device, const Stepper& stepper
 RunPosition read_position(const SafetensorsFile& checkpoint) {
   require_format(std::strtoll(checkpoint.metadata("format_version").c_str(), nullptr, 10),
                  kRunFormat, checkpoint.name());
-  return reading(checkpoint.name(), [&] {
+  const auto position = reading(checkpoint.name(), [&] {
     return parse_json(checkpoint.metadata("position"), checkpoint.name()).get<RunPosition>();
   });
+  if (position.step < 0) throw DataError("{} is damaged: its step is negative", checkpoint.name());
+  return position;
 }
 
 std::optional<RunPosition> restore_checkpoint(const RunPaths& run, Device& device,

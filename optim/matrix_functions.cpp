@@ -102,30 +102,33 @@ PowerIteration::PowerIteration(Arena& scratch, const Tensor& x, const Tensor& ve
     : x_(x),
       vector_(vector),
       image_(scratch.take(x.batch, x.rows, 1)),
-      ones_(scratch.take_like(vector)),
+      next_(scratch.take_like(vector)), gram_(scratch.take(x.batch, x.cols, x.cols)), power_(scratch.take_like(gram_)),
       norms_(scratch.take_scalars(x.batch)),
       iterations_(iterations) {}
 
 Tensor PowerIteration::operator()(Device& device) const {
+  device.matmul(gram_, x_.t(), x_);
+  normalize(device, gram_, gram_);
+  device.matmul(power_, gram_, gram_);
+  device.matmul(gram_, power_, power_);
+  device.matmul(power_, gram_, gram_);
   // The nudge starts the vector, and restarts it after a zero factor has wiped it out.
   constexpr float kNudge = 1e-6F;
-  device.set_identity(ones_.reshape(ones_.size(), 1, 1));
-  device.combine(vector_, 1, vector_, kNudge, ones_);
-  normalize_vector(device);
+  device.set_identity(next_.reshape(next_.size(), 1, 1));  // all ones
+  device.combine(vector_, 1, vector_, kNudge, next_);
   for (Index i = 0; i < iterations_; ++i) {
-    device.matmul(image_, x_, vector_);
-    device.matmul(vector_, x_.t(), image_);
-    normalize_vector(device);
+    device.matmul(next_, power_, vector_);
+    normalize(device, vector_, next_);
   }
   device.matmul(image_, x_, vector_);
   device.norms(norms_, image_);
   return norms_;
 }
 
-void PowerIteration::normalize_vector(Device& device) const {
-  device.norms(norms_, vector_);
+void PowerIteration::normalize(Device& device, const Tensor& out, const Tensor& x) const {
+  device.norms(norms_, x);
   device.map(norms_, Function::reciprocal, norms_);
-  device.scale(vector_, norms_);
+  device.combine(out, norms_, x);
 }
 
 }  // namespace loramuon

@@ -31,7 +31,8 @@ class InverseRoot {
   Tensor root_, w_, product_, norms_, factors_;
 };
 
-// The largest singular value, from a right vector that is kept from call to call.
+// The largest singular value, from a right vector that is kept from call to call. Each iteration
+// applies (x^T x)^8, which is cheap at a factor's rank and makes the first, cold call accurate too.
 class PowerIteration {
  public:
   // `vector` is [count, cols, 1] and starts at zero.
@@ -40,9 +41,9 @@ class PowerIteration {
   Tensor operator()(Device& device) const;
 
  private:
-  void normalize_vector(Device& device) const;
+  void normalize(Device& device, const Tensor& out, const Tensor& x) const;
 
-  Tensor x_, vector_, image_, ones_, norms_;
+  Tensor x_, vector_, image_, next_, gram_, power_, norms_;
   Index iterations_;
 };
 

@@ -8,7 +8,7 @@
 namespace loramuon {
 namespace {
 
-constexpr Index kWarmupSteps = 2;
+constexpr Index kWarmupSteps = 1;
 constexpr Index kProfiledSteps = 2;
 
 double gemm_ceiling(Device& device, Index threads) {
@@ -97,7 +97,7 @@ ExitStatus run_bench(const Invocation& call) {
       {"host_synchronizations_per_step", waits},
       {"all_reduce_bytes_per_step", stepper.bytes_summed_per_step()},
       {"gemm_ceiling_gflops", gemm_ceiling(*device, call.threads())}};
-  result.update(profile_steps(stepper, *device, take_step));
+  if (!call.arguments.no_profile) result.update(profile_steps(stepper, *device, take_step));
   print_result(call, result);
   return kDone;
 }

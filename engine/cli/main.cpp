@@ -75,10 +75,10 @@ class CommandLine {
         ->check(count_);
     command("plan", run_plan, "Show steps, FLOPs and memory without training",
             "configs/paper/rank2.json --json", "CONFIG");
-    command("bench", run_bench, "Time training steps and their operations",
-            "configs/paper/dense.json --threads 2", "CONFIG")
-        .add_option("--steps", values_.bench_steps, "Steps to time")
-        ->check(positive_);
+    CLI::App& bench = command("bench", run_bench, "Time training steps and their operations",
+                              "configs/paper/dense.json --threads 2", "CONFIG");
+    bench.add_option("--steps", values_.bench_steps, "Steps to time")->check(positive_);
+    bench.add_flag("--no-profile", values_.no_profile, "Skip the time per operation");
   }
 
   void declare_searches() {

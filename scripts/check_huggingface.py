@@ -1,0 +1,186 @@
+"""Holds token ids, logits, adapter gradients and exports against the Hugging Face libraries."""
+
+import json
+import sys
+import tempfile
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import peft
+import tiny_models
+import torch
+import transformers
+from huggingface_hub import hf_hub_download
+from loramuon_cli import Engine, argument_parser
+from safetensors.torch import load_file, save_file
+from tokenizers import Tokenizer
+
+REAL_MODELS = ("distilbert/distilgpt2", "openai-community/gpt2")
+PROMPT = "It's 1597; the café is shut.\n"
+TOLERANCE = 1e-3
+
+
+def load_model(folder: Path) -> Any:
+    return transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32).eval()
+
+
+def write_shard(path: Path, ids: list[int]) -> None:
+    header = np.zeros(256, np.int32)
+    header[:3] = 20240520, 1, len(ids)
+    path.write_bytes(header.tobytes() + np.array(ids, np.uint16).tobytes())
+
+
+def with_random_adapter(model: Any) -> Any:
+    torch.manual_seed(1)
+    settings = peft.LoraConfig(
+        r=3,
+        lora_alpha=6,
+        target_modules="all-linear",
+        fan_in_fan_out=model.config.model_type == "gpt2",
+    )
+    adapted = peft.get_peft_model(model, settings).eval()
+    for name, parameter in adapted.named_parameters():
+        if "lora_B" in name:
+            torch.nn.init.normal_(parameter, std=0.02)
+    return adapted
+
+
+def adapter_gradients(adapted: Any, ids: list[int]) -> dict[str, torch.Tensor]:
+    """By PEFT's names, in the order of the forward pass."""
+    tokens = torch.tensor([ids])
+    adapted(tokens, labels=tokens).loss.backward()
+    return {
+        name.replace(".default", ""): parameter.grad
+        for name, parameter in adapted.named_parameters()
+        if parameter.requires_grad
+    }
+
+
+def gradient_error(expected: dict[str, torch.Tensor], checkpoint: Path) -> float:
+    """After one step without momentum, the stored momenta are the gradients, stacked by shape."""
+    stacks = defaultdict(list)
+    for name, gradient in expected.items():
+        if "lora_B" in name:
+            other = expected[name.replace("lora_B", "lora_A")].T
+            stacks[len(gradient), len(other)].append(torch.cat([gradient, other]))
+    state = load_file(checkpoint)
+    errors = []
+    for name, a in state.items():
+        if name.endswith("/a.momentum"):
+            b = state[name.replace("/a.", "/b.")]
+            wanted = torch.stack(stacks.pop((a.shape[1], b.shape[1])))
+            errors.append(float((torch.cat([a, b], 1) - wanted).abs().max() / wanted.abs().max()))
+    return max(errors) if not stacks else float("inf")
+
+
+class Checks:
+    def __init__(self, engine: Engine, scratch: Path) -> None:
+        self.engine = engine
+        self.scratch = scratch
+        self.failed = False
+
+    def report(self, name: str, error: float, tolerance: float = TOLERANCE) -> None:
+        self.failed |= not error <= tolerance
+        print(f"{'ok    ' if error <= tolerance else 'FAILED'} {name}: {error:.2g}", flush=True)
+
+    def token_ids(self, name: str, tokenizer_file: Path, texts: list[str]) -> None:
+        tokenizer = Tokenizer.from_file(str(tokenizer_file))
+        wrong = 0
+        for text in texts:
+            (self.scratch / "text.txt").write_text(text, encoding="utf-8")
+            ours = self.engine("tokenize", "--tokenizer", tokenizer_file, self.scratch / "text.txt")
+            wrong += ours["ids"] != tokenizer.encode(text).ids
+        self.report(f"{name}, texts with different ids", wrong, 0)
+
+    def logits(self, name: str, location: Path, model: Any, ids: list[int]) -> None:
+        path = self.scratch / "logits.safetensors"
+        self.engine(
+            *("sample", location, "--prompt", PROMPT, "--tokens", 0, "--logits", path),
+            train__sequence_length=len(ids),
+        )
+        with torch.no_grad():
+            expected = model(torch.tensor([ids])).logits[0]
+        self.report(name, float((load_file(path)["logits"] - expected).abs().max()))
+
+    def model(self, name: str, folder: Path, keep_references: bool) -> None:
+        work = self.scratch / f"work-{name.replace('/', '-')}"
+        references = folder if keep_references else work
+        ids = Tokenizer.from_file(str(folder / "tokenizer.json")).encode(PROMPT).ids
+        model = load_model(folder)
+        self.logits(f"{name}, logits", folder, model, ids)
+        base_logits = model(torch.tensor([ids])).logits[0].detach()
+
+        adapted = with_random_adapter(model)
+        adapted.peft_config["default"].base_model_name_or_path = name
+        adapted.save_pretrained(references / "adapter", save_embedding_layers=False)
+        (references / "adapter" / "README.md").unlink()
+        gradients = adapter_gradients(adapted, ids)
+        write_shard(references / "prompt.bin", ids)
+        save_file({"logits": base_logits[-4:], **gradients}, references / "expected.safetensors")
+
+        config = self.scratch / "config.json"
+        shard = str(references / "prompt.bin")
+        config.write_text(json.dumps({"data": {"train": shard, "validation": shard}}))
+        self.engine(
+            *("train", config, "--out", work / "run"),
+            model={"pretrained": folder},
+            lora={"init_from": references / "adapter"},
+            optimizer={"momentum": 0, "lr": 0.05},
+            train={"steps": 1, "batch_size": 1, "sequence_length": len(ids) - 1},
+        )
+        error = gradient_error(gradients, work / "run" / "checkpoint.safetensors")
+        self.report(f"{name}, adapter gradients (relative)", error)
+
+        for kind in ("peft", "merged"):
+            self.engine("export", work / "run", "--format", kind, "--out", work / kind)
+        exported = peft.PeftModel.from_pretrained(load_model(folder), work / "peft").eval()
+        self.logits(f"{name}, exported adapter", work / "run", exported, ids)
+        self.logits(f"{name}, merged model", work / "run", load_model(work / "merged"), ids)
+
+
+def write_tokenizer_fixtures(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    expected: dict[str, object] = {"text": tiny_models.TRICKY_TEXT}
+    for rule in tiny_models.SPLITTING_RULES:
+        # Trained on the text itself, so that a wrong split changes the ids.
+        tokenizer = tiny_models.train_tokenizer(rule, [tiny_models.TRICKY_TEXT], 480)
+        tokenizer.save(str(folder / f"{rule}.json"), pretty=False)
+        expected[rule] = tokenizer.encode(tiny_models.TRICKY_TEXT).ids
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+def main() -> int:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--corpus", type=Path, help="a text to tokenize, such as TinyShakespeare")
+    parser.add_argument("--real", action="store_true", help="also check distilgpt2 and GPT-2")
+    parser.add_argument("--fixtures", type=Path, help="write the test fixtures to this folder")
+    arguments = parser.parse_args()
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    texts = [tiny_models.TRICKY_TEXT]
+    if arguments.corpus:
+        texts.append(arguments.corpus.read_text(encoding="utf-8"))
+    with tempfile.TemporaryDirectory() as temporary:
+        scratch = Path(temporary)
+        checks = Checks(Engine(arguments.binary, "--device", arguments.device), scratch)
+        for rule in tiny_models.SPLITTING_RULES:
+            tiny_models.train_tokenizer(rule, texts, 4000).save(str(scratch / "rule.json"))
+            checks.token_ids(f"{rule} rule", scratch / "rule.json", texts)
+        for family in tiny_models.FAMILIES:
+            folder = (arguments.fixtures or scratch).resolve() / "models" / family
+            tiny_models.save_tiny_model(family, folder)
+            checks.model(f"tiny-{family}", folder, keep_references=True)
+        if arguments.fixtures:
+            write_tokenizer_fixtures(arguments.fixtures / "tokenizers")
+        for name in REAL_MODELS if arguments.real else ():
+            for file in ("config.json", "tokenizer.json", "model.safetensors"):
+                folder = Path(hf_hub_download(name, file)).parent
+            checks.token_ids(name, folder / "tokenizer.json", texts)
+            checks.model(name, folder, keep_references=False)
+    return 1 if checks.failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

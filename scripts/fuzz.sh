@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Fuzzes the file readers under ASan and UBSan, starting from the test fixtures.
+#   fuzz.sh [SECONDS_EACH] [TARGET...]
+set -euo pipefail
+cd "$(dirname "$0")/.."
+seconds=${1:-600}
+targets=("${@:2}")
+((${#targets[@]})) || targets=(safetensors checkpoint shard tokenizer text)
+
+cmake --preset fuzz --log-level=NOTICE >/dev/null
+cmake --build --preset fuzz --parallel "$(nproc)"
+fixtures=tests/fixtures
+for target in "${targets[@]}"; do
+  corpus=build-fuzz/corpus/$target
+  mkdir -p "$corpus"
+  case $target in
+    safetensors) cp $fixtures/models/llama/model-*.safetensors $fixtures/format1/run/model.safetensors "$corpus" ;;
+    checkpoint) cp $fixtures/format1/run/checkpoint.safetensors "$corpus" ;;
+    shard) cp $fixtures/format1/corpus.bin $fixtures/models/gpt2/prompt.bin "$corpus" ;;
+    tokenizer) for family in gpt2 llama qwen2; do cp $fixtures/models/$family/tokenizer.json "$corpus/$family"; done ;;
+    text) cp configs/finetune/instructions.json "$corpus" && iconv -t UTF-16 $fixtures/format1/corpus.txt >"$corpus/wide" ;;
+    *) echo "There is no target $target" >&2; exit 2 ;;
+  esac
+  LORAMUON_FUZZ_TARGET=$target build-fuzz/tests/fuzz/fuzz_readers "$corpus" \
+    -max_total_time="$seconds" -timeout=20 -artifact_prefix="build-fuzz/$target-" -verbosity=0 -print_final_stats=1
+done

@@ -1,0 +1,33 @@
+"""Runs the engine from the comparison scripts."""
+
+import argparse
+import json
+import subprocess
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+class Engine:
+    def __init__(self, binary: Path, *options: str) -> None:
+        self.binary = binary
+        self.options = options
+
+    def __call__(self, *arguments: object, **settings: object) -> dict[str, Any]:
+        """Keyword `train__steps=3` stands for `--set train.steps=3`."""
+        command = [str(self.binary), *map(str, arguments), *self.options, "--json"]
+        for key, value in settings.items():
+            command += ["--set", f"{key.replace('__', '.')}={json.dumps(value, default=str)}"]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode != 0:
+            raise RuntimeError(f"{' '.join(command)}\n{done.stderr}")
+        result: dict[str, Any] = json.loads(done.stdout)
+        return result
+
+
+def argument_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--binary", type=Path, default=ROOT / "build" / "loramuon")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    return parser

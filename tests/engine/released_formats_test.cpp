@@ -1,0 +1,54 @@
+// tests/fixtures/format1 holds what the release with format version 1 wrote. It must never change.
+#include "tests/support/workspace.h"
+
+namespace loramuon {
+namespace {
+
+class ReleasedFormats : public Workspace {
+ protected:
+  void SetUp() override {
+    Workspace::SetUp();
+    std::filesystem::copy(source_path("tests/fixtures/format1"), at("old"),
+                          std::filesystem::copy_options::recursive);
+    // Stored paths are absolute, and the fixtures spell their folder as /FIXTURE.
+    for (const auto& entry : std::filesystem::recursive_directory_iterator(at("old"))) {
+      if (entry.path().extension() != ".json") continue;
+      std::string text = contents(entry.path());
+      for (std::size_t found = 0; (found = text.find("/FIXTURE")) != std::string::npos;)
+        text.replace(found, 8, at("old").string());
+      put(entry.path(), text);
+    }
+  }
+};
+
+TEST_F(ReleasedFormats, AStoppedRunOpensAndResumes) {
+  EXPECT_NEAR(succeed("loramuon eval old/run")["val_loss"],
+              read_json(at("old/run/summary.json"))["val_loss"], 1e-5);
+  EXPECT_TRUE(contains(run("loramuon train old/run/config.json --out old/run --resume").err,
+                       "resuming after step 2"));
+  EXPECT_LT(largest_difference(losses("old/run"), losses("old/sweep/cells/0000")),
+            1e-4);  // the same job, unbroken
+}
+
+TEST_F(ReleasedFormats, ASweepIsRecognizedAsFinished) {
+  const Json stored = read_json(at("old/sweep/summary.json"));
+  succeed("loramuon report old/sweep");
+  EXPECT_EQ(succeed("loramuon sweep old/grid.json --out old/sweep --resume")["groups"][0]["rates"],
+            stored["groups"][0]["rates"]);
+  EXPECT_FALSE(exists(at("old/sweep/cells/0001")));
+}
+
+TEST_F(ReleasedFormats, AShardHoldsItsText) {
+  EXPECT_EQ(succeed("loramuon eval old/run --data old/corpus.bin"),
+            succeed("loramuon eval old/run --data old/corpus.txt"));
+}
+
+TEST_F(ReleasedFormats, ALaterFormatIsRefused) {
+  Json manifest = read_json(at("old/run/run.json"));
+  manifest["format_version"] = 999;
+  put("old/run/run.json", to_text(manifest));
+  expect_refusal("loramuon eval old/run", {"999", "upgrade"});
+}
+
+}  // namespace
+}  // namespace loramuon

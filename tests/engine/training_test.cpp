@@ -1,0 +1,153 @@
+#include "engine/batch_sampler.h"
+#include "engine/generator.h"
+#include "engine/metrics_log.h"
+#include "tests/support/workspace.h"
+
+namespace loramuon {
+namespace {
+
+using Training = Workspace;
+
+TEST_F(Training, EveryOptimizerLearnsAtItsDefaultRateAndResumesBitForBit) {
+  for (const std::string& setting : optimizer_settings()) {
+    const bool dense = setting.find("rank=0") != std::string::npos;
+    const std::string options = setting +
+                                " --threads 2 --set train.steps=60 --set train.eval_every=25" +
+                                (dense ? "" : " --set optimizer.rebalance_every=7");
+    const Json summary = succeed(train("whole", options));
+    EXPECT_LT(summary["val_loss"], losses("whole").front() - 1) << setting;
+    EXPECT_EQ(succeed(train("parts", options + " --resume --stop-after 31"))["status"], "stopped");
+    EXPECT_EQ(succeed(train("parts", options + " --resume"))["status"], "completed");
+    EXPECT_EQ(contents("parts/metrics.jsonl"), contents("whole/metrics.jsonl")) << setting;
+    EXPECT_TRUE(contents("parts/model.safetensors") == contents("whole/model.safetensors"))
+        << setting;
+    for (const char* folder : {"whole", "parts"}) remove_all(at(folder));
+  }
+}
+
+TEST_F(Training, SpeedSettingsChangeTheLossOnlyByRounding) {
+  succeed(train("plain", "--threads 1"));
+  for (const char* change :
+       {"--threads 2", "--threads 7", "--set train.micro_batch_size=2",
+        "--set train.recompute=true", "--set lora.gauge_scale=27", "--set lora.alpha=12"}) {
+    succeed(train("changed", change));
+    EXPECT_LT(largest_difference(losses("changed"), losses("plain")), 2e-5) << change;
+    remove_all(at("changed"));
+  }
+  succeed(train("bf16", "--set train.precision=bf16"));
+  EXPECT_LT(largest_difference(losses("bf16"), losses("plain")), 3e-2);
+  EXPECT_GT(largest_difference(losses("bf16"), losses("plain")), 2e-5);
+  succeed(train("reseeded", "--set seed=1"));
+  EXPECT_GT(largest_difference(losses("reseeded"), losses("plain")), 1e-2);
+}
+
+TEST_F(Training, TheRunFolderRepeatsItselfAndIsNeverOverwritten) {
+  const Json summary = succeed(train("run", "--set train.diagnostics_every=3"));
+  for (const char* key : {"status", "steps", "val_loss", "seconds", "tokens_per_second"})
+    EXPECT_TRUE(summary.contains(key)) << key;
+  const std::vector<Json> metrics = read_metrics(at("run/metrics.jsonl"));
+  EXPECT_FALSE(metrics[1].contains("alignment"));
+  EXPECT_NEAR(metrics[2]["step_over_radius"], 0.8, 0.3);
+  EXPECT_EQ(SafetensorsFile(at("run/model.safetensors")).entry("blocks.1.mlp.up.factor_a").shape,
+            (Shape{48, 3}));
+  succeed("cd run && loramuon train config.json --out ../again");
+  EXPECT_EQ(contents("again/metrics.jsonl"), contents("run/metrics.jsonl"));
+  expect_refusal(train("run"), {"--resume"});
+  put("model/config.json", "{}");
+  expect_refusal(train("model", "--resume"), {"not part of a run"});
+  EXPECT_EQ(succeed("loramuon train run/config.json --out run --resume")["val_loss"],
+            summary["val_loss"]);
+}
+
+TEST_F(Training, EvalCountsEveryTargetOnce) {
+  const Json summary = succeed(train("run"));
+  EXPECT_NEAR(succeed("loramuon eval run")["val_loss"], summary["val_loss"], 1e-6);
+  const auto total = [&](const std::string& text) {
+    put("text.txt", text);
+    const Json result = succeed("loramuon eval run --data text.txt");
+    EXPECT_EQ(result["tokens"], text.size() - 1);
+    return result["val_loss"].get<double>() * result["tokens"].get<double>();
+  };
+  EXPECT_NEAR(total("the miller sees"), total("the miller s") + total("sees"),
+              1e-4);  // a whole window and a short one
+}
+
+TEST_F(Training, TheCacheGivesTheLogitsOfAWholePass) {
+  succeed(train("run"));
+  const SavedModel saved = open_saved_model(at("run"), {}, false);
+  const auto cpu = make_cpu_device(1);
+  Generator cached(*cpu, saved);
+  TokenList tokens;
+  for (Token token = 0; token < 11; ++token) {
+    tokens.push_back(token);
+    EXPECT_LT(largest_difference(cached.feed({token}), Generator(*cpu, saved).feed(tokens)), 1e-5);
+  }
+  EXPECT_LT(largest_difference(cached.feed({3}), Generator(*cpu, saved).feed({6, 7, 8, 9, 10, 3})),
+            1e-5);
+}
+
+TEST_F(Training, SamplingFollowsItsOptions) {
+  const std::vector<float> logits = {0, std::log(3.0F), -50};
+  EXPECT_EQ(pick_token(logits, {1}, 0.24), 0);
+  EXPECT_EQ(pick_token(logits, {1}, 0.26), 1);
+  EXPECT_EQ(pick_token(logits, {0.5}, 0.11), 1);
+  EXPECT_EQ(pick_token(logits, {1, 1}, 0.99), 1);
+  succeed(train("run"));
+  const auto sample = [&](const std::string& options) {
+    return succeed("loramuon sample run --prompt the --tokens 40 " + options);
+  };
+  EXPECT_EQ(sample("")["ids"].size(), 40U);
+  EXPECT_EQ(sample("--seed 1"), sample("--seed 1"));
+  EXPECT_NE(sample("--seed 1"), sample("--seed 2"));
+  EXPECT_EQ(sample("--temperature 0"), sample("--top-k 1"));
+}
+
+TEST_F(Training, DivergenceExitsWith3AndKeepsTheLastGoodCheckpoint) {
+  const Finished done =
+      run(train("run",
+                "--set optimizer.name=adamw --set optimizer.lr=1e3 --set optimizer.weight_decay=1 "
+                "--set train.steps=50 --set train.checkpoint_every=1"));
+  EXPECT_EQ(done.status, 3) << done.err;
+  EXPECT_EQ(read_json(at("run/summary.json"))["status"], "diverged");
+  const std::vector<float> kept = weights("run/checkpoint.safetensors");
+  EXPECT_EQ(largest_difference(kept, kept), 0);
+}
+
+TEST_F(Training, KeepsTheBestModelAndStopsEarly) {
+  put("other.txt", "zqzqzqzqzqzqzqzq");  // which training makes ever less likely
+  const Json summary = succeed(train("run",
+                                     "--set data.validation=other.txt --set train.steps=200 --set "
+                                     "train.eval_every=5 --set train.patience=2"));
+  EXPECT_EQ(summary["steps"], summary["best_step"].get<Index>() + 10);
+  EXPECT_EQ(summary["stopped_early"], true);
+  EXPECT_NEAR(succeed("loramuon eval run --best")["val_loss"], summary["best_val_loss"], 1e-5);
+}
+
+TEST_F(Training, EachEpochVisitsEveryExampleOnce) {
+  const Dataset data(std::make_shared<TokenStore>(),
+                     std::vector<Sequence>{{0}, {1}, {2}, {3}, {4}});
+  BatchSampler sampler(data, 7);
+  std::vector<Index> order(10);
+  for (Index n = 9; n >= 0; --n) order[n] = sampler.draw(n).begin;
+  EXPECT_TRUE(
+      std::is_permutation(order.begin(), order.begin() + 5, std::array{0, 1, 2, 3, 4}.begin()));
+  EXPECT_TRUE(std::is_permutation(order.begin(), order.begin() + 5, order.begin() + 5));
+  EXPECT_FALSE(std::equal(order.begin(), order.begin() + 5, order.begin() + 5));
+}
+
+TEST_F(Training, TheInspectionCommandsReport) {
+  const Json probe = succeed("loramuon probe tiny.json")["optimizers"];
+  EXPECT_LT(probe["lora_muon"]["general"], 1e-3);
+  EXPECT_GT(probe["spectron"]["scalar"], 0.1);
+  EXPECT_EQ(succeed("loramuon doctor --device cpu")["ok"], true);
+  const Json bench = succeed("loramuon bench tiny.json --steps 1");
+  for (const char* key :
+       {"ms_per_step", "tokens_per_second", "gflops", "gemm_ceiling_gflops", "peak_memory_bytes"})
+    EXPECT_GT(bench[key], 0) << key;
+  EXPECT_TRUE(bench["operations"].contains("attend_backward"));
+  expect_refusal("LORAMUON_CUDA_MODULE=./none.so " + train("run", "--device cuda"),
+                 {"--device cuda", "none.so"});
+}
+
+}  // namespace
+}  // namespace loramuon

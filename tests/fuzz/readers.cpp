@@ -1,0 +1,87 @@
+// libFuzzer targets for the readers of users' files. LORAMUON_FUZZ_TARGET names the one to run.
+// A reader may refuse its input with a DataError; anything else is a finding.
+#include <cstdlib>
+#include <sstream>
+
+#include "data/text.h"
+#include "data/token_store.h"
+#include "engine/checkpoint.h"
+
+namespace loramuon {
+namespace {
+
+void require(bool holds) {
+  if (!holds) std::abort();
+}
+
+SafetensorsFile read_every_tensor(const std::string& bytes) {
+  SafetensorsFile file(std::make_unique<std::istringstream>(bytes), "input");
+  for (const auto& [name, entry] : file.entries())
+    require(std::ssize(file.read(name, entry.shape)) == entry.elements);
+  return file;
+}
+
+void fuzz_safetensors(const std::string& bytes) { read_every_tensor(bytes); }
+
+// The checksum comes last, or no changed input would get past it.
+void fuzz_checkpoint(const std::string& bytes) {
+  const SafetensorsFile file = read_every_tensor(bytes);
+  require(read_position(file).step >= 0);
+  file.verify_checksum();
+}
+
+void fuzz_shard(const std::string& bytes) {
+  constexpr Index kVocabulary = 70'000;
+  TokenStore tokens;
+  tokens.append(parse_shard({std::shared_ptr<const char>(), bytes.data()}, std::ssize(bytes),
+                            kVocabulary, "input"));
+  TokenList ids(tokens.size());
+  tokens.copy(0, ids);
+  for (const Token id : ids) require(id >= 0 && id < kVocabulary);
+}
+
+void fuzz_tokenizer(const std::string& bytes) {
+  const auto tokenizer = make_bpe_tokenizer(bytes, "input");
+  TokenList ids = tokenizer->prefix;
+  tokenizer->encode("It's  12345 caf\u00e9s, \u6f22\n\n<|endoftext|> ", ids);
+  if (is_utf8(bytes)) tokenizer->encode(bytes, ids);
+  for (const Token id : ids)
+    require(id >= 0 && id < tokenizer->size() && tokenizer->decode(id).size() <= bytes.size());
+}
+
+void fuzz_text(const std::string& bytes) {
+  constexpr std::array kEncodings = {"", "", "windows-1252", "shift_jis"};
+  std::istringstream in(bytes);
+  std::string text;
+  decode_text(in, {"input", kEncodings.at(bytes.size() % kEncodings.size())},
+              [&](std::string_view piece) {
+                require(is_utf8(piece) && piece.find('\r') == std::string_view::npos);
+                text += piece;
+              });
+  parse_json(text, "input");
+}
+
+auto chosen_target() {
+  const std::map<std::string, void (*)(const std::string&)> targets = {
+      {"safetensors", fuzz_safetensors},
+      {"checkpoint", fuzz_checkpoint},
+      {"shard", fuzz_shard},
+      {"tokenizer", fuzz_tokenizer},
+      {"text", fuzz_text}};
+  const char* name = std::getenv("LORAMUON_FUZZ_TARGET");
+  return targets.at(name != nullptr ? name : "");
+}
+
+}  // namespace
+}  // namespace loramuon
+
+// NOLINTNEXTLINE(readability-identifier-naming)
+extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
+  static const auto target = loramuon::chosen_target();
+  try {
+    target({data, size});
+  } catch (const loramuon::DataError&) {
+    return 0;
+  }
+  return 0;
+}

@@ -1,0 +1,109 @@
+#include "kernels/conformance.h"
+#include "tests/support/checks.h"
+
+namespace loramuon {
+namespace {
+
+struct ProductShape {
+  Index rows, cols, depth;
+};
+
+// Bits 0 to 2 of `turned` store the result and the two sides column-major.
+double product_error(Device& cpu, Random& random, const ProductShape& shape, Index turned,
+                     Precision precision) {
+  const auto [rows, cols, depth] = shape;
+  auto out_values = random.normals(rows * cols);
+  auto a_values = random.normals(rows * depth);
+  auto b_values = random.normals(depth * cols);
+  const auto stored = [&](std::vector<float>& values, Index height, Index width, Index bit) {
+    return (turned & bit) != 0 ? host_view(values, width, height).t()
+                               : host_view(values, height, width);
+  };
+  const Matmul op{stored(out_values, rows, cols, 1), stored(a_values, rows, depth, 2),
+                  stored(b_values, depth, cols, 4),  0.5F,
+                  turned % 3 == 0 ? 0 : 2.0F,        precision};
+  const auto input = [&](float x) -> double {
+    return precision == Precision::bf16 ? static_cast<float>(BFloat16::from(x)) : x;
+  };
+  std::vector<double> expected;
+  for (Index i = 0; i < rows * cols; ++i) {
+    double sum = 0;
+    for (Index k = 0; k < depth; ++k)
+      sum += input(op.a.at(0, i / cols, k)) * input(op.b.at(0, k, i % cols));
+    expected.push_back(op.alpha * sum + op.beta * op.out.at(0, i / cols, i % cols));
+    if (op.beta == 0) op.out.at(0, i / cols, i % cols) = NAN;  // must not be read
+  }
+  cpu.run(op);
+  return largest_difference(cpu.read(op.out), expected) / std::sqrt(depth);
+}
+
+TEST(CpuMatmul, MatchesFloat64OnRandomShapesInEveryOrientation) {
+  const auto cpu = make_cpu_device(2);
+  Random random(1);
+  for (Index trial = 0; trial < 240; ++trial) {
+    const auto side = [&] { return 1 + random.below(random.below(5) == 0 ? 300 : 40); };
+    const ProductShape shape{side(), side(), side()};
+    EXPECT_LT(product_error(*cpu, random, shape, trial % 8,
+                            trial % 5 == 0 ? Precision::bf16 : Precision::fp32),
+              5e-6)
+        << shape.rows << " x " << shape.cols << " x " << shape.depth << ", orientation "
+        << trial % 8;
+  }
+}
+
+TEST(CpuMatmul, MatchesFloat64WhereOneDnnTakesOver) {
+  const auto cpu = make_cpu_device(2);
+  Random random(2);
+  for (const Index turned : {2, 4})
+    EXPECT_LT(product_error(*cpu, random, {129, 731, 723}, turned, Precision::fp32), 5e-6);
+}
+
+TEST(CpuActivate, GeluMatchesFloat64OverItsRange) {
+  std::vector<float> x;
+  std::vector<double> values;
+  std::vector<double> slopes;
+  for (int i = -400; i <= 400; ++i) {
+    const double at = x.emplace_back(static_cast<float>(i) / 20);
+    values.push_back(at * std::erfc(-at / std::numbers::sqrt2) / 2);
+    slopes.push_back(std::erfc(-at / std::numbers::sqrt2) / 2 +
+                     at * std::exp(-at * at / 2) / std::sqrt(2 * std::numbers::pi));
+  }
+  std::vector<float> out(x.size());
+  make_cpu_device(1)->run(Activate{host_view(out, 1, std::ssize(x)),
+                                   host_view(x, 1, std::ssize(x)),
+                                   {},
+                                   Nonlinearity::gelu_erf});
+  EXPECT_LT(largest_difference(out, values), 1e-6);
+  EXPECT_LT(largest_difference(x, slopes), 1e-6);
+}
+
+TEST(CpuDevice, ThreadsChangeNoOperation) {
+  for (const ConformanceResult& result : check_conformance(*make_cpu_device(3), false)) {
+    EXPECT_TRUE(result.passed()) << result.operation << " on " << result.shape << ": "
+                                 << result.error;
+  }
+}
+
+TEST(CpuDevice, UsesTheInstructionSetThatIsForced) {
+  const char* forced = std::getenv("LORAMUON_CPU_ISA");
+  const std::string cap = forced != nullptr ? forced : "";
+  EXPECT_TRUE(cap != "portable" || cpu_instruction_set() == "portable");
+  EXPECT_TRUE(cap != "avx2" || cpu_instruction_set() != "AVX-512");
+}
+
+TEST(Operations, MismatchedShapesAreNamed) {
+  std::vector<float> values(12);
+  const Tensor x = host_view(values, 3, 4);
+  EXPECT_TRUE(contains(message_of<std::logic_error>([&] { make_cpu_device(1)->matmul(x, x, x); }),
+                       "matmul: these tensors do not fit together: [1, 3, 4]"));
+  EXPECT_THROW(x.slice_rows(2, 2), std::logic_error);
+}
+
+TEST(BFloat16, RoundsToNearestEven) {
+  EXPECT_EQ(static_cast<float>(BFloat16::from(1 + 0x1p-8F)), 1);
+  EXPECT_EQ(static_cast<float>(BFloat16::from(1 + 3 * 0x1p-8F)), 1 + 0x1p-6F);
+  EXPECT_TRUE(std::isnan(static_cast<float>(BFloat16::from(NAN))));
+}
+
+}  // namespace
+}  // namespace loramuon

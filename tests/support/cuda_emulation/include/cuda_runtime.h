@@ -1,0 +1,151 @@
+// Stands in for the CUDA runtime's header: the part of it that kernels/cuda uses.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <tuple>
+
+// NOLINTBEGIN: these names are CUDA's
+#define __global__
+#define __device__
+#define __host__
+#define __shared__
+#define threadIdx (emulation::place().thread)
+#define blockIdx (emulation::place().block)
+#define __syncthreads() emulation::barrier(__LINE__)
+
+struct dim3 {
+  unsigned x, y, z;
+  dim3(unsigned first = 1, unsigned second = 1, unsigned third = 1)
+      : x(first), y(second), z(third) {}
+};
+
+enum cudaError_t {
+  cudaSuccess,
+  cudaErrorInvalidValue,
+  cudaErrorMemoryAllocation,
+  cudaErrorInvalidConfiguration,
+  cudaErrorNoDevice,
+  cudaErrorStreamCaptureUnsupported,
+  cudaErrorStreamCaptureInvalidated,
+  cudaErrorStreamCaptureUnjoined,
+  cudaErrorStreamCaptureIsolation,
+};
+enum cudaMemcpyKind { cudaMemcpyHostToDevice, cudaMemcpyDeviceToHost };
+enum cudaStreamCaptureMode { cudaStreamCaptureModeThreadLocal };
+constexpr unsigned cudaStreamNonBlocking = 1, cudaEventDisableTiming = 2;
+
+using cudaStream_t = struct CUstream_st*;
+using cudaEvent_t = struct CUevent_st*;
+using cudaGraph_t = struct CUgraph_st*;
+using cudaGraphExec_t = struct CUgraph_st*;
+
+struct cudaDeviceProp {
+  char name[256];
+  std::size_t totalGlobalMem;
+  int major, minor;
+};
+
+struct cudaLaunchConfig_t;
+
+namespace emulation {
+
+struct Place {
+  dim3 thread, block, grid;
+};
+Place place();
+void barrier(int line);
+std::uint64_t shuffle(unsigned mask, std::uint64_t bits, int distance);
+void require_aligned(const void* address, std::size_t alignment);
+
+// A kernel with its arguments, which it may read like device memory.
+struct Kernel {
+  std::shared_ptr<const void> arguments;
+  std::size_t argument_bytes;
+  void (*call)(const void*);
+};
+cudaError_t launch(const cudaLaunchConfig_t& config, const Kernel& kernel);
+
+}  // namespace emulation
+
+struct cudaLaunchConfig_t {
+  dim3 gridDim, blockDim;
+  std::size_t dynamicSmemBytes;
+  cudaStream_t stream;
+};
+// Not a macro like threadIdx, because the member above has the same name.
+inline constexpr struct {
+  struct {
+    operator unsigned() const { return emulation::place().grid.x; }
+  } x;
+} gridDim{};
+
+// Moves as one access on a GPU, which faults unless the address is a multiple of 16.
+struct float4 {
+  float x, y, z, w;
+  float4(float first, float second, float third, float fourth)
+      : x(first), y(second), z(third), w(fourth) {}
+  float4(const float4& other) : float4(other.x, other.y, other.z, other.w) {
+    emulation::require_aligned(&other, 16);
+  }
+  float4& operator=(const float4& other) {
+    emulation::require_aligned(this, 16);
+    x = other.x, y = other.y, z = other.z, w = other.w;
+    return *this;
+  }
+};
+inline float4 make_float4(float x, float y, float z, float w) { return {x, y, z, w}; }
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, int distance) {
+  std::uint64_t bits = 0;
+  std::memcpy(&bits, &value, sizeof value);
+  bits = emulation::shuffle(mask, bits, distance);
+  std::memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
+template <class... Parameters, class... Arguments>
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
+                               Arguments&&... arguments) {
+  struct Call {
+    void (*function)(Parameters...);
+    std::tuple<Parameters...> values;
+  };
+  return emulation::launch(*config, {std::make_shared<Call>(Call{kernel, {arguments...}}),
+                                     sizeof(Call), [](const void* stored) {
+                                       const auto& call = *static_cast<const Call*>(stored);
+                                       std::apply(call.function, call.values);
+                                     }});
+}
+
+const char* cudaGetErrorString(cudaError_t error);
+cudaError_t cudaGetDeviceCount(int* count);
+cudaError_t cudaSetDevice(int device);
+cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device);
+cudaError_t cudaDeviceGetPCIBusId(char* id, int length, int device);
+cudaError_t cudaMemGetInfo(std::size_t* free, std::size_t* total);
+cudaError_t cudaMalloc(void** pointer, std::size_t bytes);
+cudaError_t cudaMallocHost(void** pointer, std::size_t bytes);
+cudaError_t cudaFree(void* pointer);
+cudaError_t cudaFreeHost(void* pointer);
+cudaError_t cudaMemcpyAsync(void* target, const void* source, std::size_t bytes,
+                            cudaMemcpyKind kind, cudaStream_t stream);
+cudaError_t cudaMemsetAsync(void* target, int value, std::size_t bytes, cudaStream_t stream);
+cudaError_t cudaStreamCreateWithFlags(cudaStream_t* stream, unsigned flags);
+cudaError_t cudaStreamDestroy(cudaStream_t stream);
+cudaError_t cudaStreamSynchronize(cudaStream_t stream);
+cudaError_t cudaStreamWaitEvent(cudaStream_t stream, cudaEvent_t event, unsigned flags);
+cudaError_t cudaEventCreateWithFlags(cudaEvent_t* event, unsigned flags);
+cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t stream);
+cudaError_t cudaEventDestroy(cudaEvent_t event);
+cudaError_t cudaStreamBeginCapture(cudaStream_t stream, cudaStreamCaptureMode mode);
+cudaError_t cudaStreamEndCapture(cudaStream_t stream, cudaGraph_t* graph);
+cudaError_t cudaGraphInstantiateWithFlags(cudaGraphExec_t* executable, cudaGraph_t graph,
+                                          unsigned long long flags);
+cudaError_t cudaGraphLaunch(cudaGraphExec_t executable, cudaStream_t stream);
+cudaError_t cudaGraphDestroy(cudaGraph_t graph);
+cudaError_t cudaGraphExecDestroy(cudaGraphExec_t executable);
+// NOLINTEND

@@ -1,0 +1,158 @@
+// Devices and their memory: poisoned when fresh, and closed to the host.
+#include <sys/mman.h>
+
+#include <csignal>
+#include <cstdio>
+#include <cstdlib>
+#include <map>
+#include <vector>
+
+#include "tests/support/cuda_emulation/internal.h"
+
+namespace emulation {
+namespace {
+
+// Small, so that the backend's workspace is too, and tests of modest size overflow it.
+constexpr std::size_t kDeviceBytes = std::size_t{1} << 25;
+constexpr std::size_t kGuardBytes = 4096;
+
+using Allocations = std::map<std::uintptr_t, std::size_t>;
+Allocations device_blocks, pinned_blocks;
+std::size_t allocated_bytes = 0;
+
+bool holds(const Allocations& blocks, const void* pointer, std::size_t bytes) {
+  const auto address = reinterpret_cast<std::uintptr_t>(pointer);
+  auto block = blocks.upper_bound(address);
+  return block != blocks.begin() && (--block, address + bytes <= block->first + block->second);
+}
+
+void explain_crash(int /*signal*/, siginfo_t* info, void* /*context*/) {
+  if (holds(device_blocks, info->si_addr, 1)) fault("the host touched device memory");
+}
+
+cudaError_t allocate(Allocations& blocks, void** pointer, std::size_t bytes, int protection) {
+  if (breaks_capture()) return cudaErrorStreamCaptureUnsupported;
+  *pointer = mmap(nullptr, bytes + kGuardBytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS,
+                  -1, 0);
+  std::memset(*pointer, 0xff, bytes);  // NaN as a float, -1 as an id
+  mprotect(*pointer, bytes + kGuardBytes, protection);
+  blocks[reinterpret_cast<std::uintptr_t>(*pointer)] = bytes;
+  return cudaSuccess;
+}
+
+cudaError_t release(Allocations& blocks, void* pointer) {
+  if (breaks_capture()) return cudaErrorStreamCaptureUnsupported;
+  const auto block = blocks.find(reinterpret_cast<std::uintptr_t>(pointer));
+  if (block == blocks.end()) return cudaErrorInvalidValue;
+  finish_all_streams();
+  if (&blocks == &device_blocks) allocated_bytes -= block->second;
+  munmap(pointer, block->second + kGuardBytes);
+  blocks.erase(block);
+  return cudaSuccess;
+}
+
+int device_count() { return setting("LORAMUON_EMULATED_GPUS", 2); }
+
+}  // namespace
+
+void fault(const char* what) {
+  std::fprintf(stderr, "CUDA emulation: %s\n", what);
+  std::abort();
+}
+
+int setting(const char* variable, int otherwise) {
+  const char* value = std::getenv(variable);
+  return value != nullptr ? static_cast<int>(std::strtol(value, nullptr, 10)) : otherwise;
+}
+
+bool is_device_memory(const void* address, std::size_t bytes) {
+  return holds(device_blocks, address, bytes);
+}
+
+void set_device_memory_accessible(bool accessible) {
+  for (const auto& [address, bytes] : device_blocks)
+    mprotect(reinterpret_cast<void*>(address), bytes,
+             accessible ? PROT_READ | PROT_WRITE : PROT_NONE);
+}
+
+}  // namespace emulation
+
+// NOLINTBEGIN(readability-identifier-naming)
+cudaError_t cudaGetDeviceCount(int* count) {
+  *count = emulation::device_count();
+  return *count > 0 ? cudaSuccess : cudaErrorNoDevice;
+}
+
+cudaError_t cudaSetDevice(int device) {
+  return device < emulation::device_count() ? cudaSuccess : cudaErrorInvalidValue;
+}
+
+cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device) {
+  const int capability = emulation::setting("LORAMUON_EMULATED_CAPABILITY", 80);
+  *properties = {"host emulation", emulation::kDeviceBytes, capability / 10, capability % 10};
+  return cudaSetDevice(device);
+}
+
+cudaError_t cudaDeviceGetPCIBusId(char* id, int length, int device) {
+  std::snprintf(id, length, "0000:%02x:00.0", device);
+  return cudaSetDevice(device);
+}
+
+cudaError_t cudaMemGetInfo(std::size_t* free, std::size_t* total) {
+  *total = emulation::kDeviceBytes * emulation::setting("LORAMUON_EMULATED_MEMORY_FACTOR", 1);
+  *free = *total - emulation::allocated_bytes;
+  return cudaSuccess;
+}
+
+cudaError_t cudaMalloc(void** pointer, std::size_t bytes) {
+  struct sigaction action {};
+  action.sa_sigaction = emulation::explain_crash;
+  action.sa_flags = static_cast<int>(SA_SIGINFO | SA_RESETHAND);
+  sigaction(SIGSEGV, &action, nullptr);
+  std::size_t free = 0;
+  std::size_t total = 0;
+  cudaMemGetInfo(&free, &total);
+  const cudaError_t status =
+      bytes > free ? cudaErrorMemoryAllocation
+                   : emulation::allocate(emulation::device_blocks, pointer, bytes, PROT_NONE);
+  if (status == cudaSuccess) emulation::allocated_bytes += bytes;
+  return status;
+}
+
+cudaError_t cudaMallocHost(void** pointer, std::size_t bytes) {
+  return emulation::allocate(emulation::pinned_blocks, pointer, bytes, PROT_READ | PROT_WRITE);
+}
+cudaError_t cudaFree(void* pointer) {
+  return emulation::release(emulation::device_blocks, pointer);
+}
+cudaError_t cudaFreeHost(void* pointer) {
+  return emulation::release(emulation::pinned_blocks, pointer);
+}
+
+cudaError_t cudaMemcpyAsync(void* target, const void* source, std::size_t bytes,
+                            cudaMemcpyKind kind, cudaStream_t stream) {
+  const bool uploads = kind == cudaMemcpyHostToDevice;
+  const void* on_host = uploads ? source : target;
+  if (!emulation::is_device_memory(uploads ? target : source, bytes) ||
+      emulation::is_device_memory(on_host, 1))
+    return cudaErrorInvalidValue;
+  const bool pinned = emulation::holds(emulation::pinned_blocks, on_host, bytes);
+  if (!pinned && emulation::is_capturing(stream) && emulation::breaks_capture())
+    return cudaErrorStreamCaptureUnsupported;
+  if (uploads && !pinned) {  // pageable memory is staged at once; pinned memory is read later
+    const auto* first = static_cast<const char*>(source);
+    emulation::enqueue(stream, [target, staged = std::vector(first, first + bytes)] {
+      std::memcpy(target, staged.data(), staged.size());
+    });
+  } else {
+    emulation::enqueue(stream, [=] { std::memcpy(target, source, bytes); });
+  }
+  return cudaSuccess;
+}
+
+cudaError_t cudaMemsetAsync(void* target, int value, std::size_t bytes, cudaStream_t stream) {
+  if (!emulation::is_device_memory(target, bytes)) return cudaErrorInvalidValue;
+  emulation::enqueue(stream, [=] { std::memset(target, value, bytes); });
+  return cudaSuccess;
+}
+// NOLINTEND(readability-identifier-naming)
