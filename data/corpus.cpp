@@ -26,6 +26,10 @@ void read_corpus_text(const Path& path, const std::string& encoding, const TextS
 }
 
 Record parse_record(std::string_view line, const std::string& name, Index number) {
+  if (line.starts_with('['))
+    throw DataError(
+        "{}: line {} opens a JSON array: write JSON Lines, with one object on each line", name,
+        number);
   const Json record = parse_json(line, name, number);
   const Json& text = member(record, "text");
   const Json& prompt = member(record, "prompt");

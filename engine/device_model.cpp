@@ -15,9 +15,11 @@ namespace {
 // Beyond this, a copy of the gradients for each lane is too dear, and each operation is split.
 constexpr Index kMostParametersForLanes = Index{1} << 24;
 // The rows of a pass: what stays in one core's cache, what feeds several cores, what fills a GPU.
-constexpr Index kRowsOnALane = 256;
+constexpr Index kFewestRowsOnALane = 128, kMostRowsOnALane = 256;
 constexpr Index kRowsOnAllCores = 1024;
 constexpr Index kRowsOnAGpu = 8192;
+// Up to this length attention weights are smaller than the other activations, and worth keeping.
+constexpr Index kLongestWithMemo = 256;
 
 }  // namespace
 
@@ -31,14 +33,17 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
   const bool small =
       purpose != Purpose::train || budget_of(spec).trainable_parameters <= kMostParametersForLanes;
   const Index lanes = small && sequences >= device.lanes() ? device.lanes() : 1;
-  Index rows = lanes == device.lanes() ? kRowsOnALane : kRowsOnAllCores;
+  // Wider weights leave the cache anyway, and then more rows share each reading of them.
+  Index rows = std::clamp(spec.architecture.width, kFewestRowsOnALane, kMostRowsOnALane);
+  if (lanes < device.lanes()) rows = kRowsOnAllCores;
   if (!device.is_host()) rows = kRowsOnAGpu;
   const Index wanted = train.micro_batch_size > 0
                            ? train.micro_batch_size
                            : std::max<Index>(rows / train.sequence_length, 1);
   return {sequences,
           {purpose, lanes, std::min(wanted, ceil_div(sequences, lanes)), train.sequence_length,
-           train.precision, train.recompute}};
+           train.precision, train.recompute,
+           device.is_host() && train.sequence_length <= kLongestWithMemo}};
 }
 
 DeviceModel::DeviceModel(Arenas& arenas, const ModelSpec& spec, const Layout& chosen,

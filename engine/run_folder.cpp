@@ -85,6 +85,15 @@ void require_same_job(const RunPaths& run, const Job& job, const Json& now) {
     log_warning("train.steps has changed, and the schedule follows the new count from here on");
 }
 
+BaseModel open_base_model(const std::string& location) {
+  try {
+    return BaseModel(location);
+  } catch (const DataError& error) {
+    throw DataError("{} is not a run folder, and does not open as a pretrained model: {}", location,
+                    error.what());
+  }
+}
+
 SavedModel open_run(const RunPaths& run, const std::vector<std::string>& overrides, bool best) {
   const Json manifest = read_manifest(run);
   Json config = member(manifest, "config");
@@ -122,8 +131,8 @@ std::unique_ptr<File> lock_folder(const Path& folder) {
   return lock;
 }
 
-void begin_run(const RunPaths& run, const Job& job, bool resume) {
-  const Json manifest = manifest_of(job);
+Json admit_job(const RunPaths& run, const Job& job, bool resume) {
+  Json manifest = manifest_of(job);
   if (exists(run.manifest())) {
     if (!resume)
       throw InputError(
@@ -131,12 +140,17 @@ void begin_run(const RunPaths& run, const Job& job, bool resume) {
           run.folder.string());
     require_same_job(run, job, manifest);
   } else {
-    for (const Path& file : {run.config(), run.tokenizer(), run.metrics(), run.summary(),
-                             run.model(), run.best_model(), run.checkpoint()}) {
+    for (const Path& file :
+         {run.config(), run.tokenizer(), run.metrics(), run.summary(), run.model(),
+          run.best_model(), run.checkpoint(), run.previous_checkpoint()}) {
       if (exists(file))
         throw InputError("{} exists and is not part of a run: choose another --out", file.string());
     }
   }
+  return manifest;
+}
+
+void begin_run(const RunPaths& run, const Job& job, const Json& manifest) {
   write_json(run.manifest(), manifest);
   write_json(run.config(), manifest["config"]);
   if (job.tokenizer_spec.kind == "bpe" && !exists(run.tokenizer()))
@@ -153,7 +167,7 @@ SavedModel open_saved_model(const std::string& location, const std::vector<std::
     json = read_config_json(location, overrides);
   } else if (exists(run.config()) ||
              (!exists(run.folder) && is_model_id(location) && !exists(run.folder.parent_path()))) {
-    const Index positions = BaseModel(location).architecture().learned_positions;
+    const Index positions = open_base_model(location).architecture().learned_positions;
     json["train"]["sequence_length"] = positions > 0 ? positions : kBaseModelContext;
     apply_overrides(json, overrides);
   } else {

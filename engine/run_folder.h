@@ -26,8 +26,10 @@ struct RunPaths {
 // Creates the folder and keeps other processes out of it for as long as the result lives.
 std::unique_ptr<File> lock_folder(const Path& folder);
 
-// Starts a new run, or with `resume` checks that the one there is the same job.
-void begin_run(const RunPaths& run, const Job& job, bool resume);
+// Checks that the folder is free, or with `resume` that it holds this job, and changes nothing.
+// Returns the job's manifest, which `begin_run` writes with the other files that describe it.
+Json admit_job(const RunPaths& run, const Job& job, bool resume);
+void begin_run(const RunPaths& run, const Job& job, const Json& manifest);
 
 // A finished or stopped run, or a pretrained model as it is.
 struct SavedModel {

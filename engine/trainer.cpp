@@ -38,10 +38,8 @@ class Trainer {
     const bool continues =
         processes_.total(leads() && options.resume && exists(run_.checkpoint()) ? 1 : 0) > 0;
     load_initial_weights(device_, stepper_.state(), job_, !continues);
-    if (leads()) {
-      lock_ = lock_folder(run_.folder);
-      begin_run(run_, job_, options.resume);
-    }
+    if (leads()) lock_ = lock_folder(run_.folder);
+    const Json manifest = leads() ? admit_job(run_, job_, options.resume) : Json();
     if (const auto restored = restore_checkpoint(run_, device_, stepper_, processes_)) {
       position_ = *restored;
       saved_step_ = position_.step;
@@ -51,7 +49,9 @@ class Trainer {
       if (!options_.quiet) log_info("resuming after step {}", position_.step);
     }
     earlier_seconds_ = position_.seconds;
-    if (leads()) metrics_.emplace(run_, position_.step, settings_.tensorboard);
+    if (!leads()) return;
+    begin_run(run_, job_, manifest);
+    metrics_.emplace(run_, position_.step, settings_.tensorboard);
   }
 
   Json run() {

@@ -59,12 +59,12 @@ class ShapeCheck {
   void operator()(const RotateBackward& op) const { rotates(op.gradient, op.x, op.angles); }
   void operator()(const Attend& op) const {
     alike({&op.out, &op.query});
-    attends(op.query, op.key, op.value, op.head_size);
+    attends(op);
   }
   void operator()(const AttendBackward& op) const {
     alike({&op.d_query, &op.d_out, &op.query});
     alike({&op.d_key, &op.d_value, &op.key});
-    attends(op.query, op.key, op.value, op.head_size);
+    attends(op);
   }
   void operator()(const Activate& op) const { rows_alike({&op.out, &op.x, &op.linear}); }
   void operator()(const CrossEntropy& op) const {
@@ -107,11 +107,16 @@ class ShapeCheck {
         angles && angles.cols % 2 == 0 && x.cols % angles.cols == 0 && x.rows % angles.rows == 0,
         {&x, &angles});
   }
-  void attends(const Tensor& query, const Tensor& key, const Tensor& value, Index head_size) const {
-    alike({&key, &value});
-    require(query.batch == key.batch && query.rows <= key.rows && key.cols % head_size == 0 &&
-                query.cols % key.cols == 0,
-            {&query, &key, &value});
+  template <class Attention>
+  void attends(const Attention& op) const {
+    const Tensor& query = op.query;
+    alike({&op.key, &op.value});
+    const Index memo = query.batch * query.cols / op.head_size *
+                       round_up(query.rows, Attend::kMemoUnit) * op.key.rows;
+    require(query.batch == op.key.batch && query.rows <= op.key.rows &&
+                op.key.cols % op.head_size == 0 && query.cols % op.key.cols == 0 &&
+                (!op.memo || op.memo.size() >= memo),
+            {&query, &op.key, &op.value, &op.memo});
   }
   static bool is_square_for(const Tensor& square, const Tensor& x) {
     return square.batch == x.batch && square.rows == x.cols && square.cols == x.cols;

@@ -158,14 +158,19 @@ struct Attend {
   Tensor out, query, key, value;
   Index head_size;
   Precision precision = Precision::fp32;
+  // Optional, [sequences * heads, queries rounded up to kMemoUnit, keys]: room for the backend to
+  // leave what spares the backward pass work. What it holds is the backend's own affair.
+  Tensor memo;
+  static constexpr Index kMemoUnit = 32;
 };
 
-// Recomputes the weights from the inputs, so that memory stays linear in the length.
+// With no memo it recomputes the weights, so that memory stays linear in the length.
 struct AttendBackward {
   static constexpr const char* kName = "attend_backward";
   Tensor d_query, d_key, d_value, d_out, query, key, value;
   Index head_size;
   Precision precision = Precision::fp32;
+  Tensor memo;
 };
 
 enum class Nonlinearity : std::uint8_t { gelu_erf, gelu_tanh, silu };

@@ -91,7 +91,7 @@ void Attention::forward(const Pass& pass, const Saved& saved, const Tensor& y, c
     value = saved.cache.matrix(1).first_rows(key.rows);
   }
   pass.device.run(Attend{pass.by_sequence(saved.attended), pass.by_sequence(query), key, value,
-                         shape_.head_size, pass.precision});
+                         shape_.head_size, pass.precision, saved.memo});
   output_.forward(pass, y, pass.live(saved.attended), saved.projected.matrix(3));
 }
 
@@ -104,7 +104,7 @@ void Attention::backward(const Pass& pass, const Saved& saved, const Tensor& d_x
   pass.device.run(AttendBackward{
       pass.by_sequence(d.query), pass.by_sequence(d.key), pass.by_sequence(d.value),
       pass.by_sequence(d_attended), pass.by_sequence(saved.query), pass.by_sequence(saved.key),
-      pass.by_sequence(saved.raw.value), shape_.head_size, pass.precision});
+      pass.by_sequence(saved.raw.value), shape_.head_size, pass.precision, saved.memo});
   if (angles) {
     position_backward(pass, query_norm_, d.query, pass.live(saved.raw.query), angles);
     position_backward(pass, key_norm_, d.key, pass.live(saved.raw.key), angles);

@@ -23,6 +23,7 @@ class Attention {
     Tensor query, key;  // normalized and rotated
     Tensor attended;    // [heads * head_size]
     Tensor projected;   // [4, rows, rank]: one for each matrix
+    Tensor memo;        // for short sequences: see Attend
     Tensor cache;       // [2, positions, key_heads * head_size], when sampling
   };
 

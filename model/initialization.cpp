@@ -6,13 +6,24 @@
 
 namespace loramuon {
 
+// The Q of a Gaussian matrix, by block Gram-Schmidt, so that nearly all the work is in products.
 std::vector<float> random_orthogonal(Random& random, Index rows, Index cols, double scale) {
-  const Index side = std::min(rows, cols);
+  constexpr Index kPanel = 32;
   std::vector<float> values = random.normals(rows * cols);
-  std::vector<float> triangle(side * side);
   const Tensor tall =
       rows >= cols ? host_view(values, rows, cols) : host_view(values, rows, cols).t();
-  make_cpu_device(1)->run(ThinQr{tall, host_view(triangle, side, side), tall});
+  std::vector<float> scratch(tall.cols * kPanel);
+  const auto cpu = make_cpu_device(1);
+  for (Index done = 0; done < tall.cols; done += kPanel) {
+    const Tensor earlier = tall.slice_cols(0, done);
+    const Tensor panel = tall.slice_cols(done, std::min(kPanel, tall.cols - done));
+    for (int pass = 0; pass < 2 && done > 0; ++pass) {  // the second removes the first's rounding
+      const Tensor overlap = host_view(scratch, done, panel.cols);
+      cpu->matmul(overlap, earlier.t(), panel);
+      cpu->matmul(panel, earlier, overlap, -1, 1);
+    }
+    cpu->run(ThinQr{panel, host_view(scratch, panel.cols, panel.cols), panel});
+  }
   for (float& value : values) value *= static_cast<float>(scale);
   return values;
 }

@@ -46,7 +46,11 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
   Lane lane;
   for (Index layer = 0; layer < shape.layers; ++layer) {
     if (layer == 0 || (trains && !workload_.recompute)) {
-      lane.blocks.emplace_back(arena, shape, rank, rows);
+      Attention::Saved& attention = lane.blocks.emplace_back(arena, shape, rank, rows).attention;
+      if (trains && workload_.attention_memo)
+        attention.memo =
+            arena.take(workload_.sequences * shape.heads,
+                       round_up(workload_.length, Attend::kMemoUnit), workload_.length);
     } else {
       lane.blocks.push_back(lane.blocks.front());
       if (trains) lane.blocks.back().input = arena.take(rows, shape.width);

@@ -14,7 +14,8 @@ struct Workload {
   Index lanes = 1;
   Index sequences = 1, length = 1;  // on each lane
   Precision precision = Precision::fp32;
-  bool recompute = false;  // keep only each block's input, and run the block again going back
+  bool recompute = false;       // keep only each block's input, and run the block again going back
+  bool attention_memo = false;  // faster, but quadratic in the length
 };
 
 // Whole sequences of one length, a row per token. `tokens` and `targets` are i32 [rows, 1].

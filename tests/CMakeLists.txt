@@ -36,6 +36,8 @@ add_test_program(engine_tests
 gtest_discover_tests(engine_tests DISCOVERY_MODE PRE_TEST TEST_FILTER -Slow* PROPERTIES LABELS quick)
 gtest_discover_tests(engine_tests DISCOVERY_MODE PRE_TEST TEST_FILTER Slow*)
 
+add_test(NAME install_deps COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/setup_test.sh)
+
 add_subdirectory(fuzz)
 
 # What follows replaces the allocator or instruments memory itself, as the sanitizers do.

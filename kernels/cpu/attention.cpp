@@ -12,7 +12,7 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kQueryTile = 32;
+constexpr Index kQueryTile = Attend::kMemoUnit;
 
 Tensor head_of(const Tensor& x, Index sequence, Index head, Index head_size) {
   return x.matrix(sequence).slice_cols(head * head_size, head_size);
@@ -23,11 +23,48 @@ Tensor score_tile(Index keys, Index queries) {
   return view(thread_scratch<Purpose>(keys * kQueryTile), keys, kQueryTile).slice_cols(0, queries);
 }
 
+// Where a tile's weights go: its own place in the memo, or else scratch.
+template <class Attention>
+Tensor weight_tile(const Attention& op, Index sequence, Index head, Index first, Index queries) {
+  const Index keys = op.key.rows - op.query.rows + first + queries;
+  if (!op.memo) return score_tile<struct Weights>(keys, queries);
+  float* start = &op.memo.at(sequence * (op.query.cols / op.head_size) + head, first, 0);
+  return view(start, keys, kQueryTile).slice_cols(0, queries);
+}
+
 float score_scale(Index head_size) { return 1 / std::sqrt(static_cast<float>(head_size)); }
+
+// Calls take(first, count, keys) for groups of a tile's queries, with the keys that each group
+// sees. Two groups skip the masked corner of the tile, if a group still fills the product's
+// registers.
+template <class Take>
+void for_each_group(const Tensor& tile, const Take& take) {
+  constexpr Index kGroup = std::max<Index>(kQueryTile / 2, 2 * kLanes);
+  for (Index first = 0; first < tile.cols; first += kGroup) {
+    const Index count = std::min(kGroup, tile.cols - first);
+    take(first, count, tile.rows - tile.cols + first + count);
+  }
+}
+
+// tile [keys, queries] = scale of_keys of_queries^T, but for the corner.
+void fill_tile(const Tensor& tile, const Tensor& of_keys, const Tensor& of_queries, float scale) {
+  for_each_group(tile, [&](Index first, Index count, Index keys) {
+    tiled_matmul({tile.first_rows(keys).slice_cols(first, count), of_keys.first_rows(keys),
+                  of_queries.slice_rows(first, count).t(), scale});
+  });
+}
+
+// out [queries, head_size] = scale tile^T of_keys
+void mix_keys(const Tensor& out, const Tensor& tile, const Tensor& of_keys, float scale) {
+  for_each_group(tile, [&](Index first, Index count, Index keys) {
+    tiled_matmul({out.slice_rows(first, count), tile.first_rows(keys).slice_cols(first, count).t(),
+                  of_keys.first_rows(keys), scale});
+  });
+}
 
 // weights [keys, queries] = the causal softmax of key query^T; the last query sees every key.
 void attention_weights(const Tensor& weights, const Tensor& query, const Tensor& key) {
-  tiled_matmul({weights, key, query.t(), kLog2E * score_scale(query.cols)});
+  fill_tile(weights, key, query, kLog2E * score_scale(query.cols));
   const Index keys = weights.rows;
   const Index first_position = keys - query.rows;
   for (Index masked = 1; masked < query.rows; ++masked)
@@ -58,14 +95,16 @@ void softmax_backward(const Tensor& gradient, const Tensor& weights) {
   for_each_vector(weights.cols, [&](auto d, Index q) HWY_ATTR {
     const float* weight = weights.data() + q;
     float* slope = gradient.data() + q;
+    const Index seen = keys - weights.cols + q + static_cast<Index>(hn::Lanes(d));
     auto mean = hn::Zero(d);
-    for (Index i = 0; i < keys * kQueryTile; i += kQueryTile) {
+    for (Index i = 0; i < seen * kQueryTile; i += kQueryTile) {
       mean = hn::Add(mean, hn::Mul(hn::LoadU(d, weight + i), hn::LoadU(d, slope + i)));
     }
-    for (Index i = 0; i < keys * kQueryTile; i += kQueryTile) {
+    for (Index i = 0; i < seen * kQueryTile; i += kQueryTile) {
       hn::StoreU(hn::Mul(hn::LoadU(d, weight + i), hn::Sub(hn::LoadU(d, slope + i), mean)), d,
                  slope + i);
     }
+    for (Index k = seen; k < keys; ++k) hn::StoreU(hn::Zero(d), d, slope + k * kQueryTile);
   });
 }
 
@@ -79,10 +118,9 @@ void attend_head(const Attend& op, Index sequence, Index head) {
   const Tensor value = head_of(op.value, sequence, key_head, op.head_size);
   for (Index first = 0; first < query.rows; first += kQueryTile) {
     const Index queries = std::min(kQueryTile, query.rows - first);
-    const Index keys = key.rows - query.rows + first + queries;
-    const Tensor weights = score_tile<struct Weights>(keys, queries);
-    attention_weights(weights, query.slice_rows(first, queries), key.first_rows(keys));
-    tiled_matmul({out.slice_rows(first, queries), weights.t(), value.first_rows(keys)});
+    const Tensor weights = weight_tile(op, sequence, head, first, queries);
+    attention_weights(weights, query.slice_rows(first, queries), key);
+    mix_keys(out.slice_rows(first, queries), weights, value, 1);
   }
 }
 
@@ -99,20 +137,20 @@ void attend_key_head_backward(const AttendBackward& op, Index sequence, Index ke
     for (Index first = (op.query.rows - 1) / kQueryTile * kQueryTile; first >= 0;
          first -= kQueryTile) {
       const Index queries = std::min(kQueryTile, op.query.rows - first);
-      const Index keys = key.rows - op.query.rows + first + queries;
       const Tensor query =
           head_of(op.query, sequence, head, op.head_size).slice_rows(first, queries);
       const Tensor d_query =
           head_of(op.d_query, sequence, head, op.head_size).slice_rows(first, queries);
       const Tensor d_out =
           head_of(op.d_out, sequence, head, op.head_size).slice_rows(first, queries);
-      const Tensor weights = score_tile<struct Weights>(keys, queries);
+      const Tensor weights = weight_tile(op, sequence, head, first, queries);
+      const Index keys = weights.rows;
       const Tensor d_scores = score_tile<struct ScoreGradient>(keys, queries);
-      attention_weights(weights, query, key.first_rows(keys));
+      if (!op.memo) attention_weights(weights, query, key);
       tiled_matmul({d_value.first_rows(keys), weights, d_out, 1, beta});
-      tiled_matmul({d_scores, value.first_rows(keys), d_out.t()});
+      fill_tile(d_scores, value, d_out, 1);
       softmax_backward(d_scores, weights);
-      tiled_matmul({d_query, d_scores.t(), key.first_rows(keys), scale});
+      mix_keys(d_query, d_scores, key, scale);
       tiled_matmul({d_key.first_rows(keys), d_scores, query, scale, beta});
       beta = 1;
     }

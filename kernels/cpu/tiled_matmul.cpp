@@ -30,6 +30,9 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   for (auto& line : sums) {
     for (Vector& sum : line) sum = hn::Zero(d);
   }
+  float* out = strip.out + row * strip.out_stride;
+  const Index out_stride = strip.out_stride;
+  for (int i = 0; i < kRows; ++i) __builtin_prefetch(out + i * out_stride, 1);
   const float* a = strip.a + row * strip.a_row_stride;
   const float* b = strip.b;
 #pragma GCC unroll 2
@@ -44,8 +47,6 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   const Vector alpha = hn::Set(d, strip.alpha);
   const Vector beta = hn::Set(d, strip.beta);
   const bool accumulates = strip.beta != 0;
-  float* out = strip.out + row * strip.out_stride;
-  const Index out_stride = strip.out_stride;
 #pragma GCC unroll 6
   for (int i = 0; i < kRows; ++i) {
 #pragma GCC unroll 4
@@ -61,11 +62,10 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
 template <int kVectors>
 HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows) {
   Index row = 0;
-  if constexpr (kVectors <= 2) {
-    // 6 x 2 sums fill AVX2's registers. Eight rows left go as 4 + 4, which hides more latency.
-    for (; rows - row >= 6 && rows - row != 8; row += 6) multiply_tile<6, kVectors>(strip, row);
-    for (; rows - row >= 4; row += 4) multiply_tile<4, kVectors>(strip, row);
-  }
+
+  // 6 x 2 sums fill AVX2's registers. Eight rows left go as 4 + 4, which hides more latency.
+  for (; rows - row >= 6 && rows - row != 8; row += 6) multiply_tile<6, kVectors>(strip, row);
+  for (; rows - row >= 4; row += 4) multiply_tile<4, kVectors>(strip, row);
   for (; rows - row >= 2; row += 2) multiply_tile<2, kVectors>(strip, row);
   if (row < rows) multiply_tile<1, kVectors>(strip, row);
 }
@@ -148,29 +148,26 @@ void multiply_block(const Matmul& op) {
   HWY_ALIGN float panel[kDepthBlock * kPanel];
   const bool rounds = op.precision == Precision::bf16;
   const Tensor a = rounds ? rounded_copy(op.a) : op.a;
-  // Packing pays only when many rows reuse the panel.
-  const bool in_place =
-      !rounds && op.b.dtype == DType::f32 && op.b.col_stride == 1 && (a.rows <= 48 || a.cols <= 32);
+  // Packing pays only when many rows reuse a panel whose own rows would evict each other.
+  constexpr Index kFloatsInHalfOfL1 = 4096;
+  const bool in_place = !rounds && op.b.dtype == DType::f32 && op.b.col_stride == 1 &&
+                        (a.rows <= 16 || a.cols * op.b.row_stride <= kFloatsInHalfOfL1);
   Strip strip{nullptr,      a.data(), nullptr, op.out.row_stride, a.row_stride,
               a.col_stride, 0,        a.cols,  op.alpha,          op.beta};
-  for (Index column = 0; column < op.out.cols;) {
+  for (Index column = 0; column < op.out.cols; column += kPanel) {
     const Index left = op.out.cols - column;
     strip.out = op.out.data() + column;
     if (in_place && left >= kPanel) {
       strip.b = op.b.data() + column;
       strip.b_stride = op.b.row_stride;
-      const bool wide = a.rows < 4 && left >= 2 * kPanel;
-      wide ? multiply_strip<4>(strip, a.rows) : multiply_strip<2>(strip, a.rows);
-      column += wide ? 2 * kPanel : kPanel;
-      continue;
+    } else {
+      const Tensor b = op.b.slice_cols(column, std::min(left, kPanel));
+      b.dtype == DType::bf16 ? pack_panel<BFloat16>(panel, b) : pack_panel<float>(panel, b);
+      if (rounds && b.dtype == DType::f32) round_row(panel, panel, b.rows * kPanel);
+      strip.b = panel;
+      strip.b_stride = kPanel;
     }
-    const Tensor b = op.b.slice_cols(column, std::min(left, kPanel));
-    b.dtype == DType::bf16 ? pack_panel<BFloat16>(panel, b) : pack_panel<float>(panel, b);
-    if (rounds && b.dtype == DType::f32) round_row(panel, panel, b.rows * kPanel);
-    strip.b = panel;
-    strip.b_stride = kPanel;
     left >= kPanel ? multiply_strip<2>(strip, a.rows) : multiply_edge(strip, a.rows, left);
-    column += kPanel;
   }
 }
 
@@ -213,6 +210,44 @@ HWY_INLINE void dot_rows(const Matmul& op, Index row) {
   if (column < op.out.cols) dot_tile<kRows, 1>(op, row, column);
 }
 
+// Adds kDepth rows of `b`, from `k` on, into kRows rows of `out`, walking all of them end to end.
+template <int kRows, int kDepth>
+HWY_INLINE void stream_tile(const Matmul& op, Index row, Index k) {
+  float weights[kRows][kDepth];
+  for (int i = 0; i < kRows * kDepth; ++i)
+    weights[i / kDepth][i % kDepth] = op.alpha * op.a.at(0, row + i / kDepth, k + i % kDepth);
+  const float beta = k == 0 ? op.beta : 1;
+  const float* b = op.b.row(k);
+  float* out = op.out.row(row);
+  for_each_vector(op.out.cols, [&, b_stride = op.b.row_stride, out_stride = op.out.row_stride](
+                                   auto d, Index j) HWY_ATTR {
+    decltype(hn::Zero(d)) right[kDepth];
+    for (int step = 0; step < kDepth; ++step) right[step] = hn::LoadU(d, b + step * b_stride + j);
+    for (int i = 0; i < kRows; ++i) {
+      auto sum = hn::Mul(hn::Set(d, weights[i][0]), right[0]);
+      for (int step = 1; step < kDepth; ++step)
+        sum = hn::MulAdd(hn::Set(d, weights[i][step]), right[step], sum);
+      if (beta != 0)
+        sum = hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, out + i * out_stride + j), sum);
+      hn::StoreU(sum, d, out + i * out_stride + j);
+    }
+  });
+}
+
+template <int kRows>
+HWY_NOINLINE void stream_rows(const Matmul& op, Index row) {
+  Index k = 0;
+  for (; k + 4 <= op.a.cols; k += 4) stream_tile<kRows, 4>(op, row, k);
+  for (; k + 2 <= op.a.cols; k += 2) stream_tile<kRows, 2>(op, row, k);
+  if (k < op.a.cols) stream_tile<kRows, 1>(op, row, k);
+}
+
+// At the lowest ranks memory sets the pace, and it is fastest when read and written in order.
+bool suits_streaming(const Matmul& op) {
+  return (op.a.cols <= 4 || op.out.rows < 4) && op.b.col_stride == 1 && op.b.dtype == DType::f32 &&
+         op.precision != Precision::bf16;
+}
+
 bool suits_dot_products(const Matmul& op) {
   return (op.out.cols < kPanel || op.out.rows < 4) && op.a.cols >= kPanel && op.a.col_stride == 1 &&
          op.b.row_stride == 1 && op.b.dtype == DType::f32 && op.precision != Precision::bf16;
@@ -225,6 +260,11 @@ void multiply(const Matmul& op) {
     Index row = 0;
     for (; row + 4 <= op.out.rows; row += 4) dot_rows<4>(op, row);
     for (; row < op.out.rows; ++row) dot_rows<1>(op, row);
+    return;
+  }
+  if (suits_streaming(op)) {
+    for (Index row = 0; row < op.out.rows; row += 2)
+      row + 1 < op.out.rows ? stream_rows<2>(op, row) : stream_rows<1>(op, row);
     return;
   }
   for (Index k = 0; k < op.a.cols; k += kDepthBlock) {

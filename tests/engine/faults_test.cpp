@@ -97,6 +97,10 @@ TEST_F(Faults, ResumingAnotherJobIsRefusedWithTheDifference) {
                  {"model.width was 12 and is now 16"});
   expect_refusal(train("run", "--resume --set optimizer.name=spectron"), {"optimizer.name"});
   expect_refusal(train("run", "--resume --set data.tokenizer=byte"), {"tokenizer"});
+  const std::string config = contents("run/config.json");
+  expect_refusal(train("run", "--resume --set train.steps=1"), {"already taken 2"});
+  EXPECT_EQ(contents("run/config.json"), config);
+  EXPECT_TRUE(exists(at("run/summary.json")));
   rename(at("corpus.txt"), at("moved.txt"));
   put("corpus.txt", sample_text(60, 1));
   expect_refusal(train("run", "--resume"), {"corpus"});

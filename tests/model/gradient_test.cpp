@@ -66,9 +66,11 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   constexpr Index kSequences = 2;
   const GradientCase& test = GetParam();
   const auto cpu = make_cpu_device(2);
-  const Placed<Transformer> model(
-      *cpu, test.shape, test.adapters,
-      Workload{.sequences = kSequences + 1, .length = test.length, .recompute = test.recompute});
+  const Placed<Transformer> model(*cpu, test.shape, test.adapters,
+                                  Workload{.sequences = kSequences + 1,
+                                           .length = test.length,
+                                           .recompute = test.recompute,
+                                           .attention_memo = test.adapters.rank > 0});
   model->start(*cpu);
   Random random(3);
   ReferenceWeights weights;
@@ -133,6 +135,7 @@ INSTANTIATE_TEST_SUITE_P(
         GradientCase{"Dense", paper_architecture(13, 18, 2, 3)},
         GradientCase{
             "LongerThanAnAttentionTile", with_final_norm(paper_architecture(5, 18, 1, 1)), {}, 37},
+        GradientCase{"LongWithAttentionMemo", paper_architecture(5, 8, 1, 2), {2}, 53},
         GradientCase{"OneToken", paper_architecture(3, 2, 1, 1), {}, 1},
         GradientCase{"Rank1", paper_architecture(13, 18, 2, 3), {1}},
         GradientCase{"RankAboveWidthRecomputed", paper_architecture(7, 6, 3, 1), {9, 0.5}, 5, true},

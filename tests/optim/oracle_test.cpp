@@ -1,3 +1,4 @@
+#include "model/initialization.h"
 #include "tests/optim/pair_bench.h"
 
 namespace loramuon {
@@ -117,6 +118,16 @@ TEST(Optimizers, ClipTheGlobalGradientNorm) {
     bench.step(Matrix::Constant(8, 2, size), Matrix::Constant(10, 2, size));  // a norm of 6 size
     EXPECT_NEAR(bench.read(bench.optimizer().state().front().tensor)(0, 0), std::min(size, 2.0 / 6),
                 1e-6);
+  }
+}
+
+TEST(Initialization, AllSingularValuesEqualTheScale) {
+  Random random(7);
+  for (const auto& [rows, cols] : {std::pair(70, 70), {35, 75}, {75, 3}}) {
+    const Eigen::VectorXd values =
+        singular_values(matrix_from(random_orthogonal(random, rows, cols, 2), rows, cols));
+    EXPECT_NEAR(values.maxCoeff(), 2, 1e-4);
+    EXPECT_NEAR(values.minCoeff(), 2, 1e-4);
   }
 }
 
