@@ -48,7 +48,7 @@ void read_records(const Path& path, const std::string& encoding,
   Index number = 0;
   const auto end_line = [&] {
     ++number;
-    if (line.find_first_not_of(" \t") != std::string::npos)
+    if (line.find_first_not_of(" \t") != std::string::npos && !line.starts_with("//"))
       take(parse_record(line, path.string(), number));
     line.clear();
   };

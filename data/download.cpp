@@ -34,11 +34,13 @@ bool is_made_of(std::string_view text, std::string_view punctuation) {
   });
 }
 
-// One HTTP GET into a file of its own, which `keep` moves into place.
+// One HTTP request. Its body goes into a file of its own, which `keep` moves into place.
 class Download {
  public:
-  Download(const std::string& url, const Path& folder, const std::string& token = "")
-      : url_(url), staged_(folder / fmt::format(".download-{}", getpid())) {
+  Download(const std::string& url, const Path& folder, const std::string& token = "",
+           bool headers_only = false)
+      : url_(url),
+        staged_(folder / fmt::format(".download-{}{}", getpid(), headers_only ? "-head" : "")) {
     create_directories(folder);
     file_ = std::make_unique<AtomicFile>(staged_);
     EVP_DigestInit_ex(digest_.get(), EVP_sha256(), nullptr);
@@ -47,6 +49,7 @@ class Download {
       curl_easy_setopt(curl.get(), option, value);
     };
     set(CURLOPT_URL, url.c_str());
+    set(CURLOPT_NOBODY, headers_only ? 1L : 0L);
     set(CURLOPT_FOLLOWLOCATION, 1L);
     set(CURLOPT_MAXREDIRS, 8L);
     set(CURLOPT_FAILONERROR, 1L);
@@ -148,28 +151,37 @@ class CachedModel {
           "model.pretrained: '{}' is no folder, the Hugging Face cache lacks its {}, and "
           "HF_HUB_OFFLINE is set",
           id_, file);
-    notice_(fmt::format("{} of {}", file, id_));
-    const std::string token =
-        environment("HF_TOKEN", exists(home() / "token") ? first_word(home() / "token") : "");
-    Download download(
-        fmt::format("{}/{}/resolve/{}/{}", environment("HF_ENDPOINT", "https://huggingface.co"),
-                    id_, commit_.empty() ? "main" : commit_, file),
-        root_.parent_path(), token);
-    if (optional && download.not_found()) return false;
-    download.require_success(
-        "model.pretrained must be a folder, or the id of a model with safetensors weights; a gated "
-        "one needs HF_TOKEN");
+    // As huggingface_hub does, ask for the commit and the checksum first: mirrors give them only
+    // so.
+    const Download about = request(file, true);
+    if (optional && about.not_found()) return false;
+    about.require_success(kCure);
     if (commit_.empty()) {
-      commit_ = download.header("x-repo-commit");
+      commit_ = about.header("x-repo-commit");
       if (!is_made_of(commit_, "")) throw DataError("the hub named no commit for {}", id_);
       create_directories(root_ / "refs");
       write_file(root_ / "refs/main", commit_);
     }
-    download.keep(folder() / file, download.header("x-linked-etag"));
+    notice_(fmt::format("{} of {}", file, id_));
+    Download download = request(file, false);
+    download.require_success(kCure);
+    download.keep(folder() / file, about.header("x-linked-etag"));
     return true;
   }
 
  private:
+  static constexpr const char* kCure =
+      "model.pretrained must be a folder, or the id of a model with safetensors weights; a gated "
+      "one needs HF_TOKEN";
+
+  Download request(const std::string& file, bool headers_only) const {
+    const std::string token =
+        environment("HF_TOKEN", exists(home() / "token") ? first_word(home() / "token") : "");
+    const std::string url =
+        fmt::format("{}/{}/resolve/{}/{}", environment("HF_ENDPOINT", "https://huggingface.co"),
+                    id_, commit_.empty() ? "main" : commit_, file);
+    return {url, root_.parent_path(), token, headers_only};
+  }
   static Path home() { return environment("HF_HOME", (user_cache() / "huggingface").string()); }
   static std::string first_word(const Path& path) {
     std::string word;

@@ -35,6 +35,12 @@ class JsonChecker final : public nlohmann::json_sax<Json> {
   bool parse_error(std::size_t position, const std::string& /*token*/,
                    const Json::exception& error) override {
     constexpr std::size_t kLongestReason = 200;
+    const std::string_view read = text_.substr(0, position);
+    if (read.ends_with('}') || read.ends_with(']')) {
+      const std::size_t before = read.substr(0, read.size() - 1).find_last_not_of(" \t\n");
+      if (before != std::string_view::npos && read[before] == ',')
+        fail(static_cast<Index>(before) + 1, "invalid JSON: remove the comma after the last item");
+    }
     const std::string_view what = error.what();
     const std::size_t dash = what.find(" - ");
     const std::size_t start = dash != std::string_view::npos ? dash + 3 : what.find("] ") + 2;
@@ -76,7 +82,9 @@ Json parse_json(std::string_view text, const std::string& name, Index first_line
 }
 
 Json read_json(const Path& path, Index most_bytes) {
-  Json value = parse_json(read_text(path, most_bytes), path.string());
+  const std::string text = read_text(path, most_bytes);
+  if (text.empty()) throw DataError("{} is empty: it must hold a JSON object", path.string());
+  Json value = parse_json(text, path.string());
   if (!value.is_object()) throw DataError("{} must hold a JSON object, in braces", path.string());
   return value;
 }

@@ -102,7 +102,9 @@ PowerIteration::PowerIteration(Arena& scratch, const Tensor& x, const Tensor& ve
     : x_(x),
       vector_(vector),
       image_(scratch.take(x.batch, x.rows, 1)),
-      next_(scratch.take_like(vector)), gram_(scratch.take(x.batch, x.cols, x.cols)), power_(scratch.take_like(gram_)),
+      next_(scratch.take_like(vector)),
+      gram_(scratch.take(x.batch, x.cols, x.cols)),
+      power_(scratch.take_like(gram_)),
       norms_(scratch.take_scalars(x.batch)),
       iterations_(iterations) {}
 

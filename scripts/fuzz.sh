@@ -22,5 +22,5 @@ for target in "${targets[@]}"; do
     *) echo "There is no target $target" >&2; exit 2 ;;
   esac
   LORAMUON_FUZZ_TARGET=$target build-fuzz/tests/fuzz/fuzz_readers "$corpus" \
-    -max_total_time="$seconds" -timeout=20 -artifact_prefix="build-fuzz/$target-" -verbosity=0 -print_final_stats=1
+    -max_total_time="$seconds" -timeout=20 -artifact_prefix="build-fuzz/$target-" -verbosity=0 -print_funcs=0 -print_final_stats=1
 done

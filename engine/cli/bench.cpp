@@ -1,3 +1,4 @@
+#include <cmath>
 #include <fstream>
 
 #include "engine/cli/common.h"
@@ -11,24 +12,27 @@ namespace {
 constexpr Index kWarmupSteps = 1;
 constexpr Index kProfiledSteps = 2;
 
+struct SquareMatrices {
+  SquareMatrices(Arenas& arenas, Index size) : all(arenas.lasting.take(3, size, size)) {}
+  Tensor all;
+};
+
+// On a GPU, from the first product that is long enough to time.
 double gemm_ceiling(Device& device, Index threads) {
   if (device.is_host()) return cpu_gemm_ceiling(threads);
-  constexpr Index kSize = 4096;
-  constexpr Index kRepeats = 8;
-  struct Matrices {
-    explicit Matrices(Arenas& arenas) : all(arenas.lasting.take(3, kSize, kSize)) {}
-    Tensor all;
-  };
-  const Placed<Matrices> matrices(device);
-  const auto multiply = [&](Index times) {
-    const Stopwatch clock;
-    for (Index i = 0; i < times; ++i)
+  constexpr double kLongEnough = 0.005;
+  constexpr Index kLargest = 8192;
+  for (Index size = 128;; size *= 2) {
+    const Placed<SquareMatrices> matrices(device, size);
+    double seconds = INFINITY;
+    for (int trial = 0; trial < 4; ++trial) {
+      const Stopwatch clock;
       device.matmul(matrices->all.matrix(0), matrices->all.matrix(1), matrices->all.matrix(2));
-    device.synchronize();
-    return clock.seconds();
-  };
-  multiply(1);
-  return 2e-9 * kSize * kSize * kSize * kRepeats / multiply(kRepeats);
+      device.synchronize();
+      seconds = std::min(seconds, clock.seconds());
+    }
+    if (seconds > kLongEnough || size == kLargest) return 2e-9 * std::pow(size, 3) / seconds;
+  }
 }
 
 Index peak_resident_bytes() {

@@ -58,7 +58,8 @@ class HostCollectives final : public Collectives {
 
 class CpuDevice final : public Device {
  public:
-  explicit CpuDevice(Index threads) : threads_(threads), failures_(threads) {
+  explicit CpuDevice(Index threads) : threads_(threads) {
+    failures_.resize(threads);
     for (Index lane = 0; threads > 1 && lane < threads; ++lane)
       lanes_.push_back(std::make_unique<CpuDevice>(1));
   }

@@ -72,6 +72,7 @@ TEST(JsonText, ErrorsGiveThePlace) {
   EXPECT_TRUE(contains(error("{\n  \"a\": 1,\n  \"b\" 2}"), "a.json: line 3, column 7"));
   EXPECT_TRUE(
       contains(error("{\"a\": {\"x\": 1,\n\"x\": 2}}"), "line 2, column 3: duplicate key \"x\""));
+  EXPECT_TRUE(contains(error("[1,\n]"), "line 1, column 3: invalid JSON: remove the comma"));
   EXPECT_TRUE(contains(error(std::string(100'000, '[')), "deeper than the limit of 64"));
   EXPECT_EQ(parse_json("// note\n{\"a\": /* too */ 1}", "a.json"), Json({{"a", 1}}));
 }
@@ -102,7 +103,7 @@ TEST_F(UsersFiles, EverySavedFormTrainsToTheSameBits) {
       EXPECT_TRUE(trained(corpora[i], as_people_save_it(config)[i]) == expected)
           << name << " in form " << i;
     EXPECT_TRUE(name.ends_with(".txt") ||
-                trained("\n" + with_line_ends(text, "\n \n"), config) == expected);
+                trained("// note\n" + with_line_ends(text, "\n \n"), config) == expected);
   }
 }
 

@@ -12,8 +12,6 @@
 namespace emulation {
 namespace {
 
-// Small, so that the backend's workspace is too, and tests of modest size overflow it.
-constexpr std::size_t kDeviceBytes = std::size_t{1} << 25;
 constexpr std::size_t kGuardBytes = 4096;
 
 using Allocations = std::map<std::uintptr_t, std::size_t>;
@@ -51,6 +49,10 @@ cudaError_t release(Allocations& blocks, void* pointer) {
   return cudaSuccess;
 }
 
+// Small, so that the backend's workspace is too, and tests of modest size overflow it.
+std::size_t device_bytes() {
+  return static_cast<std::size_t>(setting("LORAMUON_EMULATED_MEGABYTES", 32)) << 20U;
+}
 int device_count() { return setting("LORAMUON_EMULATED_GPUS", 2); }
 
 }  // namespace
@@ -89,7 +91,7 @@ cudaError_t cudaSetDevice(int device) {
 
 cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device) {
   const int capability = emulation::setting("LORAMUON_EMULATED_CAPABILITY", 80);
-  *properties = {"host emulation", emulation::kDeviceBytes, capability / 10, capability % 10};
+  *properties = {"host emulation", emulation::device_bytes(), capability / 10, capability % 10};
   return cudaSetDevice(device);
 }
 
@@ -99,7 +101,7 @@ cudaError_t cudaDeviceGetPCIBusId(char* id, int length, int device) {
 }
 
 cudaError_t cudaMemGetInfo(std::size_t* free, std::size_t* total) {
-  *total = emulation::kDeviceBytes * emulation::setting("LORAMUON_EMULATED_MEMORY_FACTOR", 1);
+  *total = emulation::device_bytes();
   *free = *total - emulation::allocated_bytes;
   return cudaSuccess;
 }
