@@ -36,10 +36,6 @@ std::optional<std::string> spelled_bytes(std::string_view spelling) {
   return bytes;
 }
 
-bool is_ascii_letter(char byte) {
-  return (byte >= 'a' && byte <= 'z') || (byte >= 'A' && byte <= 'Z');
-}
-
 class BpeTokenizer final : public Tokenizer {
  public:
   BpeTokenizer(const Json& file, std::string name) : name_(std::move(name)) {
@@ -78,14 +74,8 @@ class BpeTokenizer final : public Tokenizer {
     return found != texts_.end() ? found->second : "";
   }
 
-  // Every supported rule ends a piece between a letter and the space or line end after it.
   std::size_t safe_cut(std::string_view text) const override {
-    for (std::size_t cut = text.size(); cut-- > 1;) {
-      if ((text[cut] == ' ' || text[cut] == '\n') && is_ascii_letter(text[cut - 1]) &&
-          !added_has_space_)
-        return cut;
-    }
-    return 0;
+    return added_spans_words_ ? 0 : last_word_end(text);
   }
 
  private:
@@ -183,10 +173,7 @@ class BpeTokenizer final : public Tokenizer {
     name_token(added.id, added.text);
     if (added.text.empty()) return;
     added_[static_cast<unsigned char>(added.text.front())].push_back(added);
-    for (std::size_t i = 1; i < added.text.size(); ++i) {
-      added_has_space_ |=
-          is_ascii_letter(added.text[i - 1]) && (added.text[i] == ' ' || added.text[i] == '\n');
-    }
+    added_spans_words_ |= last_word_end(added.text) > 0;
   }
 
   void read_template(const Json& step) {
@@ -276,7 +263,8 @@ class BpeTokenizer final : public Tokenizer {
   std::unordered_map<Index, Merge> merges_;
   std::array<std::vector<Added>, 256> added_;  // by first byte
   std::vector<Splitter> splitters_;
-  bool composes_ = false, byte_level_ = false, whole_words_first_ = false, added_has_space_ = false;
+  bool composes_ = false, byte_level_ = false, whole_words_first_ = false,
+       added_spans_words_ = false;
 };
 
 }  // namespace

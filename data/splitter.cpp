@@ -3,10 +3,11 @@
 #include <unicode/bytestream.h>
 #include <unicode/normalizer2.h>
 #include <unicode/regex.h>
+#include <unicode/uchar.h>
 
 #include <limits>
 
-#include "data/error.h"
+#include "data/text.h"
 
 namespace loramuon {
 namespace {
@@ -61,6 +62,19 @@ std::vector<std::string_view> Splitter::split(const std::vector<std::string_view
     cut_at(std::ssize(text));
   }
   return pieces;
+}
+
+std::size_t last_word_end(std::string_view text) {
+  std::size_t last = 0;
+  std::int32_t previous = 0;
+  for (std::size_t position = 0; position < text.size();) {
+    const std::size_t start = position;
+    const std::int32_t next = next_code_point(text, position);
+    const bool separates = next == ' ' || next == '\n' || (next > 127 && u_ispunct(next) != 0);
+    if (separates && u_isalpha(previous) != 0) last = start;
+    previous = next;
+  }
+  return last;
 }
 
 std::string to_nfc(std::string_view text) {

@@ -18,6 +18,10 @@ class Splitter {
   std::shared_ptr<const Compiled> compiled_;
 };
 
+// The last place where a letter meets a space, a line end or a punctuation mark outside ASCII, or
+// 0. Every supported splitting rule ends a piece there.
+std::size_t last_word_end(std::string_view text);
+
 std::string to_nfc(std::string_view text);
 
 }  // namespace loramuon

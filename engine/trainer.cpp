@@ -49,6 +49,7 @@ class Trainer {
       if (!options_.quiet) log_info("resuming after step {}", position_.step);
     }
     earlier_seconds_ = position_.seconds;
+    stepper_.set_eager(options.eager);
     if (!leads()) return;
     begin_run(run_, job_, manifest);
     metrics_.emplace(run_, position_.step, settings_.tensorboard);

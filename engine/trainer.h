@@ -9,6 +9,7 @@ struct TrainOptions {
   Path folder;
   bool resume = false;
   std::optional<Index> stop_after;
+  bool eager = false;  // no recorded steps
   bool quiet = false;
 };
 

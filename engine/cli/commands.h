@@ -18,7 +18,7 @@ struct Arguments {
   Index threads = 0;
   bool json = false;
 
-  bool resume = false, dry_run = false, best = false, no_profile = false;
+  bool resume = false, dry_run = false, best = false, no_profile = false, no_graph = false;
   std::optional<Index> stop_after;
   std::vector<std::string> data;
   std::string encoding, format, tokenizer, logits;

@@ -71,6 +71,8 @@ class CommandLine {
         command("train", run_train, "Train a model",
                 "configs/paper/rank32.json --out runs/a --set optimizer.lr=0.05", "CONFIG");
     writes_folder(train);
+    train.add_flag("--no-graph", values_.no_graph,
+                   "On a GPU, launch each operation instead of replaying a graph");
     train.add_option("--stop-after", values_.stop_after, "Checkpoint and exit after this step")
         ->check(count_);
     command("plan", run_plan, "Show steps, FLOPs and memory without training",

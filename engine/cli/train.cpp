@@ -11,7 +11,8 @@ ExitStatus run_train(const Invocation& call) {
   const auto device = call.open_device();
   catch_stop_signals();
   const Json summary =
-      train(job, {arguments.out, arguments.resume, arguments.stop_after}, *device, call.processes);
+      train(job, {arguments.out, arguments.resume, arguments.stop_after, arguments.no_graph},
+            *device, call.processes);
   print_result(call, summary);
   const Index steps = summary["steps"];
   if (summary["status"] == "diverged") {

@@ -28,13 +28,15 @@ TEST_F(Tokenizers, GiveHuggingFacesIdsUnderEachSplittingRule) {
 }
 
 TEST_F(Tokenizers, ReadingInPiecesChangesNoIdAndDecodingRestoresTheText) {
-  const Words pieces = {"word", "'s", " ", "  ", "\n", "7", "é", "🙂", ".", "<|endoftext|>"};
+  const Words pieces = {"word", "'s",   " ", "  ",   "\n", "7",
+                        "é",    "🙂", ".", "漢字", "。", "<|endoftext|>"};
   Random random(2);
   std::string text;
   while (text.size() < 300'000) text += pieces[random.below(std::ssize(pieces))];
   text += std::string(20'000, ' ') + std::string(20'000, 'a');
   for (const char* rule : {"gpt2", "llama3"}) {
     const auto tokenizer = TokenizerSpec::of_bpe(tokenizer_fixture(rule)).make();
+    EXPECT_EQ(tokenizer->safe_cut("漢字。漢"), 6U);
     TokenList whole;
     tokenizer->encode(text, whole);
     std::string restored;

@@ -128,7 +128,13 @@ TEST_F(Cuda, TwoRanksMatchTheCpu) {
         largest_difference(weights("cpu/model.safetensors"), weights("gpus/model.safetensors")),
         1e-3)
         << setting;
-    for (const char* folder : {"cpu", "gpus"}) remove_all(at(folder));
+    succeed("ranks 2 " + train("eager", options + " --device cuda --no-graph"));
+    EXPECT_EQ(weights("eager/model.safetensors"), weights("gpus/model.safetensors")) << setting;
+    if (gpu_.device->has_fast_bf16()) {
+      succeed("ranks 2 " + train("bf16", options + " --device cuda --set train.precision=bf16"));
+      EXPECT_LT(largest_difference(losses("cpu"), losses("bf16")), 3e-2) << setting;
+    }
+    for (const char* folder : {"cpu", "gpus", "eager", "bf16"}) remove_all(at(folder));
   }
 }
 
