@@ -55,8 +55,9 @@ class BpeTokenizer final : public Tokenizer {
       const Added* longest = nullptr;
       for (const Added& added : added_[static_cast<unsigned char>(text[position])]) {
         if (text.substr(position).starts_with(added.text) &&
-            (longest == nullptr || added.text.size() > longest->text.size()))
+            (longest == nullptr || added.text.size() > longest->text.size())) {
           longest = &added;
+        }
       }
       if (longest == nullptr) {
         ++position;
@@ -94,8 +95,9 @@ class BpeTokenizer final : public Tokenizer {
         what);
   }
   Token read_id(const Json& id) const {
-    if (!id.is_number_unsigned() || id.get<std::uint64_t>() >= kLargestId)
+    if (!id.is_number_unsigned() || id.get<std::uint64_t>() >= kLargestId) {
       throw DataError("{}: token id {} is out of range", name_, to_text(id));
+    }
     return id.get<Token>();
   }
   void name_token(Token id, std::string text) {
@@ -105,8 +107,9 @@ class BpeTokenizer final : public Tokenizer {
   static Index pair_key(Token left, Token right) { return Index{left} * kLargestId + right; }
 
   void read_model(const Json& model) {
-    if (const Json& type = member(model, "type"); !type.is_null() && type != "BPE")
+    if (const Json& type = member(model, "type"); !type.is_null() && type != "BPE") {
       refuse("the model type " + to_text(type));
+    }
     for (const char* setting :
          {"byte_fallback", "dropout", "continuing_subword_prefix", "end_of_word_suffix"}) {
       const Json& value = member(model, setting);
@@ -214,8 +217,9 @@ class BpeTokenizer final : public Tokenizer {
   // Applies the lowest-ranked, leftmost merge until none is left.
   TokenList merged(std::string_view word) const {
     if (whole_words_first_) {
-      if (const auto found = ids_.find(std::string(word)); found != ids_.end())
+      if (const auto found = ids_.find(std::string(word)); found != ids_.end()) {
         return {found->second};
+      }
     }
     struct Symbol {
       Token id;  // -1 once merged into its left neighbour

@@ -26,16 +26,18 @@ void read_corpus_text(const Path& path, const std::string& encoding, const TextS
 }
 
 Record parse_record(std::string_view line, const std::string& name, Index number) {
-  if (line.starts_with('['))
+  if (line.starts_with('[')) {
     throw DataError(
         "{}: line {} opens a JSON array: write JSON Lines, with one object on each line", name,
         number);
+  }
   const Json record = parse_json(line, name, number);
   const Json& text = member(record, "text");
   const Json& prompt = member(record, "prompt");
   const Json& completion = member(record, "completion");
-  if (prompt.is_string() && completion.is_string())
+  if (prompt.is_string() && completion.is_string()) {
     return {prompt.get<std::string>(), completion.get<std::string>()};
+  }
   if (text.is_string() && completion.is_null()) return {"", text.get<std::string>()};
   throw DataError(
       R"({}: line {}: a record must be an object with the string "text", or the strings "prompt" and "completion")",
@@ -98,21 +100,24 @@ void append_text(const Path& path, const std::string& encoding, const Tokenizer&
 
 bool is_json_lines(const Path& path) {
   std::string extension = path.extension().string();
-  for (char& letter : extension)
+  for (char& letter : extension) {
     letter = static_cast<char>(std::tolower(static_cast<unsigned char>(letter)));
+  }
   return extension == ".jsonl" || extension == ".ndjson" || extension == ".json";
 }
 
 std::vector<std::int32_t> code_points_of(const CorpusFiles& files) {
   std::vector<char> seen(0x110000);
   const auto note = [&](std::string_view text) {
-    for (std::size_t position = 0; position < text.size();)
+    for (std::size_t position = 0; position < text.size();) {
       seen.at(next_code_point(text, position)) = 1;
+    }
   };
   for (const Path& path : files.paths) {
-    if (is_shard(path))
+    if (is_shard(path)) {
       throw DataError("{} is a token shard: set data.tokenizer to the tokenizer that wrote it",
                       path.string());
+    }
     if (is_json_lines(path)) {
       read_records(path, files.encoding,
                    [&](const Record& record) { note(record.prompt + record.completion); });
@@ -140,8 +145,9 @@ TokenStore tokenize_files(const CorpusFiles& files, const Tokenizer& tokenizer) 
       });
     } else {
       append_text(path, files.encoding, tokenizer, tokens);
-      if (tokenizer.end_token && &path != &files.paths.back())
+      if (tokenizer.end_token && &path != &files.paths.back()) {
         tokens.append(TokenList{*tokenizer.end_token});
+      }
     }
   }
   return tokens;
@@ -150,10 +156,12 @@ TokenStore tokenize_files(const CorpusFiles& files, const Tokenizer& tokenizer) 
 LoadedCorpus load_corpus(const CorpusFiles& files, const Tokenizer& tokenizer,
                          Index sequence_length) {
   const auto record_files = std::count_if(files.paths.begin(), files.paths.end(), is_json_lines);
-  if (record_files == 0)
+  if (record_files == 0) {
     return {{std::make_shared<TokenStore>(tokenize_files(files, tokenizer)), sequence_length}};
-  if (record_files < std::ssize(files.paths))
+  }
+  if (record_files < std::ssize(files.paths)) {
     throw DataError("one split cannot mix JSON Lines with running text: give it files of one kind");
+  }
 
   LoadedCorpus corpus;
   const auto tokens = std::make_shared<TokenStore>();

@@ -11,8 +11,9 @@ Dataset::Dataset(std::shared_ptr<const TokenStore> tokens, std::vector<Sequence>
     : tokens_(std::move(tokens)), examples_(std::move(examples)) {}
 
 Dataset Dataset::part(Index begin, Index count) const {
-  if (has_examples())
+  if (has_examples()) {
     return {tokens_, std::vector(examples_.begin() + begin, examples_.begin() + begin + count)};
+  }
   Dataset result = *this;
   result.begin_ += begin;
   result.size_ = count;
@@ -43,8 +44,9 @@ std::string Dataset::fingerprint() const {
     tokens_->copy(begin, piece);
     checksum.add(bytes_of<Token>(piece));
   };
-  for (Index done = 0; done < size_; done += kPiece)
+  for (Index done = 0; done < size_; done += kPiece) {
     add(begin_ + done, std::min(kPiece, size_ - done));
+  }
   for (const Sequence& example : examples_) {
     add(example.begin, example.length);
     checksum.add(bytes_of<Index>(std::vector{example.length, example.first_target}));

@@ -88,8 +88,9 @@ class Download {
     EVP_DigestFinal_ex(digest_.get(), digest.data(), nullptr);
     std::string hex;
     for (const unsigned char byte : digest) hex += fmt::format("{:02x}", byte);
-    if (sha256.size() == kSha256Digits && hex != sha256)
+    if (sha256.size() == kSha256Digits && hex != sha256) {
       throw DataError("{} arrived with the wrong SHA-256: try again", url_);
+    }
     create_directories(target.parent_path());
     file_->commit();
     rename(staged_, target);
@@ -112,8 +113,9 @@ class Download {
     std::erase_if(line, [](char letter) { return letter <= ' ' || letter == '"'; });
     for (char& letter : line) letter = static_cast<char>(std::tolower(letter));
     const std::size_t colon = line.find(':');
-    if (colon != std::string::npos)
+    if (colon != std::string::npos) {
       static_cast<Download*>(self)->headers_.emplace(line.substr(0, colon), line.substr(colon + 1));
+    }
     return count;
   }
 
@@ -132,8 +134,9 @@ class CachedModel {
  public:
   CachedModel(const std::string& id, const DownloadNotice& notice) : id_(id), notice_(notice) {
     std::string name = "models--" + id;
-    if (const std::size_t slash = name.find('/'); slash != std::string::npos)
+    if (const std::size_t slash = name.find('/'); slash != std::string::npos) {
       name.replace(slash, 1, "--");
+    }
     root_ = Path(environment("HF_HUB_CACHE", (home() / "hub").string())) / name;
     if (exists(root_ / "refs/main")) commit_ = first_word(root_ / "refs/main");
   }
@@ -146,11 +149,12 @@ class CachedModel {
     if (has(file)) return true;
     const std::string offline = environment("HF_HUB_OFFLINE", "0");
     if (offline != "0" && optional) return false;
-    if (offline != "0")
+    if (offline != "0") {
       throw DataError(
           "model.pretrained: '{}' is no folder, the Hugging Face cache lacks its {}, and "
           "HF_HUB_OFFLINE is set",
           id_, file);
+    }
     // As huggingface_hub does, ask for the commit and the checksum first: mirrors give them only
     // so.
     const Download about = request(file, true);

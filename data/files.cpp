@@ -26,10 +26,12 @@ int flags_of(File::Mode mode) {
 
 std::unique_ptr<std::istream> open_input(const Path& path) {
   std::error_code ignored;
-  if (is_directory(path, ignored))
+  if (is_directory(path, ignored)) {
     throw DataError("{} is a folder: name a file in it", path.string());
-  if (is_other(path, ignored))
+  }
+  if (is_other(path, ignored)) {
     throw DataError("{} is a pipe or a device: save its contents to a file", path.string());
+  }
   auto in = std::make_unique<std::ifstream>(path, std::ios::binary);
   if (!*in) throw DataError("cannot read {}: {}", path.string(), std::strerror(errno));
   constexpr std::string_view kPointer = "version https://git-lfs.";
@@ -61,9 +63,10 @@ std::string read_bytes(std::istream& in, Index count) {
 std::string read_file(const Path& path, Index most_bytes) {
   const auto in = open_input(path);
   const Index size = stream_size(*in);
-  if (size > most_bytes)
+  if (size > most_bytes) {
     throw DataError("{} has {} bytes; the limit for such a file is {}", path.string(), size,
                     most_bytes);
+  }
   return read_bytes(*in, size);
 }
 

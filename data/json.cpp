@@ -28,8 +28,9 @@ class JsonChecker final : public nlohmann::json_sax<Json> {
   bool end_object() override { return close(); }
   bool end_array() override { return close(); }
   bool key(string_t& name) override {
-    if (!keys_.back().insert(name).second)
+    if (!keys_.back().insert(name).second) {
       fail(in_.tellg(), fmt::format("duplicate key \"{}\": keep one", name));
+    }
     return true;
   }
   bool parse_error(std::size_t position, const std::string& /*token*/,
@@ -38,8 +39,9 @@ class JsonChecker final : public nlohmann::json_sax<Json> {
     const std::string_view read = text_.substr(0, position);
     if (read.ends_with('}') || read.ends_with(']')) {
       const std::size_t before = read.substr(0, read.size() - 1).find_last_not_of(" \t\n");
-      if (before != std::string_view::npos && read[before] == ',')
+      if (before != std::string_view::npos && read[before] == ',') {
         fail(static_cast<Index>(before) + 1, "invalid JSON: remove the comma after the last item");
+      }
     }
     const std::string_view what = error.what();
     const std::size_t dash = what.find(" - ");
@@ -50,8 +52,9 @@ class JsonChecker final : public nlohmann::json_sax<Json> {
 
  private:
   bool open() {
-    if (std::ssize(keys_) == kDeepestJson)
+    if (std::ssize(keys_) == kDeepestJson) {
       fail(in_.tellg(), fmt::format("nesting is deeper than the limit of {}", kDeepestJson));
+    }
     keys_.emplace_back();
     return true;
   }
@@ -103,9 +106,10 @@ const Json& member(const Json& object, const std::string& key) {
 
 void require_format(Index found, Index newest, const std::string& name) {
   if (found < 1) throw DataError("{} has no format version: loramuon did not write it", name);
-  if (found > newest)
+  if (found > newest) {
     throw DataError("{} has format version {}, and this release reads up to {}: upgrade loramuon",
                     name, found, newest);
+  }
 }
 
 }  // namespace loramuon

@@ -24,8 +24,9 @@ float from_half(std::uint16_t bits) {
 }
 
 Index whole_number(const Json& value) {
-  if (!value.is_number_unsigned() || value.get<std::uint64_t>() > std::uint64_t{1} << 62U)
+  if (!value.is_number_unsigned() || value.get<std::uint64_t>() > std::uint64_t{1} << 62U) {
     return -1;
+  }
   return value.get<Index>();
 }
 
@@ -49,8 +50,9 @@ SafetensorsFile::SafetensorsFile(std::unique_ptr<std::istream> in, std::string n
 
 void SafetensorsFile::parse_header() {
   const Json header = parse_json(header_, name_ + " (header)");
-  if (!header.is_object())
+  if (!header.is_object()) {
     throw DataError("{} is no safetensors file: its header is not an object", name_);
+  }
   const Index data_start = kLengthBytes + std::ssize(header_);
   const Index data_bytes = stream_size(*in_) - data_start;
   for (const auto& [key, value] : header.items()) {
@@ -72,9 +74,10 @@ void SafetensorsFile::parse_header() {
     const Index begin = whole_number(value.at("data_offsets").at(0));
     const Index end = whole_number(value.at("data_offsets").at(1));
     if (begin < 0 || end < begin) throw DataError("{}: {} has invalid offsets", name_, key);
-    if (end > data_bytes)
+    if (end > data_bytes) {
       throw DataError("{} is truncated ({} ends past the file): copy or download it again", name_,
                       key);
+    }
     entry.offset = data_start + begin;
     entry.bytes = end - begin;
     entries_.emplace(key, std::move(entry));
@@ -104,14 +107,16 @@ std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape&
                     stored.dtype);
   }
   const Index width = stored.dtype == "F32" ? 4 : 2;
-  if (stored.bytes != stored.elements * width)
+  if (stored.bytes != stored.elements * width) {
     throw DataError("{}: the size of {} does not match its shape", name_, tensor);
+  }
   std::vector<float> values(stored.elements);
   std::vector<std::uint16_t> halves(width == 2 ? stored.elements : 0);
   char* target =
       width == 2 ? reinterpret_cast<char*>(halves.data()) : reinterpret_cast<char*>(values.data());
-  if (!in_->seekg(stored.offset).read(target, stored.bytes))
+  if (!in_->seekg(stored.offset).read(target, stored.bytes)) {
     throw DataError("cannot read {} from {}", tensor, name_);
+  }
   for (std::size_t i = 0; i < halves.size(); ++i) {
     values[i] =
         is_half ? from_half(halves[i]) : std::bit_cast<float>(std::uint32_t{halves[i]} << 16U);
@@ -122,13 +127,15 @@ std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape&
 void SafetensorsFile::verify_checksum() const {
   const std::size_t key = header_.find(kChecksumKey);
   std::string blanked = header_;
-  if (key != std::string::npos)
+  if (key != std::string::npos) {
     blanked.replace(key + kChecksumKey.size(), Checksum::kDigits, Checksum::kDigits, '0');
+  }
   Checksum checksum;
   checksum.add(blanked);
   checksum.add_rest_of(in_->seekg(kLengthBytes + std::ssize(header_)));
-  if (checksum.hex() != metadata("checksum"))
+  if (checksum.hex() != metadata("checksum")) {
     throw DataError("{} is damaged: its checksum does not match", name_);
+  }
 }
 
 void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tensors,

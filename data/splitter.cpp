@@ -15,8 +15,9 @@ namespace {
 constexpr std::size_t kLongestPattern = 4096;
 
 void require_success(UErrorCode status, const char* action) {
-  if (status > U_ZERO_ERROR)
+  if (status > U_ZERO_ERROR) {
     throw DataError("the tokenizer cannot {}: {}", action, u_errorName(status));
+  }
 }
 
 }  // namespace
@@ -26,9 +27,10 @@ struct Splitter::Compiled {
 };
 
 Splitter::Splitter(const std::string& pattern) {
-  if (pattern.size() > kLongestPattern)
+  if (pattern.size() > kLongestPattern) {
     throw DataError("the tokenizer's splitting rule is over the limit of {} bytes",
                     kLongestPattern);
+  }
   UErrorCode status = U_ZERO_ERROR;
   auto compiled = std::make_shared<Compiled>();
   compiled->pattern.reset(

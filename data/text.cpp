@@ -18,30 +18,34 @@ constexpr Index kTextBlock = Index{1} << 18;
 Converter open_converter(const std::string& encoding) {
   UErrorCode status = U_ZERO_ERROR;
   Converter converter(ucnv_open(encoding.c_str(), &status), ucnv_close);
-  if (converter)
+  if (converter) {
     ucnv_setToUCallBack(converter.get(), UCNV_TO_U_CALLBACK_STOP, nullptr, nullptr, nullptr,
                         &status);
+  }
   return converter;
 }
 
 std::string detect_encoding(std::string_view start, const TextSource& source) {
   for (const std::string_view magic :
        {"\x1f\x8b"sv, "PK\x03\x04"sv, "\x28\xb5\x2f\xfd"sv, "\xfd\x37zXZ"sv}) {
-    if (start.starts_with(magic))
+    if (start.starts_with(magic)) {
       throw DataError("{} is a compressed binary file, not text: unpack it first", source.name);
+    }
   }
   UErrorCode status = U_ZERO_ERROR;
   const char* marked = ucnv_detectUnicodeSignature(
       start.data(), static_cast<std::int32_t>(start.size()), nullptr, &status);
-  if (marked != nullptr && std::string_view(marked).starts_with("UTF-") && marked != "UTF-7"sv)
+  if (marked != nullptr && std::string_view(marked).starts_with("UTF-") && marked != "UTF-7"sv) {
     return marked;
+  }
   if (!source.encoding.empty()) return source.encoding;
   // UTF-16 with no mark: spaces, line ends and Latin letters put zeros in every second byte.
   std::array<std::size_t, 2> zeros{};
   for (std::size_t i = 0; i < start.size(); ++i) zeros[i % 2] += start[i] == '\0' ? 1 : 0;
   for (const std::size_t high : {0, 1}) {
-    if (zeros[high] * 20 > start.size() && zeros[1 - high] * 20 < zeros[high])
+    if (zeros[high] * 20 > start.size() && zeros[1 - high] * 20 < zeros[high]) {
       return high == 1 ? "UTF-16LE" : "UTF-16BE";
+    }
   }
   return "UTF-8";
 }
@@ -97,9 +101,10 @@ void decode_text(std::istream& in, const TextSource& source, const TextSink& sin
   const std::string encoding = detect_encoding(block, source);
   const Converter from = open_converter(encoding);
   const Converter to = open_converter("UTF-8");
-  if (!from)
+  if (!from) {
     throw DataError("'{}' is not a known encoding: try windows-1252, shift_jis or gb18030",
                     encoding);
+  }
   LineCleaner cleaner(source, sink);
   std::array<UChar, 1024> pivot{};
   UChar* pivot_read = pivot.data();

@@ -105,15 +105,18 @@ bool is_shard(const Path& path) {
 TokenStore::Block parse_shard(const std::shared_ptr<const char>& bytes, Index size,
                               Index vocabulary, const std::string& name) {
   const ShardFormat* format = format_of({bytes.get(), static_cast<std::size_t>(size)});
-  if (format == nullptr)
+  if (format == nullptr) {
     throw DataError("{} is not a token shard: write one with `loramuon tokenize`", name);
-  if (size < kShardHeaderBytes)
+  }
+  if (size < kShardHeaderBytes) {
     throw DataError("the shard {} is truncated inside its header: copy it or tokenize again", name);
+  }
   ShardHeader header{};
   std::memcpy(header.data(), bytes.get(), kShardHeaderBytes);
-  if (header[1] != format->version)
+  if (header[1] != format->version) {
     throw DataError("the shard {} has version {}; only {} goes with its magic number", name,
                     header[1], format->version);
+  }
   TokenStore::Block block{{bytes, bytes.get() + kShardHeaderBytes}, format->width, header[2]};
   const Index expected = kShardHeaderBytes + block.count * block.width;
   if (size != expected) {
@@ -142,8 +145,9 @@ TokenStore::Block map_shard(const Path& path, Index vocabulary) {
 }
 
 void write_shard(const Path& path, const TokenStore& tokens, Index vocabulary) {
-  if (tokens.size() > std::numeric_limits<std::int32_t>::max())
+  if (tokens.size() > std::numeric_limits<std::int32_t>::max()) {
     throw DataError("a shard holds at most 2^31 - 1 tokens: split the text into several files");
+  }
   const ShardFormat& format = kShardFormats[vocabulary <= 65536 ? 0 : 1];
   const ShardHeader header = {format.magic, format.version,
                               static_cast<std::int32_t>(tokens.size())};

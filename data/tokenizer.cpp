@@ -17,8 +17,9 @@ class CharTokenizer final : public Tokenizer {
       : code_points_(std::move(code_points)) {
     for (Token id = 0; id < std::ssize(code_points_); ++id) {
       const std::int32_t code_point = code_points_[id];
-      if (code_point < std::ssize(ids_) || code_point >= kCodePoints)
+      if (code_point < std::ssize(ids_) || code_point >= kCodePoints) {
         throw DataError("the stored character vocabulary is damaged");
+      }
       ids_.resize(code_point, -1);
       ids_.push_back(id);
     }
@@ -121,8 +122,9 @@ std::unique_ptr<Tokenizer> TokenizerSpec::make() const {
   if (kind == "none") return std::make_unique<NoTokenizer>(size);
   if (kind == "byte") return make_byte_tokenizer(end_token.has_value());
   auto tokenizer = make_bpe_tokenizer(read_text(file, kLargestJsonFile), file.string());
-  if (end_token && *end_token >= 0 && *end_token < tokenizer->size())
+  if (end_token && *end_token >= 0 && *end_token < tokenizer->size()) {
     tokenizer->end_token = end_token;
+  }
   return tokenizer;
 }
 

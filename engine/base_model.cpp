@@ -39,19 +39,22 @@ class ModelSettings {
   }
   Index size(const char* key, Index otherwise = 0, Index largest = Index{1} << 24) const {
     const auto value = get<double>(key, static_cast<double>(otherwise));
-    if (value < 1 || value > static_cast<double>(largest))
+    if (value < 1 || value > static_cast<double>(largest)) {
       throw DataError("{}: {} must be from 1 to {}", name_, key, largest);
+    }
     return static_cast<Index>(value);
   }
   void require(const Json& section, const char* key, const Json& supported) const {
     const Json& value = member(section, key);
-    if (!value.is_null() && value != supported)
+    if (!value.is_null() && value != supported) {
       throw DataError("{}: {} = {} is not supported", name_, key, to_text(value));
+    }
   }
   Nonlinearity nonlinearity(const char* key, const std::string& otherwise) const {
     const std::string name = get(key, otherwise);
-    if (name == "gelu_new" || name == "gelu_pytorch_tanh" || name == "gelu_fast")
+    if (name == "gelu_new" || name == "gelu_pytorch_tanh" || name == "gelu_fast") {
       return Nonlinearity::gelu_tanh;
+    }
     if (name == "silu" || name == "swish") return Nonlinearity::silu;
     require(json_, key, "gelu");
     return Nonlinearity::gelu_erf;
@@ -122,8 +125,9 @@ class ModelSettings {
 
 Path find_model(const std::string& location) {
   if (std::filesystem::is_directory(location)) return location;
-  if (!is_model_id(location))
+  if (!is_model_id(location)) {
     throw DataError("model.pretrained: {} is neither a folder nor a model id", location);
+  }
   return cached_model_folder(location, announce_download);
 }
 
@@ -141,8 +145,9 @@ BaseModel::BaseModel(const std::string& location)
 const std::string& BaseModel::identity() const {
   if (!identity_.empty()) return identity_;
   Json settings = settings_;
-  for (const char* incidental : {"_name_or_path", "transformers_version"})
+  for (const char* incidental : {"_name_or_path", "transformers_version"}) {
     settings.erase(incidental);
+  }
   Checksum checksum;
   checksum.add(to_text(settings));
   for (const SafetensorsFile& file : files_) checksum.add_rest_of(*open_input(file.name()));
@@ -170,8 +175,9 @@ void BaseModel::require_tensor(const Parameter& parameter) const {
 
 std::vector<float> BaseModel::read(const Parameter& parameter) const {
   const auto [file, name] = locate(parameter);
-  if (!stored_transposed(architecture_.family, parameter))
+  if (!stored_transposed(architecture_.family, parameter)) {
     return file->read(name, stored_shape(parameter));
+  }
   return transposed(file->read(name, {parameter.cols, parameter.rows}), parameter.cols,
                     parameter.rows);
 }

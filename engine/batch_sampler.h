@@ -15,8 +15,9 @@ class BatchSampler {
       : data_(data), seed_(seed), order_(data.has_examples() ? data.size() : 0) {}
 
   Sequence draw(Index n) {
-    if (!data_.has_examples())
+    if (!data_.has_examples()) {
       return data_.choice(Random(seed_, "window", n).below(data_.choices()));
+    }
     if (n / data_.size() != epoch_) shuffle(n / data_.size());
     return data_.choice(order_[n % data_.size()]);
   }
@@ -26,8 +27,9 @@ class BatchSampler {
     epoch_ = epoch;
     Random random(seed_, "epoch", epoch);
     std::iota(order_.begin(), order_.end(), 0);
-    for (Index i = std::ssize(order_) - 1; i > 0; --i)
+    for (Index i = std::ssize(order_) - 1; i > 0; --i) {
       std::swap(order_[i], order_[random.below(i + 1)]);
+    }
   }
 
   const Dataset& data_;

@@ -29,13 +29,15 @@ Budget step_budget(const ModelSpec& spec, const Adapters& adapters,
   for (const Parameter& parameter : model.parameters().all()) {
     if (!parameter.frozen) budget.trainable_parameters += parameter.value.size();
     // A frozen matrix skips one product of the three: its own gradient.
-    if (parameter.role != Role::table || parameter.name == head)
+    if (parameter.role != Role::table || parameter.name == head) {
       per_token += (parameter.frozen ? 4 : 6) * static_cast<double>(parameter.value.size());
+    }
   }
   for (const ParameterGroup& group : model.parameters().groups()) {
-    if (group.role != Role::table)
+    if (group.role != Role::table) {
       budget.optimizer_flops +=
           group_cost(method_for(group.role, settings), group, group.rank(), settings).flops;
+    }
   }
   budget.flops_per_step = per_token * length * static_cast<double>(spec.config.train.batch_size) +
                           budget.optimizer_flops;
@@ -72,8 +74,9 @@ Json compare_method_costs(const ModelSpec& spec) {
   };
   Json table = {{"dense_muon", total(method_named("muon"), 0)}};
   for (const Method& method : all_methods()) {
-    if (method.trains_dense || spec.adapters.rank > 0)
+    if (method.trains_dense || spec.adapters.rank > 0) {
       table[std::string(method.name)] = total(method, spec.adapters.rank);
+    }
   }
   return table;
 }

@@ -13,8 +13,9 @@ namespace {
 std::vector<std::pair<NamedTensor, Shape>> checkpoint_contents(const Stepper& stepper) {
   std::vector<std::pair<NamedTensor, Shape>> contents;
   for (const Parameter& parameter : stepper.state().model.parameters().all()) {
-    if (!parameter.frozen)
+    if (!parameter.frozen) {
       contents.push_back({{parameter.name, parameter.value}, stored_shape(parameter)});
+    }
   }
   for (const auto& [name, tensor] : stepper.optimizer().state()) {
     contents.push_back({{"optimizer/" + name, tensor}, {tensor.batch, tensor.rows, tensor.cols}});

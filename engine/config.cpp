@@ -31,8 +31,9 @@ Json& at_key(Json& root, const std::string& key) {
   Json* node = &root;
   for (std::size_t begin = 0; begin <= key.size();) {
     const std::size_t end = std::min(key.find('.', begin), key.size());
-    if (!node->is_object() && !node->is_null())
+    if (!node->is_object() && !node->is_null()) {
       throw InputError("cannot set {}: {} is not a section", key, key.substr(0, begin - 1));
+    }
     node = &(*node)[key.substr(begin, end - begin)];
     begin = end + 1;
   }
@@ -45,15 +46,17 @@ void read_fields(const Json& json, const std::string& prefix, const std::vector<
   for (const auto& [name, value] : json.items()) {
     const std::string key = prefix + name;
     require_known_key(key, known);
-    if (name.find('.') != std::string::npos)
+    if (name.find('.') != std::string::npos) {
       throw InputError("\"{}\": a config nests its keys, as in {{\"train\": {{\"steps\": 10}}}}",
                        key);
+    }
     const auto field = std::find_if(fields.begin(), fields.end(),
                                     [&](const Field& candidate) { return candidate.key == key; });
     if (field != fields.end()) {
-      if (!field->read(value))
+      if (!field->read(value)) {
         throw InputError("{} must be {}, not {}", key, field->expectation,
                          to_text(value).substr(0, kLongestQuote));
+      }
     } else if (value.is_object()) {
       read_fields(value, key + ".", fields);
     } else if (key != "$schema" && !value.is_null()) {
@@ -135,8 +138,9 @@ void resolve_config_paths(Json& config, const Path& folder) {
 }
 
 void set_config_key(Json& config, const std::string& key, const Json& value, const Path& folder) {
-  if (std::count(key.begin(), key.end(), '.') > kDeepestJson)
+  if (std::count(key.begin(), key.end(), '.') > kDeepestJson) {
     throw InputError("a key is nested deeper than the limit of {}", kDeepestJson);
+  }
   Json alone;
   at_key(alone, key) = value;
   resolve_config_paths(alone, folder);
@@ -146,8 +150,9 @@ void set_config_key(Json& config, const std::string& key, const Json& value, con
 void apply_overrides(Json& config, const std::vector<std::string>& overrides) {
   for (const std::string& assignment : overrides) {
     const std::size_t equals = assignment.find('=');
-    if (equals == std::string::npos || equals == 0)
+    if (equals == std::string::npos || equals == 0) {
       throw InputError("--set {}: write it as key.path=value", assignment);
+    }
     const std::string value = assignment.substr(equals + 1);
     set_config_key(config, assignment.substr(0, equals),
                    Json::accept(value) ? parse_json(value, "--set") : Json(value),
@@ -186,8 +191,9 @@ std::map<std::string, Json> config_values(Config config) {
   std::map<std::string, Json> values;
   for (const Field& field : fields_of(config)) values[field.key] = field.write();
   if (!config.model.pretrained.empty()) {  // the base model decides these
-    for (const char* key : {"model.width", "model.layers", "model.heads", "model.final_norm"})
+    for (const char* key : {"model.width", "model.layers", "model.heads", "model.final_norm"}) {
       values.erase(key);
+    }
   }
   return values;
 }

@@ -27,25 +27,28 @@ Domain<Index> integer(Index low, Index high) {
             const double value =
                 json.is_number() ? json.get<double>() : NAN;  // 1e3 is an integer too
             if (value != std::floor(value) || value < static_cast<double>(low) ||
-                value > static_cast<double>(high))
+                value > static_cast<double>(high)) {
               return {};
+            }
             return static_cast<Index>(value);
           }};
 }
 
 // From 0 to `high`.
 Domain<double> number(bool with_zero, double high = kLargestNumber, bool with_high = true) {
-  return {{{"type", "number"},
-           {with_zero ? "minimum" : "exclusiveMinimum", 0},
-           {with_high ? "maximum" : "exclusiveMaximum", high}},
-          fmt::format("a number {} 0 and {} {:g}", with_zero ? "at least" : "above",
-                      with_high ? "at most" : "below", high),
-          [=](const Json& json) -> std::optional<double> {
-            const double value = json.is_number() ? json.get<double>() : NAN;
-            if ((with_zero ? value >= 0 : value > 0) && (with_high ? value <= high : value < high))
-              return value;
-            return {};
-          }};
+  return {
+      {{"type", "number"},
+       {with_zero ? "minimum" : "exclusiveMinimum", 0},
+       {with_high ? "maximum" : "exclusiveMaximum", high}},
+      fmt::format("a number {} 0 and {} {:g}", with_zero ? "at least" : "above",
+                  with_high ? "at most" : "below", high),
+      [=](const Json& json) -> std::optional<double> {
+        const double value = json.is_number() ? json.get<double>() : NAN;
+        if ((with_zero ? value >= 0 : value > 0) && (with_high ? value <= high : value < high)) {
+          return value;
+        }
+        return {};
+      }};
 }
 Domain<double> positive() { return number(false); }
 Domain<double> nonnegative() { return number(true); }
@@ -75,8 +78,9 @@ Domain<std::vector<std::string>> texts() {
           [](const Json& json) -> std::optional<List> {
             if (json.is_null()) return List();
             if (json.is_object() ||
-                !std::all_of(json.begin(), json.end(), std::mem_fn(&Json::is_string)))
+                !std::all_of(json.begin(), json.end(), std::mem_fn(&Json::is_string))) {
               return {};
+            }
             return List(json.begin(), json.end());
           },
           [](const List& list) {

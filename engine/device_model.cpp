@@ -55,8 +55,9 @@ DeviceModel::DeviceModel(Arenas& arenas, const ModelSpec& spec, const Layout& ch
       losses(arenas.lasting.take(tokens.rows, 1)),
       loss_scale(arenas.lasting.take_scalars(1)),
       loss(arenas.lasting.take_scalars(1)) {
-  if (layout.workload.purpose == Purpose::train)
+  if (layout.workload.purpose == Purpose::train) {
     optimizer.emplace(arenas, model.parameters().groups(), model.parameters().gradients(0), setup);
+  }
 }
 
 void DeviceModel::for_each_pass(Device& device, Index sequences,
@@ -83,13 +84,15 @@ void load_initial_weights(Device& device, const DeviceModel& state, const ModelS
   const ParameterStore& parameters = state.model.parameters();
   state.model.start(device);
   for (const Parameter& parameter : parameters.all()) {
-    if (spec.base && parameter.role != Role::factors && (parameter.frozen || with_trainable))
+    if (spec.base && parameter.role != Role::factors && (parameter.frozen || with_trainable)) {
       device.write(parameter.value, spec.base->read(parameter));
+    }
   }
   if (!with_trainable) return;
   const Config& config = spec.config;
-  if (!config.lora.init_from.empty())
+  if (!config.lora.init_from.empty()) {
     return load_peft_adapter(device, parameters, spec.architecture.family, config.lora.init_from);
+  }
   const auto adapter_scale = [&](Index outputs, Index inputs) {
     const double shift = damping_shift(config.optimizer, outputs, inputs, spec.adapters.scale);
     return std::sqrt(shift > 0 ? shift : 1.0 / 3);  // undamped: the length that PEFT gives each row

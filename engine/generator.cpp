@@ -30,8 +30,10 @@ std::vector<float> Generator::feed(const TokenList& tokens) {
 }
 
 Token pick_token(std::span<const float> logits, const Sampling& sampling, double uniform) {
-  if (!std::all_of(logits.begin(), logits.end(), [](float logit) { return std::isfinite(logit); }))
+  if (!std::all_of(logits.begin(), logits.end(),
+                   [](float logit) { return std::isfinite(logit); })) {
     throw SystemError("the model's logits are not finite");
+  }
   const auto best =
       static_cast<Token>(std::max_element(logits.begin(), logits.end()) - logits.begin());
   if (sampling.temperature == 0) return best;

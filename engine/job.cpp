@@ -12,9 +12,10 @@ namespace {
 
 CorpusFiles corpus_files(const DataConfig& data, const std::vector<std::string>& names) {
   CorpusFiles files{.encoding = data.encoding};
-  for (const std::string& name : names)
+  for (const std::string& name : names) {
     files.paths.push_back(name == "tinyshakespeare" ? tinyshakespeare_path(announce_download)
                                                     : Path(name));
+  }
   return files;
 }
 
@@ -24,22 +25,25 @@ TokenizerSpec choose_tokenizer(const DataConfig& data, const BaseModel* base) {
     return {.kind = "none", .size = base->architecture().vocabulary};
   }
   if (data.tokenizer != "char" && data.tokenizer != "byte") {
-    if (!exists(Path(data.tokenizer)))
+    if (!exists(Path(data.tokenizer))) {
       throw InputError(
           R"(data.tokenizer must be "char", "byte", "pretrained" or a tokenizer.json; there is no {})",
           data.tokenizer);
+    }
     return TokenizerSpec::of_bpe(data.tokenizer);
   }
-  if (base != nullptr)
+  if (base != nullptr) {
     log_warning("data.tokenizer is \"{}\", which the pretrained model was not trained with",
                 data.tokenizer);
+  }
   std::vector<std::string> names = data.train;
   names.insert(names.end(), data.validation.begin(), data.validation.end());
   const CorpusFiles files = corpus_files(data, names);
   TokenizerSpec spec{.kind = data.tokenizer};
   if (spec.kind == "char") spec.code_points = code_points_of(files);
-  if (std::any_of(files.paths.begin(), files.paths.end(), is_json_lines))
+  if (std::any_of(files.paths.begin(), files.paths.end(), is_json_lines)) {
     spec.end_token = static_cast<Token>(spec.make()->size());
+  }
   return spec;
 }
 
@@ -47,15 +51,17 @@ Adapters adapters_of(const Config& config, const Architecture& architecture) {
   const LoraConfig& lora = config.lora;
   Adapters adapters{.rank = lora.rank};
   if (lora.rank > 0 && lora.alpha) adapters.scale = *lora.alpha / static_cast<double>(lora.rank);
-  if (config.model.frozen_precision.value_or(config.train.precision) == Precision::bf16)
+  if (config.model.frozen_precision.value_or(config.train.precision) == Precision::bf16) {
     adapters.frozen_dtype = DType::bf16;
+  }
   for (const std::string& target : lora.targets) {
     const std::vector<std::string> matches = matrices_named(architecture, target);
     adapters.targets.insert(adapters.targets.end(), matches.begin(), matches.end());
     if (!matches.empty()) continue;
     std::vector<std::string> known;
-    for (const std::string& matrix : block_matrices(architecture))
+    for (const std::string& matrix : block_matrices(architecture)) {
       known.push_back(peft_target(architecture.family, matrix));
+    }
     throw InputError("lora.targets: \"{}\" matches no block matrix of this model, which has {}",
                      target, to_text(known));
   }
@@ -107,11 +113,13 @@ void require_targets(const Dataset& validation) {
 
 ModelSpec describe_model(Config config, const std::optional<TokenizerSpec>& tokenizer) {
   ModelSpec spec{std::move(config)};
-  if (!spec.config.model.pretrained.empty())
+  if (!spec.config.model.pretrained.empty()) {
     spec.base = std::make_shared<BaseModel>(spec.config.model.pretrained);
+  }
   // A saved run has its tokenizer, and its config already has the adapter's settings.
-  if (!tokenizer && !spec.config.lora.init_from.empty())
+  if (!tokenizer && !spec.config.lora.init_from.empty()) {
     adopt_peft_settings(spec.config.lora, spec.base->architecture());
+  }
   spec.tokenizer_spec =
       tokenizer ? *tokenizer : choose_tokenizer(spec.config.data, spec.base.get());
   spec.tokenizer = spec.tokenizer_spec.make();
@@ -153,8 +161,9 @@ Dataset load_validation(const ModelSpec& spec, const std::vector<std::string>& f
 }
 
 Job prepare_job(const Config& config, const Job* similar) {
-  if (config.data.train.empty())
+  if (config.data.train.empty()) {
     throw InputError("data.train is missing: name a text file, or \"tinyshakespeare\"");
+  }
   const auto inputs = [](const Config& of) {
     return std::tie(of.data.train, of.data.validation, of.data.validation_fraction,
                     of.data.tokenizer, of.data.encoding, of.model.pretrained,

@@ -12,8 +12,9 @@ void scan_metrics(const Path& path, const std::function<bool(const Json&, Index)
   Index bytes = 0;
   for (std::string text; std::getline(*in, text) && !in->eof();) {
     const Json line = Json::parse(text, nullptr, false);
-    if (!member(line, "step").is_number_unsigned() || !take(line, bytes += std::ssize(text) + 1))
+    if (!member(line, "step").is_number_unsigned() || !take(line, bytes += std::ssize(text) + 1)) {
       return;
+    }
   }
 }
 

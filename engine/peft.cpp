@@ -20,22 +20,25 @@ std::string peft_name(Family family, const std::string& factor) {
 }
 
 void refuse_unsupported(const Json& settings, const std::string& name) {
-  if (member(settings, "peft_type") != "LORA")
+  if (member(settings, "peft_type") != "LORA") {
     throw DataError("{}: peft_type {} is not supported; LORA is", name,
                     to_text(member(settings, "peft_type")));
+  }
   for (const char* key : {"use_dora", "lora_bias", "bias", "modules_to_save", "rank_pattern",
                           "alpha_pattern", "layers_to_transform", "layer_replication",
                           "trainable_token_indices", "alora_invocation_tokens"}) {
     const Json& value = member(settings, key);
-    if (!value.empty() && value != false && value != "none")
+    if (!value.empty() && value != false && value != "none") {
       throw DataError("{}: {} = {} is not supported", name, key, to_text(value));
+    }
   }
 }
 
 void create_export_folder(const Path& folder) {
-  if (exists(folder) && !(is_directory(folder) && is_empty(folder)))
+  if (exists(folder) && !(is_directory(folder) && is_empty(folder))) {
     throw InputError("{} already exists and is not an empty folder: choose another --out",
                      folder.string());
+  }
   create_directories(folder);
 }
 
@@ -47,8 +50,9 @@ void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
   refuse_unsupported(settings, path.string());
   const auto rank = reading(path.string(), [&] { return settings.at("r").get<Index>(); });
   auto alpha = reading(path.string(), [&] { return settings.at("lora_alpha").get<double>(); });
-  if (rank < 1 || alpha <= 0)
+  if (rank < 1 || alpha <= 0) {
     throw DataError("{}: r and lora_alpha must be above 0", path.string());
+  }
   if (member(settings, "use_rslora") == true) alpha *= std::sqrt(static_cast<double>(rank));
 
   const SafetensorsFile weights(Path(lora.init_from) / kAdapterWeights);
@@ -62,9 +66,10 @@ void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
           const auto matches = matrices_named(architecture, target);
           return std::find(matches.begin(), matches.end(), matrix) != matches.end();
         });
-    if (!lora.targets.empty() && asked != present)
+    if (!lora.targets.empty() && asked != present) {
       throw InputError(
           "lora.targets differs from the targets of the adapter in lora.init_from: leave it out");
+    }
   }
   if (targets.empty() ||
       std::ssize(weights.entries()) != 2 * std::ssize(targets) * architecture.layers) {
@@ -73,11 +78,13 @@ void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
         "nothing else",
         weights.name(), architecture.layers);
   }
-  if (lora.rank != 0 && lora.rank != rank)
+  if (lora.rank != 0 && lora.rank != rank) {
     throw InputError("lora.rank is {}, but the adapter in lora.init_from has rank {}", lora.rank,
                      rank);
-  if (lora.alpha.value_or(alpha) != alpha)
+  }
+  if (lora.alpha.value_or(alpha) != alpha) {
     throw InputError("lora.alpha differs from the {} of the adapter in lora.init_from", alpha);
+  }
   lora.rank = rank;
   lora.alpha = alpha;
   lora.targets = targets;
@@ -95,8 +102,9 @@ void load_peft_adapter(Device& device, const ParameterStore& parameters, Family 
 }
 
 void export_peft(const ModelSpec& spec, const SafetensorsFile& trained, const Path& folder) {
-  if (spec.adapters.rank == 0)
+  if (spec.adapters.rank == 0) {
     throw InputError("this run trained every weight and has no adapter: use --format merged");
+  }
   create_export_folder(folder);
   const Family family = spec.architecture.family;
   std::vector<TensorToWrite> tensors;
@@ -112,8 +120,9 @@ void export_peft(const ModelSpec& spec, const SafetensorsFile& trained, const Pa
                        }});
   }
   for (const std::string& matrix : block_matrices(spec.architecture)) {
-    if (trained.entries().contains(fmt::format("blocks.0.{}.factor_a", matrix)))
+    if (trained.entries().contains(fmt::format("blocks.0.{}.factor_a", matrix))) {
       targets.push_back(peft_target(family, matrix));
+    }
   }
   write_safetensors(folder / kAdapterWeights, tensors, {{"format", "pt"}});
   const double alpha = spec.config.lora.alpha.value_or(static_cast<double>(spec.adapters.rank));
@@ -161,11 +170,13 @@ void export_merged(const ModelSpec& spec, const SafetensorsFile& trained, const 
   for (const char* name :
        {"tokenizer_config.json", "special_tokens_map.json", "added_tokens.json", "vocab.json",
         "merges.txt", "chat_template.jinja", "generation_config.json"}) {
-    if (exists(spec.base->folder() / name))
+    if (exists(spec.base->folder() / name)) {
       copy_whole_file(spec.base->folder() / name, folder / name);
+    }
   }
-  if (!spec.tokenizer_spec.file.empty())
+  if (!spec.tokenizer_spec.file.empty()) {
     copy_whole_file(spec.tokenizer_spec.file, folder / "tokenizer.json");
+  }
   Json settings = spec.base->settings();
   for (const char* key : {"dtype", "torch_dtype"}) {
     if (settings.contains(key)) settings[key] = "float32";

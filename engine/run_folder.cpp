@@ -61,8 +61,9 @@ void require_same_job(const RunPaths& run, const Job& job, const Json& now) {
     throw InputError("cannot resume {}: {}. Change it back, or train into a new folder",
                      run.folder.string(), difference);
   };
-  if (member(before, "base_model") != now["base_model"])
+  if (member(before, "base_model") != now["base_model"]) {
     refuse("the base model (model.pretrained) is not the one that the run started from");
+  }
   auto stored = config_values(parse_config(member(before, "config")));
   std::string changes;
   for (const auto& [key, value] : config_values(job.config)) {
@@ -77,12 +78,15 @@ void require_same_job(const RunPaths& run, const Job& job, const Json& now) {
     refuse(from_text ? "the corpus (data.train) has changed, and with it the tokenizer's vocabulary"
                      : "the tokenizer (data.tokenizer) has changed");
   }
-  if (member(before, "train_data") != now["train_data"])
+  if (member(before, "train_data") != now["train_data"]) {
     refuse("the corpus (data.train) has changed");
-  if (member(before, "validation_data") != now["validation_data"])
+  }
+  if (member(before, "validation_data") != now["validation_data"]) {
     refuse("the validation corpus (data.validation) has changed");
-  if (stored["train.steps"] != job.config.train.steps)
+  }
+  if (stored["train.steps"] != job.config.train.steps) {
     log_warning("train.steps has changed, and the schedule follows the new count from here on");
+  }
 }
 
 BaseModel open_base_model(const std::string& location) {
@@ -113,38 +117,43 @@ SavedModel open_run(const RunPaths& run, const std::vector<std::string>& overrid
   for (const Path& fallback : {run.checkpoint(), run.previous_checkpoint()}) {
     if (!exists(saved.weights)) saved.weights = fallback;
   }
-  if (!exists(saved.weights))
+  if (!exists(saved.weights)) {
     throw InputError("{} has no trained weights yet: finish it with train --resume",
                      run.folder.string());
+  }
   return saved;
 }
 
 }  // namespace
 
 std::unique_ptr<File> lock_folder(const Path& folder) {
-  if (exists(folder) && !is_directory(folder))
+  if (exists(folder) && !is_directory(folder)) {
     throw InputError("{} is a file: --out must name a folder", folder.string());
+  }
   create_directories(folder);
   auto lock = std::make_unique<File>(folder, File::Mode::read);
-  if (!lock->try_lock())
+  if (!lock->try_lock()) {
     throw InputError("{} is locked: another process is writing to it", folder.string());
+  }
   return lock;
 }
 
 Json admit_job(const RunPaths& run, const Job& job, bool resume) {
   Json manifest = manifest_of(job);
   if (exists(run.manifest())) {
-    if (!resume)
+    if (!resume) {
       throw InputError(
           "{} already holds a run: pass --resume to continue it, or choose another --out",
           run.folder.string());
+    }
     require_same_job(run, job, manifest);
   } else {
     for (const Path& file :
          {run.config(), run.tokenizer(), run.metrics(), run.summary(), run.model(),
           run.best_model(), run.checkpoint(), run.previous_checkpoint()}) {
-      if (exists(file))
+      if (exists(file)) {
         throw InputError("{} exists and is not part of a run: choose another --out", file.string());
+      }
     }
   }
   return manifest;
@@ -153,8 +162,9 @@ Json admit_job(const RunPaths& run, const Job& job, bool resume) {
 void begin_run(const RunPaths& run, const Job& job, const Json& manifest) {
   write_json(run.manifest(), manifest);
   write_json(run.config(), manifest["config"]);
-  if (job.tokenizer_spec.kind == "bpe" && !exists(run.tokenizer()))
+  if (job.tokenizer_spec.kind == "bpe" && !exists(run.tokenizer())) {
     copy_whole_file(job.tokenizer_spec.file, run.tokenizer());
+  }
   remove(run.summary());  // until this attempt has written its own
 }
 
@@ -174,8 +184,9 @@ SavedModel open_saved_model(const std::string& location, const std::vector<std::
     throw InputError("{} is neither a run folder nor a Hugging Face model", location);
   }
   Config config = parse_config(json);
-  if (config.model.pretrained.empty())
+  if (config.model.pretrained.empty()) {
     throw InputError("{} names no pretrained model: train it, then give the run folder", location);
+  }
   if (config.lora.init_from.empty()) config.lora = {};
   return {describe_model(config)};
 }
@@ -183,9 +194,10 @@ SavedModel open_saved_model(const std::string& location, const std::vector<std::
 void save_weights(Device& device, const ParameterStore& parameters, const Path& path, Index step) {
   std::vector<TensorToWrite> tensors;
   for (const Parameter& parameter : parameters.all()) {
-    if (!parameter.frozen)
+    if (!parameter.frozen) {
       tensors.push_back(
           {parameter.name, stored_shape(parameter), [&] { return device.read(parameter.value); }});
+    }
   }
   write_safetensors(
       path, tensors,
@@ -194,8 +206,9 @@ void save_weights(Device& device, const ParameterStore& parameters, const Path& 
 
 SafetensorsFile open_weights(const Path& path) {
   SafetensorsFile file(path);
-  // Other tools may rewrite the weights, and then leave no checksum.
-  if (!file.metadata("checksum").empty()) file.verify_checksum();
+  // Other tools may rewrite the weights, and then leave no metadata.
+  if (file.metadata("checksum").empty() && file.metadata("format_version").empty()) return file;
+  file.verify_checksum();
   require_format(std::strtoll(file.metadata("format_version").c_str(), nullptr, 10), kRunFormat,
                  path.string());
   return file;
@@ -204,8 +217,9 @@ SafetensorsFile open_weights(const Path& path) {
 void load_weights(Device& device, const ParameterStore& parameters, const Path& path) {
   const SafetensorsFile file = open_weights(path);
   for (const Parameter& parameter : parameters.all()) {
-    if (!parameter.frozen)
+    if (!parameter.frozen) {
       device.write(parameter.value, file.read(parameter.name, stored_shape(parameter)));
+    }
   }
 }
 

@@ -21,9 +21,10 @@ OptimizerSetup optimizer_setup(const ModelSpec& spec, Collectives* collectives) 
 }
 
 Share batch_share(const Config& config, Index rank, Index ranks) {
-  if (config.train.batch_size < ranks)
+  if (config.train.batch_size < ranks) {
     throw InputError("train.batch_size ({}) is smaller than the {} ranks that share it",
                      config.train.batch_size, ranks);
+  }
   return share_of(config.train.batch_size, rank, ranks);
 }
 
@@ -48,8 +49,9 @@ Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& devic
       choose_layout(spec, device, Purpose::train, batch_share(spec.config, 0, ranks).count);
   const DeviceModel state(arenas, spec, layout, optimizer_setup(spec, nullptr));
   Footprint footprint{arenas.bytes()};
-  for (const NamedTensor& named : state.optimizer->state())
+  for (const NamedTensor& named : state.optimizer->state()) {
     footprint.optimizer_state_elements += named.tensor.size();
+  }
   for (const Parameter& parameter : state.model.parameters().all()) {
     if (spec.base && parameter.role != Role::factors) spec.base->require_tensor(parameter);
   }
@@ -142,13 +144,15 @@ void Stepper::run_step(bool diagnose) {
     if (pass.first) pass.device.zero(gradients(pass.lane));
     model.accumulate_gradients(pass.device, pass.lane, pass.batch, state_->loss_scale,
                                [&](Index block) {
-                                 if (pass.last && !block_buckets_.empty())
+                                 if (pass.last && !block_buckets_.empty()) {
                                    collectives_->begin_sum(block_buckets_[block]);
+                                 }
                                });
   });
   // In a fixed order, so that a run repeats bit for bit.
-  for (Index lane = 1; lane < state_->layout.workload.lanes; ++lane)
+  for (Index lane = 1; lane < state_->layout.workload.lanes; ++lane) {
     device_.combine(gradients(0), 1, gradients(0), 1, gradients(lane));
+  }
   device_.run(Reduce{state_->loss, Reduction::sum, state_->losses});
   if (collectives_) {
     collectives_->begin_sum(last_bucket_);
@@ -163,8 +167,9 @@ std::span<const StepResult> Stepper::collect() {
   device_.synchronize();
   for (Index i = 0; i < queued_; ++i) {
     results_[i].loss = slots_[i].loss[0] * slots_[i].loss_scale[0];
-    if (diagnoses(results_[i].step))
+    if (diagnoses(results_[i].step)) {
       results_[i].diagnostics = StepMeter::summarize(slots_[i].readings);
+    }
   }
   return std::span(results_).first(std::exchange(queued_, 0));
 }

@@ -49,8 +49,9 @@ std::string tensorboard_header() { return record(nested(kFileVersion, "brain.Eve
 std::string tensorboard_event(const Json& line) {
   std::string summary;
   for (const auto& [name, value] : line.items()) {
-    if (name != "step" && value.is_number())
+    if (name != "step" && value.is_number()) {
       summary += nested(kValue, nested(kTag, name) + kSimpleValue + fixed(value.get<float>()));
+    }
   }
   return record(kStep + varint(line.at("step").get<std::uint64_t>()) + nested(kSummary, summary));
 }

@@ -43,9 +43,10 @@ class Trainer {
     if (const auto restored = restore_checkpoint(run_, device_, stepper_, processes_)) {
       position_ = *restored;
       saved_step_ = position_.step;
-      if (position_.step > steps_)
+      if (position_.step > steps_) {
         throw InputError("train.steps gives {} steps, but the run has already taken {}", steps_,
                          position_.step);
+      }
       if (!options_.quiet) log_info("resuming after step {}", position_.step);
     }
     earlier_seconds_ = position_.seconds;
@@ -165,12 +166,14 @@ class Trainer {
         summary["val_loss"] = validation_loss();
       }
     }
-    if (position_.best_step >= 0)
+    if (position_.best_step >= 0) {
       summary.update(
           {{"best_val_loss", position_.best_val_loss}, {"best_step", position_.best_step}});
-    if (job_.data->train.has_examples())
+    }
+    if (job_.data->train.has_examples()) {
       summary.update({{"cut_examples", job_.data->cut_examples},
                       {"skipped_examples", job_.data->skipped_examples}});
+    }
     summary["stopped_early"] = out_of_patience() && position_.step < steps_;
     summary["seconds"] = earlier_seconds_ + clock_.seconds();
     if (leads()) write_json(run_.summary(), summary);

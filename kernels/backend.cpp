@@ -12,8 +12,9 @@ CudaAttempt open_module(const std::filesystem::path& path, Index local_rank) {
   // Never unloaded: the device's code lives in it.
   void* module = dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL);
   void* entry = module != nullptr ? dlsym(module, "loramuon_open_device") : nullptr;
-  if (entry == nullptr)
+  if (entry == nullptr) {
     return {nullptr, std::string("the CUDA module does not load: ") + dlerror()};
+  }
   CudaAttempt attempt;
   reinterpret_cast<OpenModuleDevice>(entry)(local_rank, attempt);
   return attempt;
@@ -27,8 +28,9 @@ bool built_with_nccl() { return LORAMUON_WITH_NCCL != 0; }
 CudaAttempt open_cuda_device(Index local_rank) {
   if (const char* path = std::getenv("LORAMUON_CUDA_MODULE")) return open_module(path, local_rank);
   if (!built_with_cuda()) return {nullptr, "this build has no CUDA backend"};
-  if (dlopen("libcuda.so.1", RTLD_LAZY | RTLD_LOCAL) == nullptr)
+  if (dlopen("libcuda.so.1", RTLD_LAZY | RTLD_LOCAL) == nullptr) {
     return {nullptr, "no NVIDIA driver is installed, so there is no CUDA GPU"};
+  }
   const auto folder = std::filesystem::read_symlink("/proc/self/exe").parent_path();
   const auto beside = folder / "libloramuon_cuda.so";
   return open_module(exists(beside) ? beside : folder / LORAMUON_MODULE_DIR / beside.filename(),

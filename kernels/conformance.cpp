@@ -42,8 +42,9 @@ class Operands {
   Tensor square(Index batch, Index size) {
     std::vector<float> values = random_.normals(batch * size * size);
     const std::vector<float> mirrored = transposed(values, size, size);
-    for (Index i = 0; i < std::ssize(values); ++i)
+    for (Index i = 0; i < std::ssize(values); ++i) {
       values[i] += mirrored[i] + (i % size == i / size % size ? static_cast<float>(size + 8) : 0);
+    }
     return holding(values, batch, size, size);
   }
   Tensor ids(Index count, Index low, Index high) {
@@ -140,8 +141,9 @@ class Conformance {
     const auto actual = outcome(device_);
     for (std::size_t tensor = 0; tensor < expected.size(); ++tensor) {
       double largest = 1e-30;
-      for (const float value : expected[tensor])
+      for (const float value : expected[tensor]) {
         largest = std::max<double>(largest, std::abs(value));
+      }
       for (std::size_t i = 0; i < expected[tensor].size(); ++i) {
         const double error = std::abs(actual[tensor][i] - expected[tensor][i]) / largest;
         result.error = std::isnan(error) ? INFINITY : std::max(result.error, error);

@@ -22,8 +22,9 @@ std::vector<float> transposed(std::span<const float> values, Index rows, Index c
   for (Index start = 0; start < std::ssize(values); start += rows * cols) {
     for (Index band = 0; band < rows; band += kBand) {
       for (Index j = 0; j < cols; ++j) {
-        for (Index i = band; i < std::min(band + kBand, rows); ++i)
+        for (Index i = band; i < std::min(band + kBand, rows); ++i) {
           result[start + j * rows + i] = values[start + i * cols + j];
+        }
       }
     }
   }

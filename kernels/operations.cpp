@@ -28,8 +28,9 @@ class ShapeCheck {
   void operator()(const AdamStep& op) const {
     const Tensors all = {&op.gradient, &op.first_moment, &op.second_moment};
     alike(all);
-    for (const Tensor* tensor : all)
+    for (const Tensor* tensor : all) {
       require(tensor->gapless() && tensor->col_stride == op.gradient.col_stride, all);
+    }
   }
   void operator()(const ThinQr& op) const {
     require(op.q.same_shape(op.x) && is_square_for(op.r, op.x), {&op.q, &op.r, &op.x});
@@ -92,8 +93,9 @@ class ShapeCheck {
   }
   void rows_alike(Tensors tensors) const {
     alike(tensors);
-    for (const Tensor* tensor : tensors)
+    for (const Tensor* tensor : tensors) {
       require(!*tensor || (tensor->batch == 1 && !tensor->column_major()), tensors);
+    }
   }
   void indexes(const Tensor& rows, const Tensor& table, const Tensor& ids) const {
     rows_alike({&rows});

@@ -131,8 +131,9 @@ void Attention::position_backward(const Pass& pass, const Norm& norm, const Tens
                                   const Tensor& x, const Tensor& angles) const {
   pass.device.run(RotateBackward{gradient, x, angles, shape_.query_key_norm == QueryKeyNorm::plain,
                                  shape_.norm_epsilon});
-  if (shape_.query_key_norm == QueryKeyNorm::with_gain)
+  if (shape_.query_key_norm == QueryKeyNorm::with_gain) {
     norm.backward(pass, by_head(gradient), by_head(gradient), by_head(x), 0);
+  }
 }
 
 }  // namespace loramuon

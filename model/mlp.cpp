@@ -12,8 +12,9 @@ Mlp::Mlp(ParameterStore& store, const std::string& name, const Architecture& arc
     : nonlinearity_(architecture.nonlinearity) {
   const Index width = architecture.width;
   const Index hidden = architecture.hidden;
-  if (architecture.gated_mlp)
+  if (architecture.gated_mlp) {
     gate_ = Linear(store, name + ".gate", hidden, width, architecture.mlp_bias);
+  }
   up_ = Linear(store, name + ".up", hidden, width, architecture.mlp_bias);
   down_ = Linear(store, name + ".down", width, hidden, architecture.mlp_bias,
                  architecture.residual_mix);

@@ -46,8 +46,9 @@ void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_
   std::map<std::array<Index, 3>, std::vector<Index>> stacks;  // (role, out, in) -> members
   for (Index i = 0; i < std::ssize(parameters_); ++i) {
     const Parameter& parameter = parameters_[i];
-    if (parameter.frozen || (parameter.role == Role::factors && parameter.partner == nullptr))
+    if (parameter.frozen || (parameter.role == Role::factors && parameter.partner == nullptr)) {
       continue;
+    }
     const Index inputs = parameter.partner != nullptr ? parameter.partner->rows : parameter.cols;
     stacks[{static_cast<Index>(parameter.role), parameter.rows, inputs}].push_back(i);
   }

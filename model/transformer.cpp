@@ -28,8 +28,9 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
   for (Index layer = 0; layer < architecture.layers; ++layer) {
     blocks_.emplace_back(store_, fmt::format("blocks.{}", layer), architecture);
   }
-  if (architecture.final_norm)
+  if (architecture.final_norm) {
     final_norm_ = Norm(store_, "final_norm", architecture.width, architecture);
+  }
   const Role head_role = architecture.pretrained() ? Role::table : Role::head;
   head_ = architecture.tied_head
               ? embedding_
@@ -47,16 +48,18 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
   for (Index layer = 0; layer < shape.layers; ++layer) {
     if (layer == 0 || (trains && !workload_.recompute)) {
       Attention::Saved& attention = lane.blocks.emplace_back(arena, shape, rank, rows).attention;
-      if (trains && workload_.attention_memo)
+      if (trains && workload_.attention_memo) {
         attention.memo =
             arena.take(workload_.sequences * shape.heads,
                        round_up(workload_.length, Attend::kMemoUnit), workload_.length);
+      }
     } else {
       lane.blocks.push_back(lane.blocks.front());
       if (trains) lane.blocks.back().input = arena.take(rows, shape.width);
     }
-    if (workload_.purpose == Purpose::sample)
+    if (workload_.purpose == Purpose::sample) {
       lane.blocks.back().attention.cache = arena.take(2, rows, shape.key_heads * shape.head_size);
+    }
   }
   lane.branch = arena.take(rows, shape.width);
   lane.last_stream = arena.take(rows, shape.width);
@@ -76,8 +79,9 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
   lane.scratch.wide =
       arena.take(1, rows * std::max(shape.hidden, in_attention) + Arena::kAlignment);
   lane.scratch.d_projected = arena.take(rows, rank);
-  if (shape.norm_gain && rank == 0)
+  if (shape.norm_gain && rank == 0) {
     lane.scratch.normalized = arena.take(rows, std::max(shape.width, queries));
+  }
   return lane;
 }
 
@@ -85,8 +89,9 @@ void Transformer::start(Device& device) const {
   if (angles_) device.write(angles_, rope_angles(architecture_, workload_.length));
   if (positions_) {
     std::vector<std::int32_t> positions(positions_.rows);
-    for (Index row = 0; row < positions_.rows; ++row)
+    for (Index row = 0; row < positions_.rows; ++row) {
       positions[row] = static_cast<std::int32_t>(row % workload_.length);
+    }
     device.write(positions_, positions);
   }
 }
@@ -102,8 +107,9 @@ Tensor Transformer::forward(const Pass& pass, const Tensor& tokens) const {
   const Lane& lane = lanes_[pass.lane];
   Residual x{pass.live(lane.blocks.front().input)};
   pass.device.run(GatherRows{x.stream, embedding_->value, tokens});
-  if (position_table_ != nullptr)
+  if (position_table_ != nullptr) {
     pass.device.run(GatherRows{x.stream, position_table_->value, positions(pass), true});
+  }
   for (std::size_t layer = 0; layer < blocks_.size(); ++layer) {
     x = blocks_[layer].forward(pass, lane.blocks[layer], x, pass.live(lane.branch), angles(pass));
   }
@@ -144,8 +150,9 @@ void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& 
   const Lane& buffers = lanes_[lane];
   const Tensor d_stream = pass.live(pass.scratch.d_stream);
   score(pass, forward(pass, batch.tokens), batch, loss_scale, d_stream);
-  if (architecture_.final_norm)
+  if (architecture_.final_norm) {
     final_norm_.backward(pass, d_stream, d_stream, pass.live(buffers.last_stream), 0);
+  }
   for (Index layer = architecture_.layers - 1; layer >= 0; --layer) {
     const Block::Saved& saved = buffers.blocks[layer];
     if (workload_.recompute && layer < architecture_.layers - 1) {
@@ -155,10 +162,12 @@ void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& 
     blocks_[layer].backward(pass, saved, angles(pass));
     block_done(layer);
   }
-  if (const Tensor d_table = pass.gradient(embedding_))
+  if (const Tensor d_table = pass.gradient(embedding_)) {
     device.run(ScatterAddRows{d_table, batch.tokens, d_stream});
-  if (const Tensor d_table = pass.gradient(position_table_))
+  }
+  if (const Tensor d_table = pass.gradient(position_table_)) {
     device.run(ScatterAddRows{d_table, positions(pass), d_stream});
+  }
 }
 
 Tensor Transformer::next_logits(Device& device, const Tensor& tokens, Index first_position) const {

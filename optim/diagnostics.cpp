@@ -74,9 +74,10 @@ Diagnostics StepMeter::summarize(std::span<const float> readings) {
     result.alignment += share * (halves > 0 ? norm(kTangent) / halves : 1);
     result.factor_a_norm += share * norm(kFactorA);
     result.factor_b_norm += share * norm(kFactorB);
-    if (values[kRadius] > 0)
+    if (values[kRadius] > 0) {
       result.step_over_radius =
           std::max(result.step_over_radius, norm(kWholeStep) / values[kRadius]);
+    }
   }
   return result;
 }

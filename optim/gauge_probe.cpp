@@ -33,8 +33,9 @@ class GaugeProbe {
   double sensitivity(const std::function<double(Index)>& stretch, bool turned) {
     const auto transform = [&](double power) {
       HostMatrix stretched = left_;
-      for (Index i = 0; i < std::ssize(stretched.values); ++i)
+      for (Index i = 0; i < std::ssize(stretched.values); ++i) {
         stretched.values[i] *= static_cast<float>(std::pow(stretch(i % shape_.rank), power));
+      }
       return product(stretched.view(), (turned ? right_ : left_).view().t());
     };
     const auto plain = change_in_w(a_, b_);

@@ -46,8 +46,9 @@ class LonePair {
     const auto stack = [&](const Tensor& like) {
       return Parameters{arena.take_like(like), flat.take_like(like)};
     };
-    if (shape.rank == 0)
+    if (shape.rank == 0) {
       return {"w", Role::matrix, stack(Tensor::dense(0, 1, shape.outputs, shape.inputs))};
+    }
     return {"w",
             Role::factors,
             {},

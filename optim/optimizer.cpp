@@ -26,10 +26,12 @@ Optimizer::Optimizer(Arenas& arenas, const std::vector<ParameterGroup>& groups,
       clip_factor_(arenas.lasting.take_scalars(1)),
       clip_norm_(static_cast<float>(setup.settings.clip_norm)) {
   Index pairs = 0;
-  for (const ParameterGroup& group : groups)
+  for (const ParameterGroup& group : groups) {
     pairs += group.role == Role::factors ? group.count() : 0;
-  if (setup.diagnostics && pairs > 0)
+  }
+  if (setup.diagnostics && pairs > 0) {
     readings_ = arenas.lasting.take(pairs, 1, StepMeter::kReadings);
+  }
   Index first_pair = 0;
   for (const ParameterGroup& group : groups) {
     const Index count = group.role == Role::factors ? group.count() : 0;
@@ -81,8 +83,9 @@ void Optimizer::step(Device& device, bool diagnose) const {
     update.rule->compute_step(device);
     if (diagnose && update.meter) (*update.meter)(device);
     for (const Parameters& stack : {update.group.dense, update.group.a, update.group.b}) {
-      if (stack.value)
+      if (stack.value) {
         device.combine(stack.value, update.decay, stack.value, update.step_scale, stack.gradient);
+      }
     }
     if (update.rebalancer) (*update.rebalancer)(device, *update.rule);
   }

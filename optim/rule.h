@@ -24,8 +24,9 @@ class StepScalars {
     return table_.matrix(std::ssize(formulas_) - 1);
   }
   void evaluate(Index step, std::span<float> values) const {
-    for (std::size_t i = 0; i < formulas_.size(); ++i)
+    for (std::size_t i = 0; i < formulas_.size(); ++i) {
       values[i] = static_cast<float>(formulas_[i](step));
+    }
   }
   const Tensor& table() const { return table_; }
 

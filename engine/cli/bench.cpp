@@ -53,9 +53,10 @@ Json profile_steps(Stepper& stepper, Device& device, const std::function<double(
   for (Index i = 0; i < kProfiledSteps; ++i) seconds += take_step();
   Json operations = Json::object();
   for (const OperationTime& time : device.profile()) {
-    if (time.calls > 0)
+    if (time.calls > 0) {
       operations[time.name] = {{"ms", 1e3 * time.seconds / kProfiledSteps},
                                {"calls", time.calls / kProfiledSteps}};
+    }
   }
   device.set_profiling(false);
   return {{"operations", operations},

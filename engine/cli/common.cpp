@@ -25,8 +25,9 @@ void print_lines(const Json& object, Index depth) {
   for (const auto& [key, value] : object.items()) {
     if (value.is_object() && depth > 0 && is_flat(value)) {
       std::string cells;
-      for (const auto& [name, cell] : value.items())
+      for (const auto& [name, cell] : value.items()) {
         cells += fmt::format("  {} {:<12}", name, readable(cell));
+      }
       fmt::print("{}{:<20}{}\n", indent, key, cells.substr(0, cells.find_last_not_of(' ') + 1));
     } else if (value.is_object() || (value.is_array() && !is_flat(value))) {
       fmt::print("{}{}:\n", indent, key);
@@ -49,12 +50,14 @@ Index Invocation::threads() const {
 std::unique_ptr<Device> Invocation::open_device() const {
   CudaAttempt cuda;
   if (arguments.device != "cpu") cuda = open_cuda_device(processes.local_rank());
-  if (!cuda.device && arguments.device == "cuda")
+  if (!cuda.device && arguments.device == "cuda") {
     throw InputError("--device cuda: {}", cuda.why_not);
+  }
   const auto on_gpus = static_cast<Index>(processes.total(cuda.device ? 1 : 0));
-  if (on_gpus != 0 && on_gpus != processes.size())
+  if (on_gpus != 0 && on_gpus != processes.size()) {
     throw InputError("only {} of the {} ranks have a GPU: give each one, or pass --device cpu",
                      on_gpus, processes.size());
+  }
   if (cuda.device) return std::move(cuda.device);
 
   if (arguments.device == "auto") log_info("using the CPU: {}", cuda.why_not);
@@ -74,8 +77,9 @@ Config load_config(const Invocation& call) {
   const Json json = read_config_json(call.arguments.input, call.arguments.overrides);
   Config config = parse_config(json);
   for (const char* key : {"width", "layers", "heads", "final_norm"}) {
-    if (!config.model.pretrained.empty() && member(json, "model").contains(key))
+    if (!config.model.pretrained.empty() && member(json, "model").contains(key)) {
       log_warning("model.{} is ignored: model.pretrained decides it", key);
+    }
   }
   return config;
 }

@@ -10,9 +10,10 @@ Json examine(Device& device) {
   const auto results = check_conformance(device, true);
   Json failures = Json::array();
   for (const ConformanceResult& result : results) {
-    if (!result.passed())
+    if (!result.passed()) {
       failures.push_back(
           fmt::format("{} on {}: error {:.2g}", result.operation, result.shape, result.error));
+    }
   }
   return {{"name", device.description()},
           {"memory_bytes", device.available_bytes()},
@@ -32,8 +33,9 @@ ExitStatus run_doctor(const Invocation& call) {
   // Ranks are dealt the GPUs in turn, so the first GPU coming round again ends the list.
   for (Index rank = 0; call.arguments.device != "cpu"; ++rank) {
     const CudaAttempt attempt = open_cuda_device(rank);
-    if (!attempt.device && call.arguments.device == "cuda")
+    if (!attempt.device && call.arguments.device == "cuda") {
       throw InputError("--device cuda: {}", attempt.why_not);
+    }
     if (!attempt.device) result["cuda_unavailable"] = attempt.why_not;
     if (!attempt.device || (rank > 0 && devices[1]["name"] == attempt.device->description())) break;
     devices.push_back(examine(*attempt.device));

@@ -11,8 +11,9 @@ ExitStatus run_eval(const Invocation& call) {
   DataConfig& data = saved.spec.config.data;
   if (!arguments.encoding.empty()) data.encoding = arguments.encoding;
   const std::vector<std::string>& files = arguments.data.empty() ? data.validation : arguments.data;
-  if (files.empty() && data.train.empty())
+  if (files.empty() && data.train.empty()) {
     throw InputError("a pretrained model has no validation split: pass --data FILE");
+  }
   const Dataset dataset =
       files.empty() ? load_splits(saved.spec).validation : load_validation(saved.spec, files);
 

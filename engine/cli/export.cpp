@@ -6,8 +6,9 @@ namespace loramuon {
 
 ExitStatus run_export(const Invocation& call) {
   const Arguments& arguments = call.arguments;
-  if (!exists(RunPaths{arguments.input}.manifest()))
+  if (!exists(RunPaths{arguments.input}.manifest())) {
     throw InputError("{} is not a run folder", arguments.input);
+  }
   const SavedModel saved = open_saved_model(arguments.input, arguments.overrides, arguments.best);
   if (!saved.spec.base) {
     throw InputError(

@@ -99,9 +99,10 @@ class CommandLine {
     tune.add_option("--proxy-steps", values_.proxy_steps, "The proxy's steps")->check(positive_);
     tune.add_option("--proxy-batch", values_.proxy_batch, "The proxy's batch size")
         ->check(positive_);
-    for (CLI::App* search : {&sweep, &tune})
+    for (CLI::App* search : {&sweep, &tune}) {
       search->add_option("--jobs", values_.jobs, "Runs side by side (default: one per thread)")
           ->check(positive_);
+    }
     command("report", run_report, "Write report.html for a run or a sweep", "runs/rank", "PATH");
   }
 

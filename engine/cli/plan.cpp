@@ -9,8 +9,9 @@ ExitStatus run_plan(const Invocation& call) {
   const auto device = call.open_device();
   const Budget budget = budget_of(job);
   const Stepper::Footprint footprint = Stepper::footprint(job, *device, call.processes.size());
-  if (footprint.bytes > device->available_bytes())
+  if (footprint.bytes > device->available_bytes()) {
     log_warning("this job does not fit in the memory of {}", device->description());
+  }
   print_result(call, {{"steps", budget.steps},
                       {"trainable_parameters", budget.trainable_parameters},
                       {"flops_per_step", budget.flops_per_step},

@@ -10,9 +10,10 @@ ExitStatus run_probe(const Invocation& call) {
   const Index width = config.model.pretrained.empty()
                           ? config.model.width
                           : BaseModel(config.model.pretrained).architecture().width;
-  if (config.lora.rank < 1 || config.lora.rank > width)
+  if (config.lora.rank < 1 || config.lora.rank > width) {
     throw InputError(
         "lora.rank must be from 1 to the model's width, for there to be a gauge to probe");
+  }
   const double scale = config.lora.gauge_scale != 1 ? config.lora.gauge_scale : kDefaultScale;
   const auto device = call.open_device();
   Json table;

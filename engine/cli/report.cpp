@@ -5,8 +5,9 @@
 namespace loramuon {
 
 ExitStatus run_report(const Invocation& call) {
-  if (call.processes.is_leader())
+  if (call.processes.is_leader()) {
     print_result(call, {{"report", write_report(call.arguments.input).string()}});
+  }
   return kDone;
 }
 

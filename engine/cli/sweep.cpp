@@ -7,8 +7,9 @@ namespace loramuon {
 
 ExitStatus run_sweep(const Invocation& call) {
   const Arguments& arguments = call.arguments;
-  if (arguments.out.empty() && !arguments.dry_run)
+  if (arguments.out.empty() && !arguments.dry_run) {
     throw InputError("--out is required, unless this is a --dry-run");
+  }
   const Grid grid = read_sweep(arguments.input, arguments.overrides);
   const auto device = call.open_device();
   CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
@@ -32,9 +33,10 @@ ExitStatus run_sweep(const Invocation& call) {
   if (status != kDone) log_info("stopped; continue with --resume");
   if (!arguments.json) {  // a reader gets the headlines, and the rest is in the report
     Json best;
-    for (const Json& group : summary["groups"])
+    for (const Json& group : summary["groups"]) {
       best[group["name"].get<std::string>()] = {{"lr", group["best_lr"]},
                                                 {"val_loss", member(group, "best_val_loss")}};
+    }
     summary = {{"best", best},
                {"completed", summary["completed"]},
                {"diverged", summary["diverged"]},

@@ -8,8 +8,9 @@ ExitStatus run_tokenize(const Invocation& call) {
   TokenizerSpec spec{.kind = arguments.tokenizer};
   if (spec.kind == "char") spec.code_points = code_points_of(files);
   if (spec.kind != "char" && spec.kind != "byte") spec = TokenizerSpec::of_bpe(arguments.tokenizer);
-  if (exists(Path(arguments.out)) && !is_shard(arguments.out))
+  if (exists(Path(arguments.out)) && !is_shard(arguments.out)) {
     throw InputError("{} exists and is not a shard: choose another --out", arguments.out);
+  }
   const auto tokenizer = spec.make();
   const TokenStore tokens = tokenize_files(files, *tokenizer);
   Json result = {{"tokens", tokens.size()}};

@@ -11,8 +11,9 @@ ExitStatus run_tune(const Invocation& call) {
   const Arguments& arguments = call.arguments;
   const Job target = prepare_job(load_config(call));
   const double start = target.config.optimizer.lr.value_or(0);
-  if (start == 0)
+  if (start == 0) {
     throw InputError("optimizer.lr is where the search starts, so it must be above 0");
+  }
   const Config proxy = make_proxy(target, {arguments.proxy_rank, arguments.proxy_width,
                                            arguments.proxy_steps, arguments.proxy_batch});
   const auto device = call.open_device();
@@ -26,13 +27,15 @@ ExitStatus run_tune(const Invocation& call) {
   const std::vector<Outcome> tried =
       bracket_best_rate(start, [&](const std::vector<double>& rates) {
         std::vector<Cell> cells;
-        for (const double rate : rates)
+        for (const double rate : rates) {
           cells.emplace_back(Cell{"proxy", {{kRateKey, rate}}, proxy}).config.optimizer.lr = rate;
+        }
         for (const Cell& cell : cells) parse_config(to_json(cell.config));
         return runner.run(cells);
       });
-  if (!std::all_of(tried.begin(), tried.end(), is_final))
+  if (!std::all_of(tried.begin(), tried.end(), is_final)) {
     throw SystemError("stopped before the best rate was bracketed; continue with --resume");
+  }
 
   Json summary = summarize_sweep(tried, "");
   const Json group = summary["groups"][0];

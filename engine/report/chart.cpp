@@ -42,8 +42,9 @@ class Axis {
   std::vector<double> ticks() const {
     constexpr int kWanted = 7;
     double step = std::pow(10, std::floor(std::log10((high_ - low_) / kWanted)));
-    for (const double growth : {2.0, 2.5, 2.0})
+    for (const double growth : {2.0, 2.5, 2.0}) {
       step *= (high_ - low_) / step > kWanted ? growth : 1;
+    }
     if (logarithmic_) step = std::max(step, 0.25);
     std::vector<double> values;
     for (int i = 0; i <= 2 * kWanted; ++i) {
@@ -104,11 +105,13 @@ std::string draw_series(const Chart& chart, std::size_t index, const Axis& x, co
                          y.pixel(point.y), radius, style);
     };
     path += fmt::format("{:.1f},{:.1f} ", across, y.pixel(point.y));
-    if (std::isfinite(point.error))
+    if (std::isfinite(point.error)) {
       marks += svg_line(across, y.pixel(point.y - point.error), across,
                         y.pixel(point.y + point.error), solid);
-    if (chart.dots || chart.series[index].points.size() == 1)
+    }
+    if (chart.dots || chart.series[index].points.size() == 1) {
       marks += circle(3, fmt::format("fill=\"{}\"", colour));
+    }
     if (point.marked) marks += circle(8, solid);
   }
   if (!chart.categories) marks += fmt::format("<polyline points=\"{}\" {}/>\n", path, dashed);
@@ -140,8 +143,9 @@ std::string to_svg(const Chart& chart) {
     longest_name = std::max(longest_name, series.name.size());
     for (const ChartPoint& point : series.points) {
       x.include(point.x);
-      for (const double value : {point.y, point.y - point.error, point.y + point.error})
+      for (const double value : {point.y, point.y - point.error, point.y + point.error}) {
         y.include(value);
+      }
     }
   }
   x.add_margin(chart.categories ? 0.4 : 0.04);
@@ -155,8 +159,9 @@ std::string to_svg(const Chart& chart) {
       "<rect width=\"{0}\" height=\"{1}\" fill=\"white\"/>\n",
       width, height);
   svg += draw_frame(chart, x, y);
-  for (std::size_t index = 0; index < chart.series.size(); ++index)
+  for (std::size_t index = 0; index < chart.series.size(); ++index) {
     svg += draw_series(chart, index, x, y);
+  }
   return svg + "</svg>\n";
 }
 

@@ -53,9 +53,10 @@ class Page {
     body_ += fmt::format("<h2>{}</h2>\n<table>\n", escape_markup(title));
     for (const auto& row : rows) {
       body_ += "<tr>";
-      for (const Json& value : row)
+      for (const Json& value : row) {
         body_ += fmt::format("<{0}>{1}</{0}>", &row == rows.data() ? "th" : "td",
                              escape_markup(cell_text(value)));
+      }
       body_ += "</tr>\n";
     }
     body_ += "</table>\n";
@@ -118,8 +119,9 @@ void add_pairs(Page& page, const Json& comparisons) {
     const double mean = pair.at("mean");
     Series& series = chart.series.emplace_back(
         Series{pair.at("name"), {{x, mean, number_or_nan(pair.at("high")) - mean, true}}});
-    for (const Json& difference : pair.at("differences"))
+    for (const Json& difference : pair.at("differences")) {
       series.points.push_back({x + 0.1, difference});
+    }
     chart.x_label = change;
     rows.push_back({pair.at("name"), change, pair.at("differences").size(), mean, pair.at("low"),
                     pair.at("high")});
@@ -145,8 +147,9 @@ void describe_sweep(Page& page, const Path& folder, const Json& summary) {
                      rate.at("seeds"), rate.at("diverged")});
     }
     best.push_back({series.name, group.at("best_lr"), member(group, "best_val_loss")});
-    if (group.contains("best_run"))
+    if (group.contains("best_run")) {
       runs.emplace_back(series.name, folder / group.at("best_run").get<std::string>());
+    }
   }
   page.figure("rates.svg", chart);
   for (const Json& warning : summary.at("warnings")) page.warning(warning);

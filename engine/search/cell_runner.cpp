@@ -77,10 +77,11 @@ void CellRunner::open(const Path& folder, bool resume) {
   lock_ = lock_folder(folder);
   const Path marker = folder / "sweep.json";
   if (exists(marker) && exists(folder / "cells")) {
-    if (!resume)
+    if (!resume) {
       throw InputError(
           "{} already holds a sweep: pass --resume to continue it, or choose another --out",
           folder.string());
+    }
     require_format(reading(marker.string(),
                            [&] { return read_json(marker).value("format_version", Index{0}); }),
                    kSweepFormat, marker.string());
@@ -88,9 +89,10 @@ void CellRunner::open(const Path& folder, bool resume) {
   }
   for (const char* name :
        {"sweep.json", "summary.json", "results.csv", "report.html", "tuned.json"}) {
-    if (exists(folder / name))
+    if (exists(folder / name)) {
       throw InputError("{} exists and is not part of a sweep: choose another --out",
                        (folder / name).string());
+    }
   }
   create_directories(folder / "cells");
   write_json(marker, {{"format_version", kSweepFormat}});
@@ -113,8 +115,9 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
   std::vector<Outcome> outcomes;
   for (const Cell& cell : cells) {
     const auto found = folders.find(to_text(to_json(cell.config)));
-    if (found == folders.end())
+    if (found == folders.end()) {
       throw InputError("{} must be on a file system that all ranks share", folder_.string());
+    }
     read_outcome(outcomes.emplace_back(Outcome{cell, found->second}));
   }
   workers_.processes.total(0);  // all ranks must see the same cells pending
@@ -130,8 +133,9 @@ void CellRunner::read_outcome(Outcome& outcome) {
     outcome.seconds = summary.at("seconds");
     outcome.flops =
         summary.at("steps").get<double>() * budget_of(job_of(outcome.cell.config)).flops_per_step;
-    if (outcome.status == "completed" && summary.at("val_loss").is_number())
+    if (outcome.status == "completed" && summary.at("val_loss").is_number()) {
       outcome.val_loss = summary.at("val_loss").get<double>();
+    }
   });
 }
 
@@ -142,8 +146,9 @@ std::vector<Outcome> CellRunner::run(const std::vector<Cell>& cells) {
   std::vector<const Outcome*> pending;
   for (const Outcome& outcome : outcomes) {
     if (is_final(outcome) || !taken.insert(outcome.folder).second) continue;
-    if ((std::ssize(taken) - 1) % workers_.processes.size() == workers_.processes.rank())
+    if ((std::ssize(taken) - 1) % workers_.processes.size() == workers_.processes.rank()) {
       pending.push_back(&outcome);
+    }
   }
   if (!pending.empty()) train_all(pending);
   workers_.processes.total(0);
@@ -171,9 +176,10 @@ void CellRunner::train_all(const std::vector<const Outcome*>& pending) {
         if (failure || next == pending.size()) return;
         const Outcome& outcome = *pending[next++];
         Job job = job_of(outcome.cell.config);
-        if (job.base)
+        if (job.base) {
           job.base = std::make_shared<BaseModel>(
               job.config.model.pretrained);  // its open files are not shared
+        }
         lock.unlock();
         ProcessGroup alone;
         const Json summary =

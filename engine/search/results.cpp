@@ -71,15 +71,17 @@ Json summarize_group(const std::string& name, const Outcomes& group, Json& warni
                                 {"diverged", point.diverged}});
     // A rate at which any seed diverged is no recommendation.
     if (point.seeds > 0 && point.diverged == 0 &&
-        (!best || point.loss.mean < points[*best].loss.mean))
+        (!best || point.loss.mean < points[*best].loss.mean)) {
       best = i;
+    }
   }
   if (!best) return summary;
   const RatePoint& winner = points[*best];
   const bool at_edge = points.size() > 1 && (*best == 0 || *best + 1 == points.size());
-  if (at_edge)
+  if (at_edge) {
     warnings.push_back(
         fmt::format("{}: the best rate, {}, is at the edge of the grid", name, winner.lr));
+  }
   bool within_noise = false;
   for (const std::size_t neighbour : {*best - 1, *best + 1}) {
     if (neighbour >= points.size()) continue;
@@ -109,8 +111,9 @@ Json paired_differences(const std::vector<Outcome>& outcomes, const std::string&
     }
     for (const Outcome* run : group) {
       const std::optional<double>& before = baseline[run->cell.config.seed];
-      if (run->cell.settings.at(key) != reference && before && run->val_loss)
+      if (run->cell.settings.at(key) != reference && before && run->val_loss) {
         differences[run->cell.settings.at(key)].push_back(*run->val_loss - *before);
+      }
     }
     for (const auto& [value, samples] : differences) {
       const Estimate change = estimate_mean(samples);
@@ -132,8 +135,9 @@ std::string csv_field(const Json& value) {
   if (value.is_null()) return "";
   std::string text = plain(value);
   if (value.is_string() && !text.empty() &&
-      std::string_view("=+-@\t\r").find(text.front()) != std::string_view::npos)
+      std::string_view("=+-@\t\r").find(text.front()) != std::string_view::npos) {
     text.insert(0, 1, '\'');
+  }
   if (text.find_first_of(",\"\n\r") == std::string::npos) return text;
   std::string quoted = "\"";
   for (const char letter : text) quoted.append(letter == '"' ? 2 : 1, letter);
@@ -167,8 +171,9 @@ Json summarize_sweep(const std::vector<Outcome>& outcomes, const std::string& pa
 
 std::string results_csv(const std::vector<Outcome>& outcomes) {
   std::string csv;
-  for (const auto& entry : outcomes.front().cell.settings.items())
+  for (const auto& entry : outcomes.front().cell.settings.items()) {
     csv += csv_field(entry.key()) + ",";
+  }
   csv += "variant,status,val_loss,seconds,folder\n";
   for (const Outcome& outcome : outcomes) {
     for (const Json& value : outcome.cell.settings) csv += csv_field(value) + ",";

@@ -67,14 +67,16 @@ void attention_weights(const Tensor& weights, const Tensor& query, const Tensor&
   fill_tile(weights, key, query, kLog2E * score_scale(query.cols));
   const Index keys = weights.rows;
   const Index first_position = keys - query.rows;
-  for (Index masked = 1; masked < query.rows; ++masked)
+  for (Index masked = 1; masked < query.rows; ++masked) {
     std::fill_n(weights.row(first_position + masked), masked, -INFINITY);
+  }
   for_each_vector(query.rows, [&](auto d, Index q) HWY_ATTR {
     float* column = weights.data() + q;
     const Index seen = first_position + q + static_cast<Index>(hn::Lanes(d));
     auto largest = hn::LoadU(d, column);
-    for (Index k = 1; k < seen; ++k)
+    for (Index k = 1; k < seen; ++k) {
       largest = hn::Max(largest, hn::LoadU(d, column + k * kQueryTile));
+    }
     auto total = hn::Zero(d);
     for (Index k = 0; k < seen; ++k) {
       const auto weight =
@@ -83,8 +85,9 @@ void attention_weights(const Tensor& weights, const Tensor& query, const Tensor&
       total = hn::Add(total, weight);
     }
     const auto share = hn::Div(hn::Set(d, 1.0F), total);
-    for (Index k = 0; k < seen; ++k)
+    for (Index k = 0; k < seen; ++k) {
       hn::StoreU(hn::Mul(hn::LoadU(d, column + k * kQueryTile), share), d, column + k * kQueryTile);
+    }
     for (Index k = seen; k < keys; ++k) hn::StoreU(hn::Zero(d), d, column + k * kQueryTile);
   });
 }
@@ -170,8 +173,9 @@ void run(const Attend& op, Index threads) {
   const Index heads = op.query.cols / op.head_size;
   parallel_for(op.query.batch * heads, op.query.rows * op.key.rows * op.head_size, threads,
                [&](Index begin, Index end) {
-                 for (Index i = begin; i < end; ++i)
+                 for (Index i = begin; i < end; ++i) {
                    HWY_DYNAMIC_DISPATCH(attend_head)(op, i / heads, i % heads);
+                 }
                });
 }
 
@@ -179,8 +183,9 @@ void run(const AttendBackward& op, Index threads) {
   const Index heads = op.key.cols / op.head_size;
   parallel_for(op.query.batch * heads, op.query.rows * op.key.rows * op.head_size, threads,
                [&](Index begin, Index end) {
-                 for (Index i = begin; i < end; ++i)
+                 for (Index i = begin; i < end; ++i) {
                    HWY_DYNAMIC_DISPATCH(attend_key_head_backward)(op, i / heads, i % heads);
+                 }
                });
 }
 

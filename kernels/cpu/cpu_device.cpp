@@ -21,8 +21,9 @@ void apply_instruction_cap() {
     const char* setting = std::getenv("LORAMUON_CPU_ISA");
     const std::string cap = setting != nullptr ? setting : "";
     if (cap.empty()) return false;
-    if (cap != "avx2" && cap != "portable")
+    if (cap != "avx2" && cap != "portable") {
       throw InputError("LORAMUON_CPU_ISA is '{}': use avx2 or portable", cap);
+    }
     // Highway gives better targets lower bits.
     hwy::DisableTargets(cap == "avx2" ? HWY_AVX2 - 1 : HWY_STATIC_TARGET - 1);
     cpu::onednn_limit_to_avx2();
@@ -60,8 +61,9 @@ class CpuDevice final : public Device {
  public:
   explicit CpuDevice(Index threads) : threads_(threads) {
     failures_.resize(threads);
-    for (Index lane = 0; threads > 1 && lane < threads; ++lane)
+    for (Index lane = 0; threads > 1 && lane < threads; ++lane) {
       lanes_.push_back(std::make_unique<CpuDevice>(1));
+    }
   }
 
   std::string description() const override {

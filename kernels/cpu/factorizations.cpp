@@ -49,8 +49,9 @@ void factorize(const Tensor& q, const Tensor& r, const Tensor& x, float damping)
   for (Index j = 0; j < size; ++j) {
     const double sign = stacked(j, j) < 0 ? -1 : 1;
     for (Index i = 0; i < x.rows; ++i) q.at(0, i, j) = static_cast<float>(sign * basis(i, j));
-    for (Index k = 0; k < size; ++k)
+    for (Index k = 0; k < size; ++k) {
       r.at(0, j, k) = k < j ? 0 : static_cast<float>(sign * stacked(j, k));
+    }
   }
 }
 
@@ -58,8 +59,9 @@ void factorize(const Tensor& q, const Tensor& r, const Tensor& x, float damping)
 
 void run(const ThinQr& op, Index threads) {
   parallel_for(op.x.batch, op.x.rows * op.x.cols * op.x.cols, threads, [&](Index begin, Index end) {
-    for (Index i = begin; i < end; ++i)
+    for (Index i = begin; i < end; ++i) {
       factorize(op.q.matrix(i), op.r.matrix(i), op.x.matrix(i), op.damping);
+    }
   });
 }
 
@@ -77,8 +79,9 @@ void run(const Eigenvalues& op, Index threads) {
     Solver& solver = solvers.try_emplace(size, size).first->second;
     for (Index i = begin; i < end; ++i) {
       solver.compute(as_eigen(op.x.matrix(i)).cast<double>(), Eigen::EigenvaluesOnly);
-      for (Index j = 0; j < size; ++j)
+      for (Index j = 0; j < size; ++j) {
         op.out.at(i, 0, j) = static_cast<float>(solver.eigenvalues()(j));
+      }
     }
   });
 }

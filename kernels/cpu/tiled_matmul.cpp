@@ -74,8 +74,9 @@ HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows) {
 template <class T>
 HWY_INLINE void transpose_block(float* out, const T* x, Index x_stride) {
 #if HWY_TARGET == HWY_SCALAR
-  for (Index i = 0; i < 16; ++i)
+  for (Index i = 0; i < 16; ++i) {
     out[i / 4 * kPanel + i % 4] = static_cast<float>(x[i % 4 * x_stride + i / 4]);
+  }
 #else
   const hn::FixedTag<float, 4> d;
   const auto x0 = load(d, x);
@@ -106,8 +107,9 @@ void pack_panel(float* panel, const Tensor& b) {
   } else if (b.cols == kPanel && b.row_stride == 1 && kPanel % 4 == 0) {
     k = b.rows / 4 * 4;
     for (Index j = 0; j < kPanel; j += 4) {
-      for (Index i = 0; i < k; i += 4)
+      for (Index i = 0; i < k; i += 4) {
         transpose_block(panel + i * kPanel + j, x + j * b.col_stride + i, b.col_stride);
+      }
     }
   }
   std::fill(panel + k * kPanel, panel + b.rows * kPanel, 0.0F);
@@ -139,8 +141,9 @@ void multiply_edge(Strip strip, Index rows, Index cols) {
   cols <= kLanes ? multiply_strip<1>(strip, rows) : multiply_strip<2>(strip, rows);
   for (Index i = 0; i < rows; ++i) {
     float* out = target.out + i * target.out_stride;
-    for (Index j = 0; j < cols; ++j)
+    for (Index j = 0; j < cols; ++j) {
       out[j] = edge[i * kPanel + j] + (target.beta != 0 ? target.beta * out[j] : 0);
+    }
   }
 }
 
@@ -195,8 +198,9 @@ HWY_INLINE void dot_tile(const Matmul& op, Index row, Index column) {
 #pragma GCC unroll 2
     for (int j = 0; j < kCols; ++j) {
       float sum = sum_of_lanes(sums[i][j]);
-      for (Index k = whole; k < op.a.cols; ++k)
+      for (Index k = whole; k < op.a.cols; ++k) {
         sum += a[i * op.a.row_stride + k] * b[j * op.b.col_stride + k];
+      }
       float& out = op.out.row(row + i)[column + j];
       out = op.alpha * sum + (op.beta != 0 ? op.beta * out : 0);
     }
@@ -214,8 +218,9 @@ HWY_INLINE void dot_rows(const Matmul& op, Index row) {
 template <int kRows, int kDepth>
 HWY_INLINE void stream_tile(const Matmul& op, Index row, Index k) {
   float weights[kRows][kDepth];
-  for (int i = 0; i < kRows * kDepth; ++i)
+  for (int i = 0; i < kRows * kDepth; ++i) {
     weights[i / kDepth][i % kDepth] = op.alpha * op.a.at(0, row + i / kDepth, k + i % kDepth);
+  }
   const float beta = k == 0 ? op.beta : 1;
   const float* b = op.b.row(k);
   float* out = op.out.row(row);
@@ -225,10 +230,12 @@ HWY_INLINE void stream_tile(const Matmul& op, Index row, Index k) {
     for (int step = 0; step < kDepth; ++step) right[step] = hn::LoadU(d, b + step * b_stride + j);
     for (int i = 0; i < kRows; ++i) {
       auto sum = hn::Mul(hn::Set(d, weights[i][0]), right[0]);
-      for (int step = 1; step < kDepth; ++step)
+      for (int step = 1; step < kDepth; ++step) {
         sum = hn::MulAdd(hn::Set(d, weights[i][step]), right[step], sum);
-      if (beta != 0)
+      }
+      if (beta != 0) {
         sum = hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, out + i * out_stride + j), sum);
+      }
       hn::StoreU(sum, d, out + i * out_stride + j);
     }
   });
@@ -263,8 +270,9 @@ void multiply(const Matmul& op) {
     return;
   }
   if (suits_streaming(op)) {
-    for (Index row = 0; row < op.out.rows; row += 2)
+    for (Index row = 0; row < op.out.rows; row += 2) {
       row + 1 < op.out.rows ? stream_rows<2>(op, row) : stream_rows<1>(op, row);
+    }
     return;
   }
   for (Index k = 0; k < op.a.cols; k += kDepthBlock) {

@@ -16,8 +16,9 @@ __global__ void causal_softmax_kernel(Tensor scores) {
     float total = 0;
     for (Index k = lane_in_warp(); k < seen; k += kWarp) total += expf(x[k] - largest);
     total = warp_reduce(total);
-    for (Index k = lane_in_warp(); k < scores.cols; k += kWarp)
+    for (Index k = lane_in_warp(); k < scores.cols; k += kWarp) {
       x[k] = k < seen ? expf(x[k] - largest) / total : 0;
+    }
   });
 }
 
@@ -28,8 +29,9 @@ __global__ void softmax_backward_kernel(Tensor gradient, Tensor weights) {
     float mean = 0;
     for (Index k = lane_in_warp(); k < weights.cols; k += kWarp) mean += weight[k] * slope[k];
     mean = warp_reduce(mean);
-    for (Index k = lane_in_warp(); k < weights.cols; k += kWarp)
+    for (Index k = lane_in_warp(); k < weights.cols; k += kWarp) {
       slope[k] = weight[k] * (slope[k] - mean);
+    }
   });
 }
 
@@ -44,8 +46,9 @@ struct Tile {
 
   Tensor heads(const Tensor& x, Index heads_per_key, Index offset) const {
     const Index step = heads_per_key * head_size;
-    if (across_sequences)
+    if (across_sequences) {
       return x.slice_batch(begin, count).slice_cols(fixed * step + offset * head_size, head_size);
+    }
     Tensor stack = x.matrix(fixed).slice_cols(begin * step + offset * head_size, head_size);
     stack.batch = count;
     stack.batch_stride = step;

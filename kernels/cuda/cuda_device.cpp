@@ -8,13 +8,15 @@
 namespace loramuon::cuda {
 
 void check(cudaError_t status, const char* call) {
-  if (status != cudaSuccess)
+  if (status != cudaSuccess) {
     throw SystemError("CUDA: {} failed: {}", call, cudaGetErrorString(status));
+  }
 }
 
 void check(cublasStatus_t status, const char* call) {
-  if (status != CUBLAS_STATUS_SUCCESS)
+  if (status != CUBLAS_STATUS_SUCCESS) {
     throw SystemError("cuBLAS: {} failed: {}", call, cublasGetStatusString(status));
+  }
 }
 
 void fail_workspace(const char* operation) {
@@ -35,8 +37,9 @@ class CudaDevice final : public Device {
   explicit CudaDevice(int ordinal) : ordinal_(ordinal) {
     check(cudaSetDevice(ordinal), "cudaSetDevice");
     check(cudaGetDeviceProperties(&properties_, ordinal), "cudaGetDeviceProperties");
-    if (capability() < kOldestCapability)
+    if (capability() < kOldestCapability) {
       throw SystemError("{} is too old: compute capability 7.5 or later is needed", description());
+    }
     stream_ = make_stream();
     cublasHandle_t blas = nullptr;
     check(cublasCreate(&blas), "cublasCreate");

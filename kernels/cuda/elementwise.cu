@@ -26,8 +26,9 @@ __global__ void map_kernel(Map op) {
     const Position at(op.out, item * P::kSize);
     P x = P::load(&at.in(op.x));
     const P y = op.y ? P::load(&at.in(op.y)) : P{};
-    for (int k = 0; k < P::kSize; ++k)
+    for (int k = 0; k < P::kSize; ++k) {
       x[k] = evaluate(op.function, x[k], y[k], op.parameter.of(at.matrix));
+    }
     x.store(&at.in(op.out));
   });
 }
@@ -43,9 +44,10 @@ __global__ void reduce_kernel(Reduce op) {
                      : part + (op.reduction == Reduction::norm ? value * value : value);
     }
     const double whole = largest ? block_reduce(part, Maximum()) : block_reduce(part);
-    if (thread_in_block() == 0)
+    if (thread_in_block() == 0) {
       op.out.at(matrix, 0, 0) =
           static_cast<float>(op.reduction == Reduction::norm ? sqrt(whole) : whole);
+    }
   });
 }
 
@@ -70,8 +72,9 @@ __global__ void scatter_add_kernel(ScatterAddRows op) {
   for_each_item<kBlock>(op.x.rows, [&](Index first) {
     const std::int32_t id = ids[first];
     int earlier = 0;
-    for (Index row = thread_in_block(); row < first && earlier == 0; row += kBlock)
+    for (Index row = thread_in_block(); row < first && earlier == 0; row += kBlock) {
       earlier = ids[row] == id ? 1 : 0;
+    }
     if (block_reduce(earlier) > 0) return;
     for (Index col = thread_in_block(); col < op.x.cols; col += kBlock) {
       float sum = op.table.row(id)[col];

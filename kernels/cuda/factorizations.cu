@@ -36,8 +36,9 @@ __global__ void thin_qr_kernel(ThinQr op, Portion portion) {
       const Index i = entry / size;
       const Index j = entry % size;
       double sum = i == j ? op.damping : 0;
-      for (Index row = 0; row < op.x.rows && i <= j; ++row)
+      for (Index row = 0; row < op.x.rows && i <= j; ++row) {
         sum += static_cast<double>(op.x.at(matrix, row, i)) * op.x.at(matrix, row, j);
+      }
       r[entry] = sum;
     }
     __syncthreads();
@@ -53,8 +54,9 @@ __global__ void thin_qr_kernel(ThinQr op, Portion portion) {
       }
       __syncthreads();
     }
-    for (Index entry = thread_in_block(); entry < size * size; entry += kBlock)
+    for (Index entry = thread_in_block(); entry < size * size; entry += kBlock) {
       op.r.at(matrix, entry / size, entry % size) = static_cast<float>(r[entry]);
+    }
     for (Index row = thread_in_block(); row < op.x.rows; row += kBlock) {
       for (Index j = 0; j < size; ++j) {
         double sum = op.x.at(matrix, row, j);
@@ -94,8 +96,9 @@ __device__ void tridiagonalize(double* a, double* v, double* p, double* coupling
     }
     overlap = block_reduce(overlap) / half_norm;
     for (Index i = own; i < size; i += kBlock) {
-      for (Index k = j + 1; k < size; ++k)
+      for (Index k = j + 1; k < size; ++k) {
         a[k * size + i] -= v[k] * p[i] + p[k] * v[i] - overlap * v[k] * v[i];
+      }
     }
     __syncthreads();
   }

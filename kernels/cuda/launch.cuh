@@ -61,8 +61,9 @@ struct Maximum {
 // Over each team of lanes, in a fixed order; all of them get the result. The whole warp must call.
 template <int kTeam = kWarp, class T, class Join = Sum>
 __device__ T warp_reduce(T value, Join join = {}) {
-  for (int distance = kTeam / 2; distance > 0; distance /= 2)
+  for (int distance = kTeam / 2; distance > 0; distance /= 2) {
     value = join(value, __shfl_xor_sync(0xffffffffU, value, distance));
+  }
   return value;
 }
 
@@ -73,8 +74,9 @@ __device__ T block_reduce(T value, Join join = {}) {
   if (lane_in_warp() == 0) block_memory[thread_in_block() / kWarp] = value;
   __syncthreads();
   auto result = static_cast<T>(block_memory[0]);
-  for (int warp = 1; warp < kWarpsPerBlock; ++warp)
+  for (int warp = 1; warp < kWarpsPerBlock; ++warp) {
     result = join(result, static_cast<T>(block_memory[warp]));
+  }
   __syncthreads();  // before the next call overwrites it
   return result;
 }

@@ -11,8 +11,9 @@ namespace {
 constexpr Index kRowUnit = 8;
 
 int narrowed(Index value) {
-  if (value > std::numeric_limits<int>::max())
+  if (value > std::numeric_limits<int>::max()) {
     throw std::length_error("matmul: a dimension is too large for cuBLAS");
+  }
   return static_cast<int>(value);
 }
 

@@ -25,8 +25,9 @@ void require_own_gpus(ProcessGroup& processes, int ordinal) {
   check(
       cudaDeviceGetPCIBusId(own_place.bus.data(), static_cast<int>(own_place.bus.size()), ordinal),
       "cudaDeviceGetPCIBusId");
-  for (Index rank = 0; rank < processes.size(); ++rank)
+  for (Index rank = 0; rank < processes.size(); ++rank) {
     processes.broadcast(std::as_writable_bytes(std::span(&places[rank], 1)), rank);
+  }
   for (Index rank = 0; rank < processes.rank(); ++rank) {
     if (places[rank] != own_place) continue;
     throw InputError(
@@ -38,8 +39,9 @@ void require_own_gpus(ProcessGroup& processes, int ordinal) {
 
 #ifdef LORAMUON_HAS_NCCL
 void check_nccl(ncclResult_t status, const char* call) {
-  if (status != ncclSuccess)
+  if (status != ncclSuccess) {
     throw SystemError("NCCL: {} failed: {}", call, ncclGetErrorString(status));
+  }
 }
 
 // Exchanges run on a stream of their own, tied to the computing stream by events.
@@ -61,8 +63,9 @@ class NcclCollectives final : public Collectives {
     // After an error the other ranks may never arrive, so do not wait for them.
     const ncclResult_t status = std::uncaught_exceptions() > 0 ? ncclCommAbort(communicator_)
                                                                : ncclCommDestroy(communicator_);
-    if (status != ncclSuccess)
+    if (status != ncclSuccess) {
       std::fprintf(stderr, "warning: NCCL: %s\n", ncclGetErrorString(status));
+    }
   }
 
   bool overlaps() const override { return true; }

@@ -10,8 +10,9 @@ struct Gate {
 };
 
 __device__ Gate gate_of(Nonlinearity kind, float x) {
-  if (kind == Nonlinearity::gelu_erf)
+  if (kind == Nonlinearity::gelu_erf) {
     return {0.5F * erfcf(-0.70710678F * x), 0.39894228F * expf(-0.5F * x * x)};
+  }
   // (1 + tanh(u)) / 2 = sigmoid(2 u), with u = sqrt(2 / pi) (x + 0.044715 x^3).
   const float linear = kind == Nonlinearity::silu ? 1 : 1.5957691F;
   const float cubic = kind == Nonlinearity::silu ? 0 : linear * 0.044715F;
@@ -68,15 +69,17 @@ __global__ void cross_entropy_kernel(CrossEntropy op, bool aligned) {
       for (int k = 0; k < x.kSize; ++k) total += expf(x[k] - largest);
     });
     total = team_reduce<kTeam>(total, Sum());
-    if (thread_in_block() % kTeam == 0)
+    if (thread_in_block() % kTeam == 0) {
       op.losses.data()[row] = target >= 0 ? logf(total) + (largest - chosen) : 0;
+    }
     const float scale = op.scale.of(0);
     for_each_pack<kTeam>(vocabulary, aligned, [&](auto slope, Index i) {
       const auto x = slope.load(logits + i);
-      for (int k = 0; k < x.kSize; ++k)
+      for (int k = 0; k < x.kSize; ++k) {
         slope[k] = target >= 0
                        ? scale * (expf(x[k] - largest) / total - (i + k == target ? 1.0F : 0.0F))
                        : 0;
+      }
       slope.store(logits + i);
     });
   });
@@ -92,8 +95,9 @@ void run(const Activate& op, Context& context) {
 void run(const CrossEntropy& op, Context& context) {
   constexpr Index kLongRow = 1024;
   const bool aligned = rows_aligned({op.logits});
-  if (op.logits.cols >= kLongRow)
+  if (op.logits.cols >= kLongRow) {
     return launch(context, cross_entropy_kernel<kBlock>, op.logits.rows, op, aligned);
+  }
   launch(context, cross_entropy_kernel<kWarp>, blocks_for_warps(op.logits.rows), op, aligned);
 }
 

@@ -89,9 +89,10 @@ __global__ void normalize_backward_kernel(NormalizeBackward op, bool aligned) {
       const auto x = d_x.load(op.x.row(row) + i);
       const auto slope = with_gain(d_x.load(op.d_out.row(row) + i), op.gain, i);
       if (op.keep != 0) d_x = d_x.load(op.d_x.row(row) + i);
-      for (int k = 0; k < x.kSize; ++k)
+      for (int k = 0; k < x.kSize; ++k) {
         d_x[k] = op.keep * d_x[k] + moments.inverse_deviation *
                                         (slope[k] - offset - radial * moments.normalized(x[k]));
+      }
       d_x.store(op.d_x.row(row) + i);
     });
   });

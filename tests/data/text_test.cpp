@@ -19,8 +19,9 @@ std::string decoded(const std::string& bytes, const std::string& encoding = "") 
 std::string as_utf16(const std::string& text, bool big_endian) {
   std::string bytes;
   const auto add = [&](std::int32_t unit) {
-    for (const int shift : {big_endian ? 8 : 0, big_endian ? 0 : 8})
+    for (const int shift : {big_endian ? 8 : 0, big_endian ? 0 : 8}) {
       bytes += static_cast<char>(unit >> shift);
+    }
   };
   for (std::size_t position = 0; position < text.size();) {
     const std::int32_t code_point = next_code_point(text, position);
@@ -81,8 +82,9 @@ using UsersFiles = Workspace;
 
 TEST_F(UsersFiles, EverySavedFormTrainsToTheSameBits) {
   std::string records;
-  for (int i = 0; i < 20; ++i)
+  for (int i = 0; i < 20; ++i) {
     records += to_text({{"prompt", "é"}, {"completion", sample_text(1, i)}}) + "\n";
+  }
   for (const auto& [name, text] :
        {std::pair<std::string, std::string>("a b/é.txt", sample_text(60)),
         {"a b/é.jsonl", records}}) {
@@ -99,9 +101,10 @@ TEST_F(UsersFiles, EverySavedFormTrainsToTheSameBits) {
     };
     const std::vector<float> expected = trained(text, config);
     const Words corpora = as_people_save_it(text);
-    for (std::size_t i = 0; i < corpora.size(); ++i)
+    for (std::size_t i = 0; i < corpora.size(); ++i) {
       EXPECT_TRUE(trained(corpora[i], as_people_save_it(config)[i]) == expected)
           << name << " in form " << i;
+    }
     EXPECT_TRUE(name.ends_with(".txt") ||
                 trained("// note\n" + with_line_ends(text, "\n \n"), config) == expected);
   }

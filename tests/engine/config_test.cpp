@@ -29,8 +29,9 @@ TEST_F(Configs, BadValuesAreNamedBeforeAnyWork) {
       {"data.tokenizer=word", {"data.tokenizer"}},
       {"model.width=1048576 --set lora.rank=0", {"GB of memory", "lower"}},
       {"seed", {"key.path=value"}}};
-  for (const auto& [setting, words] : cases)
+  for (const auto& [setting, words] : cases) {
     expect_refusal(train("run", "--set " + setting), words);
+  }
   EXPECT_FALSE(exists(at("run")));
   put("huge.json", std::string(kLargestConfig + 1, ' '));
   expect_refusal("loramuon plan huge.json", {"the limit"});
@@ -48,8 +49,9 @@ TEST_F(Configs, TheSchemaAndTheManualAreInStepWithTheParser) {
   EXPECT_EQ(read_json(source_path("configs/schema.json")), config_schema())
       << "run: loramuon schema > configs/schema.json";
   const std::string manual = read_file(source_path("docs/config.md"), kLargestConfig);
-  for (const auto& entry : config_values({}))
+  for (const auto& entry : config_values({})) {
     EXPECT_NE(manual.find(fmt::format("`{}`", entry.first)), std::string::npos) << entry.first;
+  }
 }
 
 TEST_F(Configs, EveryShippedConfigParses) {
@@ -68,8 +70,9 @@ TEST_F(Configs, EveryShippedConfigParses) {
 
 TEST_F(Configs, PlanDerivesThePapersStepCounts) {
   std::string text;
-  for (int i = 0; i < 650; ++i)
+  for (int i = 0; i < 650; ++i) {
     text += static_cast<char>('0' + i % 65);  // the paper's 65 characters
+  }
   put("corpus.txt", text);
   for (const auto& [rank, steps] :
        {std::pair(1, 1297), {2, 1181}, {4, 1002}, {8, 767}, {16, 521}, {32, 314}}) {

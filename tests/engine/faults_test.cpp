@@ -23,8 +23,9 @@ TEST_F(Faults, ASignalCheckpointsAndExits) {
     EXPECT_EQ(summary["status"], "stopped");
     steps = summary["steps"];
   }
-  for (const char* folder : {"run", "unbroken"})
+  for (const char* folder : {"run", "unbroken"}) {
     succeed(train(folder, fmt::format("{} --stop-after {}", endless, steps + 2)));
+  }
   EXPECT_EQ(weights("run/checkpoint.safetensors"), weights("unbroken/checkpoint.safetensors"));
 }
 
@@ -40,8 +41,9 @@ TEST_F(SlowFaults, AHundredKillsLoseNothing) {
     const auto before = logged();
     const pid_t process = start(train("killed", options));
     // A third of the kills fall in the start-up, the rest among steps and checkpoints.
-    for (int waited = 0; kills % 3 != 0 && logged() <= before && waited < 20'000; ++waited)
+    for (int waited = 0; kills % 3 != 0 && logged() <= before && waited < 20'000; ++waited) {
       std::this_thread::sleep_for(std::chrono::milliseconds(1));
+    }
     std::this_thread::sleep_for(
         std::chrono::microseconds(random.below(kills % 3 == 0 ? 60'000 : 8'000)));
     kill(process, SIGKILL);
@@ -51,10 +53,12 @@ TEST_F(SlowFaults, AHundredKillsLoseNothing) {
   const std::string log = contents("killed/metrics.jsonl");
   const auto steps = std::count(log.begin(), log.end(), '\n');
   EXPECT_GT(steps, 50);
-  for (const char* folder : {"killed", "unbroken"})
+  for (const char* folder : {"killed", "unbroken"}) {
     succeed(train(folder, fmt::format("{} --stop-after {}", options, steps + 3)));
-  for (const std::string file : {"/metrics.jsonl", "/model.safetensors", "/best.safetensors"})
+  }
+  for (const std::string file : {"/metrics.jsonl", "/model.safetensors", "/best.safetensors"}) {
     EXPECT_TRUE(contents("killed" + file) == contents("unbroken" + file)) << file;
+  }
 }
 
 TEST_F(Faults, AFullDiskKeepsThePreviousCheckpoint) {
@@ -84,8 +88,9 @@ TEST_F(Faults, ADamagedCheckpointGivesWayToThePreviousOne) {
   succeed(train("unbroken"));
   EXPECT_EQ(losses("run"), losses("unbroken"));
   for (const char* name : {"run/checkpoint.safetensors", "run/checkpoint.previous.safetensors",
-                           "run/model.safetensors"})
+                           "run/model.safetensors"}) {
     damage(name);
+  }
   expect_refusal(train("run", "--resume"), {"no whole one"});
   expect_refusal("loramuon eval run", {"damaged"});
   EXPECT_EQ(losses("run"), losses("unbroken"));

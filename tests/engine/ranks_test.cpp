@@ -20,10 +20,11 @@ class SlowRanks : public Workspace {
 
 TEST_F(SlowRanks, TwoAndThreeRanksMatchOne) {
   std::string records;  // of unequal lengths, so that ranks hold unequal counts of targets
-  for (int i = 0; i < 20; ++i)
+  for (int i = 0; i < 20; ++i) {
     records += to_text({{"prompt", sample_text(1, i).substr(0, i % 3)},
                         {"completion", std::string(1 + i % 7, static_cast<char>('a' + i % 5))}}) +
                "\n";
+  }
   put("records.jsonl", records);
   for (const char* options :
        {"--set lora.rank=0", "--set data.train=records.jsonl --set optimizer.clip_norm=0.5"}) {

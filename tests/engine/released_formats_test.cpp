@@ -14,8 +14,9 @@ class ReleasedFormats : public Workspace {
     for (const auto& entry : std::filesystem::recursive_directory_iterator(at("old"))) {
       if (entry.path().extension() != ".json") continue;
       std::string text = contents(entry.path());
-      for (std::size_t found = 0; (found = text.find("/FIXTURE")) != std::string::npos;)
+      for (std::size_t found = 0; (found = text.find("/FIXTURE")) != std::string::npos;) {
         text.replace(found, 8, at("old").string());
+      }
       put(entry.path(), text);
     }
   }

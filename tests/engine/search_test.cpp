@@ -48,10 +48,11 @@ TEST(RateSearch, WidensUntilTheBestIsBracketed) {
     const auto tried = bracket_best_rate(0.1, [&](const std::vector<double>& rates) {
       std::vector<Outcome> outcomes;
       outcomes.reserve(rates.size());
-      for (const double rate : rates)
+      for (const double rate : rates) {
         outcomes.push_back(outcome_with(
             rate, 0,
             rate > 10 * best ? std::nullopt : std::optional(std::abs(std::log(rate / best)))));
+      }
       return outcomes;
     });
     const Json group = summarize_sweep(tried, "")["groups"][0];
@@ -80,8 +81,9 @@ TEST_F(Searches, ASweepRecordsDivergenceAndRedoesNothingAsItGrows) {
                                "\"\"x\",completed,"));
   EXPECT_TRUE(contains(contents("out/report.html"), "=&#60;b&#62;,&#34;x"));
   EXPECT_EQ(contents("out/report.html").find("<b>"), std::string::npos);
-  for (const char* figure : {"out/rates.svg", "out/loss.svg", "out/alignment.svg"})
+  for (const char* figure : {"out/rates.svg", "out/loss.svg", "out/alignment.svg"}) {
     EXPECT_TRUE(contains(contents("out/report.html"), contents(figure)));
+  }
 
   const std::string finished = contents("out/cells/0001/summary.json");
   write_sweep(R"({"optimizer.lr": [0.01, 0.1, 0.3, 1], "seed": [0, 1]})");

@@ -43,8 +43,9 @@ TEST_F(Training, SpeedSettingsChangeTheLossOnlyByRounding) {
 
 TEST_F(Training, TheRunFolderRepeatsItselfAndIsNeverOverwritten) {
   const Json summary = succeed(train("run", "--set train.diagnostics_every=3"));
-  for (const char* key : {"status", "steps", "val_loss", "seconds", "tokens_per_second"})
+  for (const char* key : {"status", "steps", "val_loss", "seconds", "tokens_per_second"}) {
     EXPECT_TRUE(summary.contains(key)) << key;
+  }
   const std::vector<Json> metrics = read_metrics(at("run/metrics.jsonl"));
   EXPECT_FALSE(metrics[1].contains("alignment"));
   EXPECT_NEAR(metrics[2]["step_over_radius"], 0.8, 0.3);
@@ -142,8 +143,9 @@ TEST_F(Training, TheInspectionCommandsReport) {
   EXPECT_EQ(succeed("loramuon doctor --device cpu")["ok"], true);
   const Json bench = succeed("loramuon bench tiny.json --steps 1");
   for (const char* key :
-       {"ms_per_step", "tokens_per_second", "gflops", "gemm_ceiling_gflops", "peak_memory_bytes"})
+       {"ms_per_step", "tokens_per_second", "gflops", "gemm_ceiling_gflops", "peak_memory_bytes"}) {
     EXPECT_GT(bench[key], 0) << key;
+  }
   EXPECT_TRUE(bench["operations"].contains("attend_backward"));
   expect_refusal("LORAMUON_CUDA_MODULE=./none.so " + train("run", "--device cuda"),
                  {"--device cuda", "none.so"});

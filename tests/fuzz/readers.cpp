@@ -16,8 +16,9 @@ void require(bool holds) {
 
 SafetensorsFile read_every_tensor(const std::string& bytes) {
   SafetensorsFile file(std::make_unique<std::istringstream>(bytes), "input");
-  for (const auto& [name, entry] : file.entries())
+  for (const auto& [name, entry] : file.entries()) {
     require(std::ssize(file.read(name, entry.shape)) == entry.elements);
+  }
   return file;
 }
 
@@ -45,8 +46,9 @@ void fuzz_tokenizer(const std::string& bytes) {
   TokenList ids = tokenizer->prefix;
   tokenizer->encode("It's  12345 caf\u00e9s, \u6f22\n\n<|endoftext|> ", ids);
   if (is_utf8(bytes)) tokenizer->encode(bytes, ids);
-  for (const Token id : ids)
+  for (const Token id : ids) {
     require(id >= 0 && id < tokenizer->size() && tokenizer->decode(id).size() <= bytes.size());
+  }
 }
 
 void fuzz_text(const std::string& bytes) {

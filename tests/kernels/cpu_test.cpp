@@ -28,8 +28,9 @@ double product_error(Device& cpu, Random& random, const ProductShape& shape, Ind
   std::vector<double> expected;
   for (Index i = 0; i < rows * cols; ++i) {
     double sum = 0;
-    for (Index k = 0; k < depth; ++k)
+    for (Index k = 0; k < depth; ++k) {
       sum += input(op.a.at(0, i / cols, k)) * input(op.b.at(0, k, i % cols));
+    }
     expected.push_back(op.alpha * sum + op.beta * op.out.at(0, i / cols, i % cols));
     if (op.beta == 0) op.out.at(0, i / cols, i % cols) = NAN;  // must not be read
   }
@@ -54,8 +55,9 @@ TEST(CpuMatmul, MatchesFloat64OnRandomShapesInEveryOrientation) {
 TEST(CpuMatmul, MatchesFloat64WhereOneDnnTakesOver) {
   const auto cpu = make_cpu_device(2);
   Random random(2);
-  for (const Index turned : {2, 4})
+  for (const Index turned : {2, 4}) {
     EXPECT_LT(product_error(*cpu, random, {129, 731, 723}, turned, Precision::fp32), 5e-6);
+  }
 }
 
 TEST(CpuActivate, GeluMatchesFloat64OverItsRange) {

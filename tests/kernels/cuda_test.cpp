@@ -73,10 +73,11 @@ TEST_P(CudaOptimizers, TrainAsOnTheCpu) {
   for (const char* rank : {"lora.rank=3", "lora.rank=0"}) {
     if (rank == std::string("lora.rank=0") && name != "muon" && name != "adamw") continue;
     expect_to_match_cpu({"optimizer.name=" + name, rank, "optimizer.lr=0.02"}, 1e-3);
-    if (gpu_.device->has_fast_bf16())
+    if (gpu_.device->has_fast_bf16()) {
       expect_to_match_cpu({"optimizer.name=" + name, rank, "optimizer.lr=0.002",
                            "optimizer.embedding_lr=0.002", "train.precision=bf16"},
                           1e-2);
+    }
   }
 }
 
@@ -90,6 +91,13 @@ TEST_F(Cuda, OptionsTrainAsOnTheCpu) {
       {"optimizer.clip_norm=0.1", "optimizer.rebalance_every=2", "optimizer.nesterov=true",
        "lora.gauge_scale=3", "train.diagnostics_every=2", "train.recompute=true"},
       1e-3);
+}
+
+TEST_F(Cuda, WideAdaptersTrainInBf16AsOnTheCpu) {
+  if (!gpu_.device->has_fast_bf16()) GTEST_SKIP() << "needs bf16";
+  expect_to_match_cpu({"model.width=20", "lora.rank=16", "optimizer.lr=0.002",
+                       "optimizer.embedding_lr=0.002", "train.precision=bf16"},
+                      1e-2);
 }
 
 TEST_F(Cuda, PretrainedModelsTrainAsOnTheCpu) {
@@ -115,8 +123,9 @@ TEST_F(Cuda, RunsResumeBitForBitAndSampleAsOnTheCpu) {
 
 TEST_F(Cuda, TwoRanksMatchTheCpu) {
   const CudaAttempt second = open_cuda_device(1);
-  if (!built_with_mpi() || second.device->description() == gpu_.device->description())
+  if (!built_with_mpi() || second.device->description() == gpu_.device->description()) {
     GTEST_SKIP() << "needs MPI and two GPUs";
+  }
   for (const std::string& setting : optimizer_settings()) {
     const std::string options = setting +
                                 " --set train.steps=3 --set optimizer.lr=0.02 --set "
@@ -146,9 +155,10 @@ TEST_F(Cuda, UnsuitableGpusGetClearErrors) {
   expect_refusal("LORAMUON_EMULATED_GPUS=0 " + train("a", "--device cuda"), {"no CUDA GPU"});
   expect_refusal(train("a", "--set model.width=4096"), {"GB of memory", "cuda:0"});
   EXPECT_TRUE(contains(run("LORAMUON_EMULATED_GPUS=0 " + train("a")).err, "using the CPU"));
-  if (built_with_mpi())
+  if (built_with_mpi()) {
     expect_refusal("LORAMUON_EMULATED_GPUS=1 ranks 2 " + train("b"),
                    {"ranks 0 and 1 are on the same GPU"});
+  }
 }
 
 }  // namespace

@@ -84,8 +84,9 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   std::vector<std::int32_t> tokens(rows);
   std::vector<std::int32_t> targets(rows);
   for (auto& token : tokens) token = static_cast<std::int32_t>(random.below(test.shape.vocabulary));
-  for (auto& target : targets)
+  for (auto& target : targets) {
     target = static_cast<std::int32_t>(random.below(test.shape.vocabulary + 1) - 1);
+  }
   const auto reference = [&] {
     double total = 0;
     for (Index begin = 0; begin < rows; begin += test.length) {
@@ -112,8 +113,9 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
       const std::vector<float> gradient = cpu->read(parameter.gradient);
       const std::vector<float> direction = random.normals(std::ssize(gradient));
       const auto moved_by = [&](double distance) {
-        for (std::size_t i = 0; i < direction.size(); ++i)
+        for (std::size_t i = 0; i < direction.size(); ++i) {
           weights[parameter.name][i] += distance * direction[i];
+        }
         return reference();
       };
       constexpr double kStep = 1e-6;

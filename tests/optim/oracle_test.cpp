@@ -88,8 +88,9 @@ TEST(Optimizers, FollowTheirAlgorithmBoxes) {
     const OptimizerSettings settings = settings_for(std::string(method.name), 0.3);
     for (const Index rank : {0, 1, 5}) {
       if (rank == 0 && !method.trains_dense) continue;
-      for (const auto& [outputs, inputs] : {std::pair(21, 9), {9, 21}, {13, 13}})
+      for (const auto& [outputs, inputs] : {std::pair(21, 9), {9, 21}, {13, 13}}) {
         expect_to_follow_oracle(settings, {outputs, inputs, rank});
+      }
     }
   }
 }
@@ -100,10 +101,12 @@ TEST(Optimizers, FollowTheOracleWithTheirOptions) {
     change(settings);
     expect_to_follow_oracle(settings, {17, 11, 4, 2.5});
   };
-  for (const char* name : {"muon", "lora_muon", "spectron", "lora_rite_simple"})
+  for (const char* name : {"muon", "lora_muon", "spectron", "lora_rite_simple"}) {
     check(name, [](auto& settings) { settings.nesterov = true; });
-  for (const char* name : {"lora_muon", "lora_rite_simple"})
+  }
+  for (const char* name : {"lora_muon", "lora_rite_simple"}) {
     check(name, [](auto& settings) { settings.damping = 5; });
+  }
   check("lora_muon", [](auto& settings) { settings.decay_rule = DecayRule::factorwise; });
   check("spectron", [](auto& settings) { settings.decay_rule = DecayRule::split; });
   check("lora_rite", [](auto& settings) { settings.rite_beta2 = 0.9; });

@@ -40,8 +40,9 @@ TEST_P(Propositions, LoraMuonAndRiteIgnoreTheGauge) {
 }
 
 TEST_P(Propositions, SpectronAndTheBaselinesDependOnTheGauge) {
-  for (const char* name : {"spectron", "muon", "adamw"})
+  for (const char* name : {"spectron", "muon", "adamw"}) {
     EXPECT_GT(gauge_gap(name, scalar_gauge_), 0.3) << name;
+  }
 }
 
 TEST_P(Propositions, EachHalfStepHasHalfTheRadius) {
@@ -132,8 +133,9 @@ TEST_P(Propositions, EveryOptimizerStaysFinite) {
         PairBench bench({settings}, starts[start].first, starts[start].second);
         for (int step = 0; step < 4; ++step) bench.step(scale * gradient());
         bool finite = bench.w().allFinite();
-        for (const NamedTensor& state : bench.optimizer().state())
+        for (const NamedTensor& state : bench.optimizer().state()) {
           finite = finite && bench.read(state.tensor).allFinite();
+        }
         EXPECT_TRUE(finite) << method.name << " from start " << start << " with gradients of "
                             << scale;
       }

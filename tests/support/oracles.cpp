@@ -46,8 +46,9 @@ Matrix random_matrix(Random& random, Index rows, Index cols) {
 Matrix conditioned_matrix(Random& random, Index rows, Index cols, double condition) {
   const Index rank = std::min(rows, cols);
   Matrix left = orthonormalized(random_matrix(random, rows, rank));
-  for (Index j = 1; j < rank; ++j)
+  for (Index j = 1; j < rank; ++j) {
     left.col(j) /= std::pow(condition, static_cast<double>(j) / static_cast<double>(rank - 1));
+  }
   return left * Matrix(orthonormalized(random_matrix(random, cols, rank)).transpose());
 }
 
@@ -131,8 +132,9 @@ void OracleOptimizer::step(Matrix& a, Matrix& b, const Matrix& gradient_a, const
     step_b = -lr * adam(sides_[1], gradient_b);
   } else if (settings_.name == "muon") {
     step_a = -lr * shape(a.rows(), a.cols()) * svd_power(momentum(sides_[0], gradient_a), 0);
-    if (b.size() > 0)
+    if (b.size() > 0) {
       step_b = -lr * shape(b.cols(), b.rows()) * svd_power(momentum(sides_[1], gradient_b), 0);
+    }
   } else {
     const double reach = shape(a.rows(), b.rows()) / scale_;
     const double shift = settings_.damping.value_or(0) * settings_.lr.value_or(0) * reach;

@@ -23,8 +23,9 @@ Row mixed(double a, Row x, double b, const Row& y) {
 
 Row times(const Row& matrix, const Row& x) {
   Row y(matrix.size() / x.size());
-  for (Index i = 0; i < std::ssize(y); ++i)
+  for (Index i = 0; i < std::ssize(y); ++i) {
     y[i] = inner(part_of(matrix, i * std::ssize(x), std::ssize(x)), x);
+  }
   return y;
 }
 
@@ -45,8 +46,9 @@ struct Reference {
     if (weights.contains(name + ".factor_a")) {
       const Row& b = weights.at(name + ".factor_b");
       Row projected(b.size() / x.size());
-      for (std::size_t i = 0; i < b.size(); ++i)
+      for (std::size_t i = 0; i < b.size(); ++i) {
         projected[i % projected.size()] += b[i] * x[i / projected.size()];
+      }
       const Row added = times(weights.at(name + ".factor_a"), projected);
       y.resize(added.size());
       y = mixed(1, y, adapter_scale, added);
@@ -59,8 +61,9 @@ struct Reference {
     const Row ones(x.size(), 1);
     if (shape.centered_norm) x = mixed(1, x, -inner(x, ones) / count, ones);
     x = mixed(1 / std::sqrt(inner(x, x) / count + shape.norm_epsilon), x, 0, x);
-    for (std::size_t i = 0; weights.contains(name + ".weight") && i < x.size(); ++i)
+    for (std::size_t i = 0; weights.contains(name + ".weight") && i < x.size(); ++i) {
       x[i] *= weights.at(name + ".weight")[i];
+    }
     return weights.contains(name + ".bias") ? mixed(1, x, 1, weights.at(name + ".bias")) : x;
   }
 
@@ -95,14 +98,16 @@ struct Reference {
       const Index shared = head * shape.key_heads / shape.heads;
       const Row query = positioned_head(name + ".query_norm", queries, head, std::ssize(keys) - 1);
       Row scores(keys.size());
-      for (Index t = 0; t < std::ssize(keys); ++t)
+      for (Index t = 0; t < std::ssize(keys); ++t) {
         scores[t] = inner(query, positioned_head(name + ".key_norm", keys[t], shared, t)) /
                     std::sqrt(shape.head_size);
+      }
       scores = softmax(scores);
       Row sum(shape.head_size);
-      for (Index t = 0; t < std::ssize(keys); ++t)
+      for (Index t = 0; t < std::ssize(keys); ++t) {
         sum =
             mixed(1, sum, scores[t], part_of(values[t], shared * shape.head_size, shape.head_size));
+      }
       attended.insert(attended.end(), sum.begin(), sum.end());
     }
     return linear(name + ".output", attended);
@@ -110,16 +115,18 @@ struct Reference {
 
   double activation(double x) const {
     if (shape.nonlinearity == Nonlinearity::silu) return x / (1 + std::exp(-x));
-    if (shape.nonlinearity == Nonlinearity::gelu_erf)
+    if (shape.nonlinearity == Nonlinearity::gelu_erf) {
       return x * (1 + std::erf(x / std::numbers::sqrt2)) / 2;
+    }
     return x * (1 + std::tanh(std::sqrt(2 / std::numbers::pi) * (x + 0.044715 * x * x * x))) / 2;
   }
 
   Row mlp(const std::string& name, const Row& x) const {
     Row hidden = linear(name + ".up", x);
     const Row gate = linear(name + ".gate", x);
-    for (std::size_t i = 0; i < hidden.size(); ++i)
+    for (std::size_t i = 0; i < hidden.size(); ++i) {
       hidden[i] = shape.gated_mlp ? activation(gate[i]) * hidden[i] : activation(hidden[i]);
+    }
     return linear(name + ".down", hidden);
   }
 };
@@ -135,8 +142,9 @@ double reference_loss(const Architecture& shape, double adapter_scale,
   double loss = 0;
   for (Index t = 0; t < std::ssize(tokens); ++t) {
     Row x = part_of(weights.at("embedding.weight"), tokens[t] * shape.width, shape.width);
-    if (shape.learned_positions > 0)
+    if (shape.learned_positions > 0) {
       x = mixed(1, x, 1, part_of(weights.at("positions.weight"), t * shape.width, shape.width));
+    }
     for (Index layer = 0; layer < shape.layers; ++layer) {
       const std::string block = std::string("blocks.").append(std::to_string(layer));
       x = mixed(shape.residual_keep, x, shape.residual_mix,
@@ -146,9 +154,10 @@ double reference_loss(const Architecture& shape, double adapter_scale,
                 model.mlp(block + ".mlp", model.norm(block + ".mlp_norm", x)));
     }
     if (shape.final_norm) x = model.norm("final_norm", x);
-    if (targets[t] >= 0)
+    if (targets[t] >= 0) {
       loss -=
           std::log(softmax(model.linear(shape.tied_head ? "embedding" : "head", x))[targets[t]]);
+    }
   }
   return loss;
 }

@@ -28,8 +28,9 @@ const Words& optimizer_settings() {
     Words all = {"--set lora.rank=0 --set optimizer.name=muon",
                  "--set lora.rank=0 --set optimizer.name=adamw"};
     for (const char* name :
-         {"adamw", "muon", "lora_muon", "spectron", "lora_rite", "lora_rite_simple"})
+         {"adamw", "muon", "lora_muon", "spectron", "lora_rite", "lora_rite_simple"}) {
       all.push_back(fmt::format("--set optimizer.name={}", name));
+    }
     return all;
   }();
   return settings;
@@ -91,8 +92,9 @@ pid_t Workspace::start(const std::string& command) const {
   std::string flag = "-c";
   const std::array<char*, 4> arguments = {shell.data(), flag.data(), script.data(), nullptr};
   pid_t process = 0;
-  if (posix_spawnp(&process, shell.c_str(), nullptr, nullptr, arguments.data(), environ) != 0)
+  if (posix_spawnp(&process, shell.c_str(), nullptr, nullptr, arguments.data(), environ) != 0) {
     throw std::runtime_error("cannot start bash");
+  }
   return process;
 }
 
@@ -106,9 +108,10 @@ Finished Workspace::finish(pid_t process) const {
 
 Json Workspace::succeed(const std::string& command) const {
   const Finished done = run(command);
-  if (done.status != 0)
+  if (done.status != 0) {
     throw std::runtime_error(
         fmt::format("`{}` exited with {}: {}{}", command, done.status, done.out, done.err));
+  }
   return done.json();
 }
 

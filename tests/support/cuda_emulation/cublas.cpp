@@ -32,14 +32,16 @@ struct BlasOperand {
   void require_in_bounds(int batch) const {
     const std::size_t size = type == CUDA_R_16BF ? 2 : 4;
     require_aligned(data, size);
-    if (!is_device_memory(data, (offset(batch - 1, rows - 1, cols - 1) + 1) * size))
+    if (!is_device_memory(data, (offset(batch - 1, rows - 1, cols - 1) + 1) * size)) {
       fault("a cuBLAS operand is out of bounds");
+    }
   }
   float at(std::int64_t matrix, std::int64_t i, std::int64_t j, bool tf32) const {
     const std::int64_t index = offset(matrix, i, j);
-    if (type == CUDA_R_16BF)
+    if (type == CUDA_R_16BF) {
       return std::bit_cast<float>(std::uint32_t{static_cast<const std::uint16_t*>(data)[index]}
                                   << 16U);
+    }
     const float value = static_cast<const float*>(data)[index];
     return tf32 && std::isfinite(value)
                ? std::bit_cast<float>((std::bit_cast<std::uint32_t>(value) + 0x1000U) & ~0x1fffU)
@@ -56,8 +58,9 @@ void multiply(const BlasOperand& a, const BlasOperand& b, const BlasOperand& c, 
     for (std::int64_t j = 0; j < c.cols; ++j) {
       for (std::int64_t i = 0; i < c.rows; ++i) {
         double sum = 0;
-        for (std::int64_t k = 0; k < a.cols; ++k)
+        for (std::int64_t k = 0; k < a.cols; ++k) {
           sum += static_cast<double>(a.at(matrix, i, k, tf32)) * b.at(matrix, k, j, tf32);
+        }
         float& result = out[c.offset(matrix, i, j)];
         result = alpha * static_cast<float>(sum) + (beta != 0 ? beta * result : 0);
       }
@@ -106,8 +109,9 @@ cublasStatus_t cublasGemmStridedBatchedEx(
   const emulation::BlasOperand out{c, type_c, m, n, ldc, stride_c, false};
   const bool tf32 = compute == CUBLAS_COMPUTE_32F_FAST_TF32;
   if (std::min({m, n, k, batch}) < 0 || !left.leading_is_valid() || !right.leading_is_valid() ||
-      !out.leading_is_valid())
+      !out.leading_is_valid()) {
     return CUBLAS_STATUS_INVALID_VALUE;
+  }
   const bool lacks_bf16 = type_a == CUDA_R_16BF &&
                           (tf32 || emulation::setting("LORAMUON_EMULATED_CAPABILITY", 80) < 80);
   if (type_a != type_b || type_c != CUDA_R_32F || lacks_bf16) return CUBLAS_STATUS_NOT_SUPPORTED;

@@ -72,9 +72,10 @@ bool is_device_memory(const void* address, std::size_t bytes) {
 }
 
 void set_device_memory_accessible(bool accessible) {
-  for (const auto& [address, bytes] : device_blocks)
+  for (const auto& [address, bytes] : device_blocks) {
     mprotect(reinterpret_cast<void*>(address), bytes,
              accessible ? PROT_READ | PROT_WRITE : PROT_NONE);
+  }
 }
 
 }  // namespace emulation
@@ -136,11 +137,13 @@ cudaError_t cudaMemcpyAsync(void* target, const void* source, std::size_t bytes,
   const bool uploads = kind == cudaMemcpyHostToDevice;
   const void* on_host = uploads ? source : target;
   if (!emulation::is_device_memory(uploads ? target : source, bytes) ||
-      emulation::is_device_memory(on_host, 1))
+      emulation::is_device_memory(on_host, 1)) {
     return cudaErrorInvalidValue;
+  }
   const bool pinned = emulation::holds(emulation::pinned_blocks, on_host, bytes);
-  if (!pinned && emulation::is_capturing(stream) && emulation::breaks_capture())
+  if (!pinned && emulation::is_capturing(stream) && emulation::breaks_capture()) {
     return cudaErrorStreamCaptureUnsupported;
+  }
   if (uploads && !pinned) {  // pageable memory is staged at once; pinned memory is read later
     const auto* first = static_cast<const char*>(source);
     emulation::enqueue(stream, [target, staged = std::vector(first, first + bytes)] {

@@ -29,15 +29,17 @@ void require_agreement(MPI_Comm ranks, std::int64_t value) {
 ncclResult_t exchange(const void* source, void* target, std::size_t count, int root,
                       ncclComm_t communicator, cudaStream_t stream) {
   if (!is_device_memory(source, count * sizeof(float)) ||
-      !is_device_memory(target, count * sizeof(float)))
+      !is_device_memory(target, count * sizeof(float))) {
     return ncclInvalidArgument;
+  }
   enqueue(stream, [=, ranks = communicator->ranks] {
     require_agreement(ranks, static_cast<std::int64_t>(count) * 1024 + root);
     std::vector<float> values(static_cast<const float*>(source),
                               static_cast<const float*>(source) + count);
-    if (root < 0)
+    if (root < 0) {
       MPI_Allreduce(MPI_IN_PLACE, values.data(), static_cast<int>(count), MPI_FLOAT, MPI_SUM,
                     ranks);
+    }
     if (root >= 0) MPI_Bcast(values.data(), static_cast<int>(count), MPI_FLOAT, root, ranks);
     std::memcpy(target, values.data(), count * sizeof(float));
   });

@@ -63,8 +63,9 @@ void join_capture(cudaStream_t stream) {
 }  // namespace
 
 void enqueue(cudaStream_t stream, std::function<void()> work) {
-  if (!streams.contains(stream))
+  if (!streams.contains(stream)) {
     fault("work was queued on the default stream or on a destroyed one");
+  }
   stream->queue()->work.push_back(std::move(work));
 }
 
@@ -123,8 +124,9 @@ cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t stream) {
 
 cudaError_t cudaStreamWaitEvent(cudaStream_t stream, cudaEvent_t event, unsigned /*flags*/) {
   if (!event->queue) return cudaSuccess;
-  if (emulation::is_capturing(stream) && !event->captured && emulation::breaks_capture())
+  if (emulation::is_capturing(stream) && !event->captured && emulation::breaks_capture()) {
     return cudaErrorStreamCaptureIsolation;
+  }
   if (event->captured && emulation::capturing.empty()) return cudaErrorInvalidValue;
   if (event->captured && !emulation::is_capturing(stream)) emulation::join_capture(stream);
   event->queue->awaited = std::max(event->queue->awaited, event->position);
@@ -139,15 +141,17 @@ cudaError_t cudaStreamBeginCapture(cudaStream_t stream, cudaStreamCaptureMode /*
 }
 
 cudaError_t cudaStreamEndCapture(cudaStream_t stream, cudaGraph_t* graph) {
-  if (emulation::capturing.empty() || emulation::capturing.front() != stream)
+  if (emulation::capturing.empty() || emulation::capturing.front() != stream) {
     return cudaErrorInvalidValue;
+  }
   CUgraph_st recorded;
   cudaError_t status =
       emulation::capture_is_invalid ? cudaErrorStreamCaptureInvalidated : cudaSuccess;
   for (cudaStream_t member : std::exchange(emulation::capturing, {})) {
     const auto& queue = recorded.queues.emplace_back(std::move(member->captured));
-    if (member != stream && queue->awaited < queue->work.size())
+    if (member != stream && queue->awaited < queue->work.size()) {
       status = cudaErrorStreamCaptureUnjoined;
+    }
   }
   *graph = status == cudaSuccess ? new CUgraph_st(recorded) : nullptr;
   return status;

@@ -81,8 +81,9 @@ void run_warp(Thread* warp, unsigned size, const std::vector<unsigned>& lanes) {
         warp, warp + size, [](const Thread& thread) { return thread.state == State::at_shuffle; });
     if (shuffling == 0) return;
     for (unsigned lane = 0; lane < size; ++lane) {
-      if (shuffling != kWarpSize || warp[lane].site != warp[0].site)
+      if (shuffling != kWarpSize || warp[lane].site != warp[0].site) {
         fault("divergent shuffle: not all lanes of the warp reached it");
+      }
       warp[lane].received = warp[lane ^ static_cast<unsigned>(warp[lane].site)].offered;
       warp[lane].state = State::ready;
     }
@@ -107,12 +108,14 @@ void run_block(unsigned size, const std::vector<unsigned>& warps,
   }
   while (threads[0].state != State::finished) {
     for (unsigned i = 0; i < size; ++i) threads[i].state = State::ready;
-    for (const unsigned warp : warps)
+    for (const unsigned warp : warps) {
       run_warp(&threads[std::size_t{warp} * kWarpSize],
                std::min(kWarpSize, size - warp * kWarpSize), lanes);
+    }
     for (unsigned i = 0; i < size; ++i) {
-      if (threads[i].site != threads[0].site)
+      if (threads[i].site != threads[0].site) {
         fault("divergent barrier: not all threads of the block reached it");
+      }
     }
   }
 }
@@ -158,8 +161,9 @@ Place place() { return {running->index, running_block, running_config.gridDim}; 
 void barrier(int line) { wait_as(State::at_barrier, line); }
 
 std::uint64_t shuffle(unsigned mask, std::uint64_t bits, int distance) {
-  if (mask != ~0U || distance < 0 || distance >= static_cast<int>(kWarpSize))
+  if (mask != ~0U || distance < 0 || distance >= static_cast<int>(kWarpSize)) {
     fault("only full-warp shuffles are emulated");
+  }
   running->offered = bits;
   wait_as(State::at_shuffle, distance);
   return running->received;
@@ -173,10 +177,12 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const Kernel& kernel) {
   const dim3& grid = config.gridDim;
   const dim3& block = config.blockDim;
   if (grid.y * grid.z * block.y * block.z != 1) fault("only one-dimensional launches are emulated");
-  if (grid.x == 0 || grid.x > kMostBlocks || block.x == 0 || block.x > kMostThreads)
+  if (grid.x == 0 || grid.x > kMostBlocks || block.x == 0 || block.x > kMostThreads) {
     return cudaErrorInvalidConfiguration;
-  if (config.dynamicSmemBytes > kSharedBytes || kernel.argument_bytes > kMostArgumentBytes)
+  }
+  if (config.dynamicSmemBytes > kSharedBytes || kernel.argument_bytes > kMostArgumentBytes) {
     return cudaErrorInvalidValue;
+  }
   enqueue(config.stream, [config, kernel] { run_grid(config, kernel); });
   return cudaSuccess;
 }
