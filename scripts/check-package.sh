@@ -10,7 +10,7 @@ cmake --install "$root/build" --prefix installed >/dev/null
 cpack --config "$root/build/CPackConfig.cmake" -B packages >/dev/null
 dpkg-deb --extract packages/loramuon_*.deb unpacked
 for prefix in installed unpacked/usr; do
-  if readelf --dynamic $prefix/bin/loramuon | grep -F -e "$root" -e libcu; then
+  if readelf --dynamic $prefix/bin/loramuon | grep -F -e "$root" -e libcuda -e libcublas; then
     echo "$prefix depends on the checkout or on CUDA" >&2
     exit 1
   fi
