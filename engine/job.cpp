@@ -60,7 +60,7 @@ Adapters adapters_of(const Config& config, const Architecture& architecture) {
     if (!matches.empty()) continue;
     std::vector<std::string> known;
     for (const std::string& matrix : block_matrices(architecture)) {
-      known.push_back(peft_target(architecture.family, matrix));
+      known.push_back(foreign_name(architecture.family, matrix));
     }
     throw InputError("lora.targets: \"{}\" matches no block matrix of this model, which has {}",
                      target, to_text(known));

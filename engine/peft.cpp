@@ -60,7 +60,7 @@ void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
   for (const std::string& matrix : block_matrices(architecture)) {
     const bool present = weights.entries().contains(
         peft_name(architecture.family, fmt::format("blocks.0.{}.factor_a", matrix)));
-    if (present) targets.push_back(peft_target(architecture.family, matrix));
+    if (present) targets.push_back(foreign_name(architecture.family, matrix));
     const bool asked =
         std::any_of(lora.targets.begin(), lora.targets.end(), [&](const std::string& target) {
           const auto matches = matrices_named(architecture, target);
@@ -121,7 +121,7 @@ void export_peft(const ModelSpec& spec, const SafetensorsFile& trained, const Pa
   }
   for (const std::string& matrix : block_matrices(spec.architecture)) {
     if (trained.entries().contains(fmt::format("blocks.0.{}.factor_a", matrix))) {
-      targets.push_back(peft_target(family, matrix));
+      targets.push_back(foreign_name(family, matrix));
     }
   }
   write_safetensors(folder / kAdapterWeights, tensors, {{"format", "pt"}});

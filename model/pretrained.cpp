@@ -69,15 +69,11 @@ std::vector<std::string> matrices_named(const Architecture& architecture,
   std::vector<std::string> matches;
   for (const std::string& matrix : block_matrices(architecture)) {
     if (target == "all-linear" || ends_in_module(matrix, target) ||
-        ends_in_module(peft_target(architecture.family, matrix), target)) {
+        ends_in_module(foreign_name(architecture.family, matrix), target)) {
       matches.push_back(matrix);
     }
   }
   return matches;
-}
-
-std::string peft_target(Family family, const std::string& matrix) {
-  return foreign_name(family, matrix);
 }
 
 }  // namespace loramuon

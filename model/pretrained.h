@@ -9,6 +9,7 @@
 namespace loramuon {
 
 // "blocks.3.mlp.up" -> "transformer.h.3.mlp.c_fc"; the same for a name that ends in ".weight".
+// With no block in front, it is the entry of PEFT's `target_modules`: "mlp.up" -> "mlp.c_fc".
 std::string foreign_name(Family family, const std::string& name);
 
 // GPT-2 keeps its block matrices as [in, out].
@@ -20,8 +21,5 @@ std::vector<std::string> block_matrices(const Architecture& architecture);
 // The block matrices that a PEFT `target_modules` entry selects; the engine's own names work too.
 std::vector<std::string> matrices_named(const Architecture& architecture,
                                         const std::string& target);
-
-// What PEFT's `target_modules` calls a block matrix, such as "attn.c_proj".
-std::string peft_target(Family family, const std::string& matrix);
 
 }  // namespace loramuon
