@@ -16,10 +16,19 @@ namespace {
 constexpr Index kMostParametersForLanes = Index{1} << 24;
 // The rows of a pass: what stays in one core's cache, what feeds several cores, what fills a GPU.
 constexpr Index kFewestRowsOnALane = 128, kMostRowsOnALane = 256;
+constexpr Index kMostParametersInCache = Index{1} << 16;
 constexpr Index kRowsOnAllCores = 1024;
 constexpr Index kRowsOnAGpu = 8192;
 // Up to this length attention weights are smaller than the other activations, and worth keeping.
 constexpr Index kLongestWithMemo = 256;
+// A token table must stay in cache, and each of its rows must stand for several of a step's.
+constexpr Index kLargestTokenTable = 512, kFewestUsesOfATableRow = 4;
+
+bool suits_token_table(const Architecture& shape, Index tokens_on_a_lane) {
+  return !shape.pretrained() &&
+         shape.vocabulary <=
+             std::min(kLargestTokenTable, tokens_on_a_lane / kFewestUsesOfATableRow);
+}
 
 }  // namespace
 
@@ -30,20 +39,29 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
     throw InputError("train.precision: bf16 needs compute capability 8.0, and this is {}; use fp32",
                      device.description());
   }
-  const bool small =
-      purpose != Purpose::train || budget_of(spec).trainable_parameters <= kMostParametersForLanes;
+  const Index trained = purpose == Purpose::train ? budget_of(spec).trainable_parameters : 0;
+  const bool small = trained <= kMostParametersForLanes;
   const Index lanes = small && sequences >= device.lanes() ? device.lanes() : 1;
-  // Wider weights leave the cache anyway, and then more rows share each reading of them.
-  Index rows = std::clamp(spec.architecture.width, kFewestRowsOnALane, kMostRowsOnALane);
+  // Larger weights leave the cache anyway, and then more rows share each reading of them.
+  const bool cached =
+      spec.architecture.width <= kFewestRowsOnALane && trained <= kMostParametersInCache;
+  Index rows = cached ? kFewestRowsOnALane : kMostRowsOnALane;
   if (lanes < device.lanes()) rows = kRowsOnAllCores;
   if (!device.is_host()) rows = kRowsOnAGpu;
   const Index wanted = train.micro_batch_size > 0
                            ? train.micro_batch_size
                            : std::max<Index>(rows / train.sequence_length, 1);
+  const Index on_a_lane = ceil_div(sequences, lanes);
   return {sequences,
-          {purpose, lanes, std::min(wanted, ceil_div(sequences, lanes)), train.sequence_length,
-           train.precision, train.recompute,
-           device.is_host() && train.sequence_length <= kLongestWithMemo}};
+          {.purpose = purpose,
+           .lanes = lanes,
+           .sequences = std::min(wanted, on_a_lane),
+           .length = train.sequence_length,
+           .precision = train.precision,
+           .recompute = train.recompute,
+           .attention_memo = device.is_host() && train.sequence_length <= kLongestWithMemo,
+           .token_table = device.is_host() &&
+                          suits_token_table(spec.architecture, on_a_lane * train.sequence_length)}};
 }
 
 DeviceModel::DeviceModel(Arenas& arenas, const ModelSpec& spec, const Layout& chosen,
@@ -72,9 +90,8 @@ void DeviceModel::for_each_pass(Device& device, Index sequences,
       };
       run({lane_device,
            lane,
-           {rows(tokens), rows(targets), rows(losses), workload.length},
-           done == 0,
-           done + count == share.count});
+           {rows(tokens), rows(targets), rows(losses), workload.length, done == 0,
+            done + count == share.count}});
     }
   });
 }

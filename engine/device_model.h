@@ -20,7 +20,6 @@ struct LanePass {
   Device& device;
   Index lane;
   Batch batch;
-  bool first, last;  // on this lane
 };
 
 // Everything that a job keeps in device memory. Build it as Placed<DeviceModel>.

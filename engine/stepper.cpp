@@ -12,10 +12,11 @@ constexpr Index kGpuBurst = 16;
 // The lanes' gradients are added in this many rows, for the threads to share.
 constexpr Index kGradientRows = 64;
 
-OptimizerSetup optimizer_setup(const ModelSpec& spec, Collectives* collectives) {
+OptimizerSetup optimizer_setup(const ModelSpec& spec, const Budget& budget,
+                               Collectives* collectives) {
   const TrainConfig& train = spec.config.train;
   return {spec.config.optimizer,
-          {train.schedule, budget_of(spec).steps, train.warmup_steps},
+          {train.schedule, budget.steps, train.warmup_steps},
           train.diagnostics_every > 0,
           collectives};
 }
@@ -36,7 +37,7 @@ Stepper::Stepper(const Job& job, Device& device, ProcessGroup& processes)
       budget_(budget_of(job)),
       share_(batch_share(job.config, processes.rank(), processes.size())),
       collectives_(processes.size() > 1 ? device.connect(processes) : nullptr),
-      setup_(optimizer_setup(job, collectives_.get())),
+      setup_(optimizer_setup(job, budget_, collectives_.get())),
       state_(device, job, choose_layout(job, device, Purpose::train, share_.count), setup_),
       sampler_(job.data->train, job.config.seed) {
   plan_buckets();
@@ -47,7 +48,7 @@ Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& devic
   Arenas arenas;
   const Layout layout =
       choose_layout(spec, device, Purpose::train, batch_share(spec.config, 0, ranks).count);
-  const DeviceModel state(arenas, spec, layout, optimizer_setup(spec, nullptr));
+  const DeviceModel state(arenas, spec, layout, optimizer_setup(spec, budget_of(spec), nullptr));
   Footprint footprint{arenas.bytes()};
   for (const NamedTensor& named : state.optimizer->state()) {
     footprint.optimizer_state_elements += named.tensor.size();
@@ -141,10 +142,10 @@ void Stepper::run_step(bool diagnose) {
     return flat.reshape(1, kGradientRows, flat.size() / kGradientRows);
   };
   state_->for_each_pass(device_, share_.count, [&](const LanePass& pass) {
-    if (pass.first) pass.device.zero(gradients(pass.lane));
+    if (pass.batch.first) pass.device.zero(gradients(pass.lane));
     model.accumulate_gradients(pass.device, pass.lane, pass.batch, state_->loss_scale,
                                [&](Index block) {
-                                 if (pass.last && !block_buckets_.empty()) {
+                                 if (pass.batch.last && !block_buckets_.empty()) {
                                    collectives_->begin_sum(block_buckets_[block]);
                                  }
                                });

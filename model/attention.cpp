@@ -65,18 +65,21 @@ Attention::Attention(ParameterStore& store, const std::string& name,
   }
 }
 
-void Attention::forward(const Pass& pass, const Saved& saved, const Tensor& y, const Tensor& x,
-                        const Tensor& angles) const {
-  const Tensor query = pass.live(saved.query);
-  Tensor key = pass.live(saved.key);
-  Tensor value = pass.live(saved.raw.value);
+void Attention::project(const Pass& pass, const Saved& saved, const Tensor& x) const {
   if (shape_.fused_qkv) {
     fused_.forward(pass, pass.live(saved.raw.fused), x, saved.projected.matrix(0));
   } else {
     query_.forward(pass, pass.live(saved.raw.query), x, saved.projected.matrix(0));
     key_.forward(pass, pass.live(saved.raw.key), x, saved.projected.matrix(1));
-    value_.forward(pass, value, x, saved.projected.matrix(2));
+    value_.forward(pass, pass.live(saved.raw.value), x, saved.projected.matrix(2));
   }
+}
+
+void Attention::attend(const Pass& pass, const Saved& saved, const Tensor& y,
+                       const Tensor& angles) const {
+  const Tensor query = pass.live(saved.query);
+  Tensor key = pass.live(saved.key);
+  Tensor value = pass.live(saved.raw.value);
   if (angles) {
     position(pass, query_norm_, query, pass.live(saved.raw.query), angles);
     position(pass, key_norm_, key, pass.live(saved.raw.key), angles);
@@ -95,8 +98,8 @@ void Attention::forward(const Pass& pass, const Saved& saved, const Tensor& y, c
   output_.forward(pass, y, pass.live(saved.attended), saved.projected.matrix(3));
 }
 
-void Attention::backward(const Pass& pass, const Saved& saved, const Tensor& d_x, const Tensor& d_y,
-                         const Tensor& x, const Tensor& angles) const {
+Attention::Projections Attention::attend_backward(const Pass& pass, const Saved& saved,
+                                                  const Tensor& d_y, const Tensor& angles) const {
   Arena wide(pass.scratch.wide);
   const Projections d(wide, shape_, pass.rows());
   const Tensor d_attended = wide.take(pass.rows(), saved.attended.cols);
@@ -109,6 +112,11 @@ void Attention::backward(const Pass& pass, const Saved& saved, const Tensor& d_x
     position_backward(pass, query_norm_, d.query, pass.live(saved.raw.query), angles);
     position_backward(pass, key_norm_, d.key, pass.live(saved.raw.key), angles);
   }
+  return d;
+}
+
+void Attention::project_backward(const Pass& pass, const Saved& saved, const Tensor& d_x,
+                                 const Projections& d, const Tensor& x) const {
   if (shape_.fused_qkv) {
     fused_.backward(pass, d_x, d.fused, x, saved.projected.matrix(0));
   } else {

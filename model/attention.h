@@ -29,11 +29,15 @@ class Attention {
 
   Attention(ParameterStore& store, const std::string& name, const Architecture& architecture);
 
-  // `angles` is absent in a model with learned positions.
-  void forward(const Pass& pass, const Saved& saved, const Tensor& y, const Tensor& x,
-               const Tensor& angles) const;
-  void backward(const Pass& pass, const Saved& saved, const Tensor& d_x, const Tensor& d_y,
-                const Tensor& x, const Tensor& angles) const;
+  // x -> `saved.raw`
+  void project(const Pass& pass, const Saved& saved, const Tensor& x) const;
+  // `saved.raw` -> y. `angles` is absent in a model with learned positions.
+  void attend(const Pass& pass, const Saved& saved, const Tensor& y, const Tensor& angles) const;
+  // Returns the gradients of `saved.raw`, in the pass's scratch.
+  Projections attend_backward(const Pass& pass, const Saved& saved, const Tensor& d_y,
+                              const Tensor& angles) const;
+  void project_backward(const Pass& pass, const Saved& saved, const Tensor& d_x,
+                        const Projections& d, const Tensor& x) const;
 
  private:
   void position(const Pass& pass, const Norm& norm, const Tensor& out, const Tensor& x,

@@ -17,25 +17,34 @@ Block::Block(ParameterStore& store, const std::string& name, const Architecture&
       mlp_(store, name + ".mlp", architecture),
       keep_(architecture.residual_keep) {}
 
-Residual Block::forward(const Pass& pass, const Saved& saved, const Residual& in,
-                        const Tensor& branch, const Tensor& angles) const {
-  const Tensor input = pass.live(saved.input);
+void Block::project(const Pass& pass, const Saved& saved, const Residual& in) const {
+  attention_norm_.forward(pass, pass.live(saved.attention_input), in, pass.live(saved.input));
+  attention_.project(pass, saved.attention, pass.live(saved.attention_input));
+}
+
+Residual Block::finish(const Pass& pass, const Saved& saved, const Tensor& branch,
+                       const Tensor& angles) const {
   const Tensor middle = pass.live(saved.middle);
-  attention_norm_.forward(pass, pass.live(saved.attention_input), in, input);
-  attention_.forward(pass, saved.attention, branch, pass.live(saved.attention_input), angles);
-  mlp_norm_.forward(pass, pass.live(saved.mlp_input), {input, branch}, middle);
+  attention_.attend(pass, saved.attention, branch, angles);
+  mlp_norm_.forward(pass, pass.live(saved.mlp_input), {pass.live(saved.input), branch}, middle);
   mlp_.forward(pass, saved.mlp, branch, pass.live(saved.mlp_input));
   return {middle, branch};
 }
 
-void Block::backward(const Pass& pass, const Saved& saved, const Tensor& angles) const {
+Attention::Projections Block::finish_backward(const Pass& pass, const Saved& saved,
+                                              const Tensor& angles) const {
   const Tensor d_stream = pass.live(pass.scratch.d_stream);
   const Tensor d_normed = pass.live(pass.scratch.d_normed);
   mlp_.backward(pass, saved.mlp, d_normed, d_stream, pass.live(saved.mlp_input));
   mlp_norm_.backward(pass, d_stream, d_normed, pass.live(saved.middle), keep_);
-  attention_.backward(pass, saved.attention, d_normed, d_stream, pass.live(saved.attention_input),
-                      angles);
-  attention_norm_.backward(pass, d_stream, d_normed, pass.live(saved.input), keep_);
+  return attention_.attend_backward(pass, saved.attention, d_stream, angles);
+}
+
+void Block::project_backward(const Pass& pass, const Saved& saved, const Tensor& d_input,
+                             const Attention::Projections& d, float keep) const {
+  const Tensor d_normed = d_input ? pass.live(pass.scratch.d_normed) : Tensor();
+  attention_.project_backward(pass, saved.attention, d_normed, d, pass.live(saved.attention_input));
+  if (d_input) attention_norm_.backward(pass, d_input, d_normed, pass.live(saved.input), keep);
 }
 
 }  // namespace loramuon

@@ -18,11 +18,19 @@ class Block {
 
   Block(ParameterStore& store, const std::string& name, const Architecture& architecture);
 
-  // With no branch coming in, the stream must be `saved.input` itself.
-  Residual forward(const Pass& pass, const Saved& saved, const Residual& in, const Tensor& branch,
-                   const Tensor& angles) const;
-  // Turns the scratch's `d_stream` from the output's gradient into the input's.
-  void backward(const Pass& pass, const Saved& saved, const Tensor& angles) const;
+  // A block runs in two parts. The first takes each token alone, as far as its query, key and
+  // value. With no branch coming in, the stream must be `saved.input` itself.
+  void project(const Pass& pass, const Saved& saved, const Residual& in) const;
+  Residual finish(const Pass& pass, const Saved& saved, const Tensor& branch,
+                  const Tensor& angles) const;
+
+  // Turns the scratch's `d_stream` from the gradient of the output into that of `saved.middle`, and
+  // returns those of the query, key and value.
+  Attention::Projections finish_backward(const Pass& pass, const Saved& saved,
+                                         const Tensor& angles) const;
+  // d_input = keep d_input + the gradient through `project`. It is absent if nothing before trains.
+  void project_backward(const Pass& pass, const Saved& saved, const Tensor& d_input,
+                        const Attention::Projections& d, float keep) const;
 
  private:
   Norm attention_norm_;

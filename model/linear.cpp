@@ -41,7 +41,7 @@ void Linear::backward(const Pass& pass, const Tensor& d_x, const Tensor& d_y, co
     pass.device.run(AddColumnSums{d_bias, d_y, {}, scale_});
   }
   if (const Tensor d_weight = pass.gradient(weight_)) pass.matmul(d_weight, d_y.t(), x, scale_, 1);
-  if (weight_ != nullptr) pass.matmul(d_x, d_y, weight_->value, scale_, keep);
+  if (d_x && weight_ != nullptr) pass.matmul(d_x, d_y, weight_->value, scale_, keep);
   if (a_ != nullptr) {
     const Pass thin = for_adapter(pass);
     const Parameter* b = a_->partner;
@@ -49,7 +49,7 @@ void Linear::backward(const Pass& pass, const Tensor& d_x, const Tensor& d_y, co
     thin.matmul(d_h, d_y, a_->value, adapter_scale_);
     thin.matmul(pass.gradient(a_), d_y.t(), pass.live(projected), adapter_scale_, 1);
     thin.matmul(pass.gradient(b), x.t(), d_h, 1, 1);
-    thin.matmul(d_x, d_h, b->value.t(), 1, weight_ != nullptr ? 1 : keep);
+    if (d_x) thin.matmul(d_x, d_h, b->value.t(), 1, weight_ != nullptr ? 1 : keep);
   }
 }
 

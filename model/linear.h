@@ -14,7 +14,7 @@ class Linear {
 
   // `projected` [rows, rank] keeps x B for the backward pass.
   void forward(const Pass& pass, const Tensor& y, const Tensor& x, const Tensor& projected) const;
-  // Adds to the parameters' gradients; d_x = keep d_x + its gradient.
+  // Adds to the parameters' gradients; d_x = keep d_x + its gradient, unless it is absent.
   void backward(const Pass& pass, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
                 const Tensor& projected, float keep = 0) const;
 

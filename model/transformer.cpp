@@ -5,8 +5,8 @@
 namespace loramuon {
 namespace {
 
-// The loss holds about this many logits at a time.
-constexpr Index kLogitsPerChunk = Index{1} << 23;
+// The loss holds about this many logits at a time. Each chunk reads the whole head again.
+constexpr Index kLogitsPerChunk = Index{1} << 25;
 constexpr Index kRowsPerChunkUnit = 128;
 
 }  // namespace
@@ -61,11 +61,12 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
       lane.blocks.back().attention.cache = arena.take(2, rows, shape.key_heads * shape.head_size);
     }
   }
+  if (workload_.token_table) lane.table.emplace(arena, shape, rank, blocks_.front(), *embedding_);
   lane.branch = arena.take(rows, shape.width);
   lane.last_stream = arena.take(rows, shape.width);
   lane.features = shape.final_norm ? arena.take(rows, shape.width) : lane.last_stream;
-  const Index chunk = std::max<Index>(kLogitsPerChunk / shape.vocabulary / kRowsPerChunkUnit, 1) *
-                      kRowsPerChunkUnit;
+  const Index chunks = ceil_div(rows * shape.vocabulary, kLogitsPerChunk);
+  const Index chunk = round_up(ceil_div(rows, chunks), kRowsPerChunkUnit);
   const Index logit_rows = workload_.purpose == Purpose::sample ? 1 : std::min(rows, chunk);
   // Padded, so that rows of any vocabulary stay aligned for vector loads.
   lane.logits =
@@ -74,11 +75,12 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
 
   const Index queries = shape.heads * shape.head_size;
   const Index in_attention = 2 * (queries + shape.key_heads * shape.head_size);
+  const Index projected_rows = lane.table ? std::max(rows, shape.vocabulary) : rows;
   lane.scratch.d_stream = arena.take(rows, shape.width);
-  lane.scratch.d_normed = arena.take(rows, shape.width);
+  lane.scratch.d_normed = arena.take(projected_rows, shape.width);
   lane.scratch.wide =
       arena.take(1, rows * std::max(shape.hidden, in_attention) + Arena::kAlignment);
-  lane.scratch.d_projected = arena.take(rows, rank);
+  lane.scratch.d_projected = arena.take(projected_rows, rank);
   if (shape.norm_gain && rank == 0) {
     lane.scratch.normalized = arena.take(rows, std::max(shape.width, queries));
   }
@@ -102,16 +104,46 @@ Pass Transformer::begin_pass(Device& device, Index lane, Index rows, Index lengt
           rows / length, length, first_position,       workload_.precision};
 }
 
-// tokens [rows] -> what the head sees [rows, width]
-Tensor Transformer::forward(const Pass& pass, const Tensor& tokens) const {
+Residual Transformer::block_forward(const Pass& pass, Index layer, const Residual& in,
+                                    const Tensor& tokens) const {
   const Lane& lane = lanes_[pass.lane];
+  const Block::Saved& saved = lane.blocks[layer];
+  if (layer == 0 && lane.table) {
+    lane.table->look_up(pass, saved.attention.raw, tokens);
+  } else {
+    blocks_[layer].project(pass, saved, in);
+  }
+  return blocks_[layer].finish(pass, saved, pass.live(lane.branch), angles(pass));
+}
+
+// Turns the scratch's `d_stream` from the gradient of the block's output into that of its input.
+void Transformer::block_backward(const Pass& pass, Index layer, const Batch& batch) const {
+  const Lane& lane = lanes_[pass.lane];
+  const Block::Saved& saved = lane.blocks[layer];
+  const Tensor d_stream = pass.live(pass.scratch.d_stream);
+  const Attention::Projections d = blocks_[layer].finish_backward(pass, saved, angles(pass));
+  if (layer == 0 && lane.table) {
+    lane.table->add_gradients(pass, d, batch.tokens);
+    if (batch.last) lane.table->backward(pass);
+    pass.device.combine(d_stream, architecture_.residual_keep, d_stream);
+  } else {
+    const bool needed = layer > 0 || !embedding_->frozen;
+    blocks_[layer].project_backward(pass, saved, needed ? d_stream : Tensor(), d,
+                                    architecture_.residual_keep);
+  }
+}
+
+// tokens [rows] -> what the head sees [rows, width]
+Tensor Transformer::forward(const Pass& pass, const Batch& batch) const {
+  const Lane& lane = lanes_[pass.lane];
+  if (lane.table && batch.first) lane.table->fill(pass);
   Residual x{pass.live(lane.blocks.front().input)};
-  pass.device.run(GatherRows{x.stream, embedding_->value, tokens});
+  pass.device.run(GatherRows{x.stream, embedding_->value, batch.tokens});
   if (position_table_ != nullptr) {
     pass.device.run(GatherRows{x.stream, position_table_->value, positions(pass), true});
   }
-  for (std::size_t layer = 0; layer < blocks_.size(); ++layer) {
-    x = blocks_[layer].forward(pass, lane.blocks[layer], x, pass.live(lane.branch), angles(pass));
+  for (Index layer = 0; layer < architecture_.layers; ++layer) {
+    x = block_forward(pass, layer, x, batch.tokens);
   }
   const Tensor features = pass.live(lane.features);
   if (architecture_.final_norm) {
@@ -141,7 +173,7 @@ void Transformer::score(const Pass& pass, const Tensor& features, const Batch& b
 
 void Transformer::evaluate(Device& device, Index lane, const Batch& batch) const {
   const Pass pass = begin_pass(device, lane, batch.tokens.rows, batch.length);
-  score(pass, forward(pass, batch.tokens), batch, 1, {});
+  score(pass, forward(pass, batch), batch, 1, {});
 }
 
 void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& batch,
@@ -149,17 +181,15 @@ void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& 
   const Pass pass = begin_pass(device, lane, batch.tokens.rows, batch.length);
   const Lane& buffers = lanes_[lane];
   const Tensor d_stream = pass.live(pass.scratch.d_stream);
-  score(pass, forward(pass, batch.tokens), batch, loss_scale, d_stream);
+  score(pass, forward(pass, batch), batch, loss_scale, d_stream);
   if (architecture_.final_norm) {
     final_norm_.backward(pass, d_stream, d_stream, pass.live(buffers.last_stream), 0);
   }
   for (Index layer = architecture_.layers - 1; layer >= 0; --layer) {
-    const Block::Saved& saved = buffers.blocks[layer];
     if (workload_.recompute && layer < architecture_.layers - 1) {
-      blocks_[layer].forward(pass, saved, {pass.live(saved.input)}, pass.live(buffers.branch),
-                             angles(pass));
+      block_forward(pass, layer, {pass.live(buffers.blocks[layer].input)}, batch.tokens);
     }
-    blocks_[layer].backward(pass, saved, angles(pass));
+    block_backward(pass, layer, batch);
     block_done(layer);
   }
   if (const Tensor d_table = pass.gradient(embedding_)) {
@@ -172,7 +202,7 @@ void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& 
 
 Tensor Transformer::next_logits(Device& device, const Tensor& tokens, Index first_position) const {
   const Pass pass = begin_pass(device, 0, tokens.rows, tokens.rows, first_position);
-  pass.matmul(lanes_.front().logits, forward(pass, tokens).slice_rows(tokens.rows - 1, 1),
+  pass.matmul(lanes_.front().logits, forward(pass, {tokens}).slice_rows(tokens.rows - 1, 1),
               head_->value.t());
   return lanes_.front().logits;
 }

@@ -1,8 +1,9 @@
 #pragma once
 
+#include <optional>
 #include <vector>
 
-#include "model/block.h"
+#include "model/token_table.h"
 
 namespace loramuon {
 
@@ -16,6 +17,7 @@ struct Workload {
   Precision precision = Precision::fp32;
   bool recompute = false;       // keep only each block's input, and run the block again going back
   bool attention_memo = false;  // faster, but quadratic in the length
+  bool token_table = false;  // faster, if a lane sees each token of the vocabulary often in a step
 };
 
 // Whole sequences of one length, a row per token. `tokens` and `targets` are i32 [rows, 1].
@@ -23,6 +25,7 @@ struct Batch {
   Tensor tokens, targets;
   Tensor losses;  // receives each row's loss
   Index length = 0;
+  bool first = true, last = true;  // of the passes that its lane makes with the same weights
 };
 
 class Transformer {
@@ -37,7 +40,7 @@ class Transformer {
 
   void evaluate(Device& device, Index lane, const Batch& batch) const;
   // Also adds `loss_scale` times the gradient of the summed loss to the lane's gradients, and
-  // reports each block as soon as its share is complete.
+  // reports each block as soon as its share is complete. The gradients are whole after a last pass.
   void accumulate_gradients(Device& device, Index lane, const Batch& batch, Scalar loss_scale,
                             Callback<Index> block_done) const;
   // The logits [1, vocabulary] after `tokens`, which follow `first_position` cached ones.
@@ -49,6 +52,7 @@ class Transformer {
  private:
   struct Lane {
     std::vector<Block::Saved> blocks;
+    std::optional<TokenTable> table;
     Tensor branch, last_stream, features;  // [width]
     Tensor logits;                         // [a chunk of rows, vocabulary]
     BackwardScratch scratch;
@@ -63,7 +67,10 @@ class Transformer {
   Tensor positions(const Pass& pass) const {
     return positions_.slice_rows(pass.first_position, pass.rows());
   }
-  Tensor forward(const Pass& pass, const Tensor& tokens) const;
+  Residual block_forward(const Pass& pass, Index layer, const Residual& in,
+                         const Tensor& tokens) const;
+  void block_backward(const Pass& pass, Index layer, const Batch& batch) const;
+  Tensor forward(const Pass& pass, const Batch& batch) const;
   void score(const Pass& pass, const Tensor& features, const Batch& batch, Scalar loss_scale,
              const Tensor& d_features) const;
 

@@ -13,7 +13,7 @@ struct GradientCase {
   Architecture shape;
   Adapters adapters;
   Index length = 7;
-  bool recompute = false;
+  bool recompute = false, token_table = false;
 };
 
 Architecture like_gpt2() {
@@ -63,14 +63,15 @@ Architecture with_final_norm(Architecture shape) {
 class Gradients : public testing::TestWithParam<GradientCase> {};
 
 TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
-  constexpr Index kSequences = 2;
+  constexpr Index kPasses = 3, kSequences = 2;
   const GradientCase& test = GetParam();
   const auto cpu = make_cpu_device(2);
   const Placed<Transformer> model(*cpu, test.shape, test.adapters,
                                   Workload{.sequences = kSequences + 1,
                                            .length = test.length,
                                            .recompute = test.recompute,
-                                           .attention_memo = test.adapters.rank > 0});
+                                           .attention_memo = test.adapters.rank > 0,
+                                           .token_table = test.token_table});
   model->start(*cpu);
   Random random(3);
   ReferenceWeights weights;
@@ -80,7 +81,8 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
     const std::vector<float> stored = cpu->read(parameter.value);
     weights[parameter.name].assign(stored.begin(), stored.end());
   }
-  const Index rows = kSequences * test.length;
+  const Index rows_a_pass = kSequences * test.length;
+  const Index rows = kPasses * rows_a_pass;
   std::vector<std::int32_t> tokens(rows);
   std::vector<std::int32_t> targets(rows);
   for (auto& token : tokens) token = static_cast<std::int32_t>(random.below(test.shape.vocabulary));
@@ -101,9 +103,16 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   const auto ids = [&](std::vector<std::int32_t>& values) {
     return Tensor::dense(reinterpret_cast<std::uintptr_t>(values.data()), 1, rows, 1, DType::i32);
   };
-  model->accumulate_gradients(*cpu, 0,
-                              {ids(tokens), ids(targets), host_view(losses, rows, 1), test.length},
-                              1, [](Index /*block*/) {});
+  for (Index pass = 0; pass < kPasses; ++pass) {
+    const auto part = [&](const Tensor& all) {
+      return all.slice_rows(pass * rows_a_pass, rows_a_pass);
+    };
+    model->accumulate_gradients(
+        *cpu, 0,
+        {part(ids(tokens)), part(ids(targets)), part(host_view(losses, rows, 1)), test.length,
+         pass == 0, pass == kPasses - 1},
+        1, [](Index /*block*/) {});
+  }
   EXPECT_NEAR(std::accumulate(losses.begin(), losses.end(), 0.0), reference(), 1e-5 * reference());
 
   // The derivative along a random direction tests all of a tensor's entries at once.
@@ -141,6 +150,13 @@ INSTANTIATE_TEST_SUITE_P(
         GradientCase{"OneToken", paper_architecture(3, 2, 1, 1), {}, 1},
         GradientCase{"Rank1", paper_architecture(13, 18, 2, 3), {1}},
         GradientCase{"RankAboveWidthRecomputed", paper_architecture(7, 6, 3, 1), {9, 0.5}, 5, true},
+        GradientCase{"TokenTable", paper_architecture(13, 18, 2, 3), {}, 7, false, true},
+        GradientCase{"TokenTableAboveAPassRecomputed",
+                     paper_architecture(29, 8, 2, 2),
+                     {3, 0.5},
+                     3,
+                     true,
+                     true},
         GradientCase{"Gpt2Dense", like_gpt2()}, GradientCase{"Gpt2Adapters", like_gpt2(), {3, 2}},
         GradientCase{"QwenDenseRecomputed", like_qwen(), {}, 5, true},
         GradientCase{"QwenSomeAdaptersOverBf16",
