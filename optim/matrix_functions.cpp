@@ -34,9 +34,9 @@ constexpr std::array<Quintic, kInverseRootSteps> kRootCoefficients = {{
 constexpr float kRootEpsilon = 1e-5F;
 constexpr double kRootSafety = 1.001;
 
-// out = a I + b x + c x^2
+// out = a I + b x + c x^2, for symmetric x. Written as x x^T, the square needs only one triangle.
 void quadratic(Device& device, const Tensor& out, const Tensor& x, const Quintic& terms) {
-  device.matmul(out, x, x);
+  device.matmul(out, x, x.t());
   device.combine(out, static_cast<float>(terms.c), out, static_cast<float>(terms.b), x,
                  static_cast<float>(terms.a));
 }

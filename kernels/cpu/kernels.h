@@ -8,6 +8,8 @@
 
 namespace loramuon::cpu {
 
+constexpr Index kCacheLine = 64;  // bytes
+
 void run(const Matmul& op, Index threads);
 void run(const Combine& op, Index threads);
 void run(const Map& op, Index threads);
@@ -53,7 +55,6 @@ void split_rows(const Op& op, const Tensor& shape, Index threads,
 // nothing is allocated.
 template <class Purpose, class T = float>
 T* thread_scratch(Index count) {
-  constexpr Index kCacheLine = 64;
   thread_local std::vector<T> memory;
   if (std::ssize(memory) < count + kCacheLine) memory.resize(count + kCacheLine);
   const auto address = reinterpret_cast<std::intptr_t>(memory.data());

@@ -8,6 +8,7 @@ namespace {
 constexpr Index kLargeOperand = Index{1} << 19;
 constexpr Index kLargeSide = 128;
 constexpr Index kSmallestBf16Side = 16;
+constexpr Index kGramBand = 32;
 // bf16 copies of a product's right side are made this many elements at a time.
 constexpr Index kBf16Block = Index{1} << 22;
 
@@ -51,6 +52,27 @@ void split_tiled_matmul(const Matmul& op, Index threads) {
   });
 }
 
+// Whether the product is x x^T, and large enough to repay leaving out a triangle.
+bool is_large_gram(const Matmul& op) {
+  return op.a.address == op.b.address && op.a.row_stride == op.b.col_stride &&
+         op.a.col_stride == op.b.row_stride && op.a.rows == op.b.cols && op.beta == 0 &&
+         op.out.rows >= 2 * kGramBand;
+}
+
+// Multiplies the lower triangle, in bands of columns, and mirrors it.
+void gram_matmul(const Matmul& op) {
+  const Index size = op.out.rows;
+  for (Index first = 0; first < size; first += kGramBand) {
+    const Index band = std::min(kGramBand, size - first);
+    const Tensor lower = op.out.slice_rows(first, size - first).slice_cols(first, band);
+    tiled_matmul({lower, op.a.slice_rows(first, size - first), op.b.slice_cols(first, band),
+                  op.alpha, 0, op.precision});
+    for (Index i = band; i < lower.rows; ++i) {
+      for (Index j = 0; j < band; ++j) op.out.row(first + j)[first + i] = lower.row(i)[j];
+    }
+  }
+}
+
 void single_matmul(const Matmul& op, Index threads) {
   const bool rounds = op.precision == Precision::bf16;
   if (rounds && shortest_side(op) >= kSmallestBf16Side && onednn_has_fast_bf16()) {
@@ -58,6 +80,8 @@ void single_matmul(const Matmul& op, Index threads) {
   } else if (!rounds && op.b.dtype == DType::f32 && shortest_side(op) >= kLargeSide &&
              std::max({op.a.size(), op.b.size(), op.out.size()}) >= kLargeOperand) {
     onednn_matmul(op, threads);
+  } else if (threads == 1 && is_large_gram(op)) {
+    gram_matmul(op);
   } else {
     split_tiled_matmul(op, threads);
   }

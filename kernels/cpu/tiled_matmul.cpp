@@ -10,9 +10,10 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kPanel = 2 * kLanes;  // columns of a register tile
-constexpr Index kDepthBlock = 256;    // a panel of this depth stays in L1
-constexpr Index kRowBlock = 264;      // a block of `a` this tall stays in L2
+constexpr Index kPanel = 2 * kLanes;    // columns of a register tile
+constexpr Index kDepthBlock = 256;      // a panel of this depth stays in L1
+constexpr Index kRowBlock = 264;        // a block of `a` this tall stays in L2
+constexpr Index kRowsToLookAhead = 96;  // a strip this tall has time to fetch the next panel
 
 // out = alpha a b + beta out, for some rows and one run of columns.
 struct Strip {
@@ -21,6 +22,36 @@ struct Strip {
   const float* b;
   Index out_stride, a_row_stride, a_col_stride, b_stride, depth;
   float alpha, beta;
+};
+
+// The cache lines of the next panel of `b`, fetched a few at a time while the tiles use this one.
+// Weights come from far down the memory, and packing them would otherwise wait for each line.
+class Lookahead {
+ public:
+  Lookahead() = default;
+  Lookahead(const Tensor& panel, Index rows_of_a) {
+    const Tensor lines = panel.col_stride == 1 ? panel : panel.t();
+    run_ = next_ = lines.data<char>();
+    run_bytes_ = lines.cols * size_of(lines.dtype);
+    stride_ = lines.row_stride * size_of(lines.dtype);
+    runs_ = lines.rows;
+    lines_per_tile_ = ceil_div(runs_ * ceil_div(run_bytes_, kCacheLine), rows_of_a / 6 - 1);
+  }
+
+  HWY_INLINE void fetch_some() {
+    for (Index i = 0; i < lines_per_tile_ && runs_ > 0; ++i) {
+      __builtin_prefetch(next_, 0, 2);
+      next_ += kCacheLine;
+      if (next_ - run_ < run_bytes_) continue;
+      next_ = run_ += stride_;
+      --runs_;
+    }
+  }
+
+ private:
+  const char* run_ = nullptr;
+  const char* next_ = nullptr;
+  Index run_bytes_ = 0, stride_ = 0, runs_ = 0, lines_per_tile_ = 0;
 };
 
 template <int kRows, int kVectors>
@@ -60,11 +91,14 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
 }
 
 template <int kVectors>
-HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows) {
+HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows, Lookahead ahead = {}) {
   Index row = 0;
 
   // 6 x 2 sums fill AVX2's registers. Eight rows left go as 4 + 4, which hides more latency.
-  for (; rows - row >= 6 && rows - row != 8; row += 6) multiply_tile<6, kVectors>(strip, row);
+  for (; rows - row >= 6 && rows - row != 8; row += 6) {
+    ahead.fetch_some();
+    multiply_tile<6, kVectors>(strip, row);
+  }
   for (; rows - row >= 4; row += 4) multiply_tile<4, kVectors>(strip, row);
   for (; rows - row >= 2; row += 2) multiply_tile<2, kVectors>(strip, row);
   if (row < rows) multiply_tile<1, kVectors>(strip, row);
@@ -155,6 +189,7 @@ void multiply_block(const Matmul& op) {
   constexpr Index kFloatsInHalfOfL1 = 4096;
   const bool in_place = !rounds && op.b.dtype == DType::f32 && op.b.col_stride == 1 &&
                         (a.rows <= 16 || a.cols * op.b.row_stride <= kFloatsInHalfOfL1);
+  const bool looks_ahead = !in_place && a.rows >= kRowsToLookAhead;
   Strip strip{nullptr,      a.data(), nullptr, op.out.row_stride, a.row_stride,
               a.col_stride, 0,        a.cols,  op.alpha,          op.beta};
   for (Index column = 0; column < op.out.cols; column += kPanel) {
@@ -170,7 +205,10 @@ void multiply_block(const Matmul& op) {
       strip.b = panel;
       strip.b_stride = kPanel;
     }
-    left >= kPanel ? multiply_strip<2>(strip, a.rows) : multiply_edge(strip, a.rows, left);
+    const Lookahead ahead = looks_ahead && left >= 2 * kPanel
+                                ? Lookahead(op.b.slice_cols(column + kPanel, kPanel), a.rows)
+                                : Lookahead();
+    left >= kPanel ? multiply_strip<2>(strip, a.rows, ahead) : multiply_edge(strip, a.rows, left);
   }
 }
 

@@ -60,6 +60,24 @@ TEST(CpuMatmul, MatchesFloat64WhereOneDnnTakesOver) {
   }
 }
 
+TEST(CpuMatmul, MatchesFloat64WhereItMirrorsATriangle) {
+  const auto cpu = make_cpu_device(1);
+  Random random(3);
+  for (const auto& [size, turned] : {std::pair<Index, bool>{64, false}, {97, true}, {130, false}}) {
+    constexpr Index kDepth = 21;
+    std::vector<float> values = random.normals(size * kDepth);
+    const Tensor x = turned ? host_view(values, kDepth, size).t() : host_view(values, size, kDepth);
+    std::vector<double> expected(size * size);
+    for (Index i = 0; i < size * size; ++i) {
+      for (Index k = 0; k < kDepth; ++k)
+        expected[i] += 0.5 * x.at(0, i / size, k) * x.at(0, i % size, k);
+    }
+    std::vector<float> out(size * size, NAN);
+    cpu->run(Matmul{host_view(out, size, size), x, x.t(), 0.5F});
+    EXPECT_LT(largest_difference(out, expected) / std::sqrt(kDepth), 5e-6) << size;
+  }
+}
+
 TEST(CpuActivate, GeluMatchesFloat64OverItsRange) {
   std::vector<float> x;
   std::vector<double> values;
