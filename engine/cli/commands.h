@@ -20,7 +20,7 @@ struct Arguments {
 
   bool resume = false, dry_run = false, best = false, no_profile = false, no_graph = false;
   std::optional<Index> stop_after;
-  std::vector<std::string> data;
+  std::vector<std::string> data, reuse;
   std::string encoding, format, tokenizer, logits;
 
   std::string prompt;

@@ -90,6 +90,10 @@ class CommandLine {
     sweep.get_option("--out")->required(false);
     sweep.add_flag("--dry-run", values_.dry_run,
                    "Check the cells; print their count and a time estimate");
+    sweep
+        .add_option("--reuse", values_.reuse,
+                    "Copy the cells that this other sweep's folder has finished; repeatable")
+        ->allow_extra_args(false);
     CLI::App& tune = command("tune", run_tune, "Find a learning rate on a cheap proxy",
                              "configs/paper/dense.json --out runs/tune", "CONFIG");
     writes_folder(tune);

@@ -14,8 +14,9 @@ ExitStatus run_sweep(const Invocation& call) {
   const auto device = call.open_device();
   CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
   const double flops = runner.check(grid.cells);
+  for (const std::string& other : arguments.reuse) runner.reuse(other, grid.cells);
   if (arguments.dry_run) {
-    const double seconds = runner.estimate_seconds(grid.cells);
+    const double seconds = flops * runner.seconds_per_flop(grid.cells);
     print_result(call, {{"cells", grid.cells.size()},
                         {"flops", flops},
                         {"estimated_seconds", seconds},

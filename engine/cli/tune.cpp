@@ -1,4 +1,3 @@
-#include "engine/budget.h"
 #include "engine/cli/common.h"
 #include "engine/log.h"
 #include "engine/search/results.h"
@@ -18,7 +17,9 @@ ExitStatus run_tune(const Invocation& call) {
                                            arguments.proxy_steps, arguments.proxy_batch});
   const auto device = call.open_device();
   CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
-  const double direct_seconds_each = runner.estimate_seconds({{"target", {}, target.config}});
+  const std::vector<Cell> direct = {{"target", {}, target.config}};
+  const double direct_flops_each = runner.check(direct);
+  const double direct_seconds_each = direct_flops_each * runner.seconds_per_flop(direct);
   runner.check({{"proxy", {}, proxy}});
   catch_stop_signals();
   runner.open(arguments.out, arguments.resume);
@@ -51,7 +52,7 @@ ExitStatus run_tune(const Invocation& call) {
                          {"batch_size", proxy.train.batch_size}}},
                        {"flops", flops},
                        {"seconds", clock.seconds()},
-                       {"direct_flops", runs * budget_of(target).total_flops()},
+                       {"direct_flops", runs * direct_flops_each},
                        {"direct_seconds_estimate", runs * direct_seconds_each}};
   summary.update(result);
   if (call.processes.is_leader()) write_sweep_files(arguments.out, tried, summary);

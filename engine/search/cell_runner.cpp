@@ -15,6 +15,7 @@
 namespace loramuon {
 namespace {
 
+constexpr const char* kMarkerFile = "sweep.json";
 // Written when a cell gets its folder, before it runs.
 constexpr const char* kCellFile = "cell.json";
 
@@ -28,6 +29,30 @@ std::map<std::string, std::string> folders_by_config(const Path& cells) {
         "cells/" + entry.path().filename().string();
   }
   return folders;
+}
+
+void require_sweep_format(const Path& marker) {
+  require_format(
+      reading(marker.string(), [&] { return read_json(marker).value("format_version", Index{0}); }),
+      kSweepFormat, marker.string());
+}
+
+bool is_finished(const Path& run) {
+  const Path summary = RunPaths{run}.summary();
+  return exists(summary) && is_final({.status = reading(summary.string(), [&] {
+                                        return read_json(summary).at("status").get<std::string>();
+                                      })});
+}
+
+// The summary goes last, since it is what says that a run is finished.
+void copy_finished_run(const Path& from, const Path& to) {
+  const Path summary = RunPaths{from}.summary();
+  for (const auto& entry : std::filesystem::directory_iterator(from)) {
+    if (entry.is_regular_file() && entry.path() != summary) {
+      copy_whole_file(entry.path(), to / entry.path().filename());
+    }
+  }
+  copy_whole_file(summary, RunPaths{to}.summary());
 }
 
 }  // namespace
@@ -52,9 +77,8 @@ double CellRunner::check(const std::vector<Cell>& cells) {
   return flops;
 }
 
-double CellRunner::estimate_seconds(const std::vector<Cell>& cells) {
-  const double flops = check(cells);
-  double seconds_per_flop = 0;
+double CellRunner::seconds_per_flop(const std::vector<Cell>& cells) {
+  double mean = 0;
   for (const Cell& cell : {cells.front(), cells.back()}) {
     const Job job = job_of(cell.config);
     ProcessGroup alone;
@@ -66,29 +90,46 @@ double CellRunner::estimate_seconds(const std::vector<Cell>& cells) {
       stepper.queue(1);
       stepper.collect();
     }
-    seconds_per_flop += clock.seconds() / stepper.budget().flops_per_step / 2;
+    mean += clock.seconds() / stepper.budget().flops_per_step / 2;
   }
-  return flops * seconds_per_flop / static_cast<double>(workers_.processes.size());
+  return mean / static_cast<double>(workers_.processes.size());
+}
+
+// A config names its corpus and its base model, and their contents may have changed since the run.
+void CellRunner::require_same_files(const Path& folder, const Cell& cell) {
+  const RunPaths run{folder};
+  if (exists(run.manifest())) admit_job(run, job_of(cell.config), true);
+}
+
+void CellRunner::reuse(const Path& other, const std::vector<Cell>& cells) {
+  if (!exists(other / kMarkerFile) || !exists(other / "cells")) {
+    throw InputError("--reuse: {} is not the folder of a sweep", other.string());
+  }
+  require_sweep_format(other / kMarkerFile);
+  const auto folders = folders_by_config(other / "cells");
+  for (const Cell& cell : cells) {
+    const auto twin = folders.find(to_text(to_json(cell.config)));
+    if (twin == folders.end() || !is_finished(other / twin->second)) continue;
+    require_same_files(other / twin->second, cell);
+    reusable_.try_emplace(twin->first, other / twin->second);
+  }
 }
 
 void CellRunner::open(const Path& folder, bool resume) {
   folder_ = folder;
   if (!workers_.processes.is_leader()) return;
   lock_ = lock_folder(folder);
-  const Path marker = folder / "sweep.json";
+  const Path marker = folder / kMarkerFile;
   if (exists(marker) && exists(folder / "cells")) {
     if (!resume) {
       throw InputError(
           "{} already holds a sweep: pass --resume to continue it, or choose another --out",
           folder.string());
     }
-    require_format(reading(marker.string(),
-                           [&] { return read_json(marker).value("format_version", Index{0}); }),
-                   kSweepFormat, marker.string());
-    return;
+    return require_sweep_format(marker);
   }
   for (const char* name :
-       {"sweep.json", "summary.json", "results.csv", "report.html", "tuned.json"}) {
+       {kMarkerFile, "summary.json", "results.csv", "report.html", "tuned.json"}) {
     if (exists(folder / name)) {
       throw InputError("{} exists and is not part of a sweep: choose another --out",
                        (folder / name).string());
@@ -104,10 +145,16 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
     Index number = std::ssize(known);
     for (const Cell& cell : cells) {
       const Json config = to_json(cell.config);
-      if (!known.try_emplace(to_text(config)).second) continue;
-      Path fresh;
-      while (!create_directory(fresh = folder_ / "cells" / fmt::format("{:04}", number))) ++number;
-      write_json(fresh / kCellFile, config);
+      const auto [place, fresh] = known.try_emplace(to_text(config));
+      auto& [identity, folder] = *place;
+      if (fresh) {
+        while (!create_directory(folder_ / (folder = fmt::format("cells/{:04}", number)))) ++number;
+        write_json(folder_ / folder / kCellFile, config);
+      }
+      const auto twin = reusable_.find(identity);
+      if (twin != reusable_.end() && !is_finished(folder_ / folder)) {
+        copy_finished_run(twin->second, folder_ / folder);
+      }
     }
   }
   workers_.processes.total(0);
@@ -118,6 +165,7 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
     if (found == folders.end()) {
       throw InputError("{} must be on a file system that all ranks share", folder_.string());
     }
+    require_same_files(folder_ / found->second, cell);
     read_outcome(outcomes.emplace_back(Outcome{cell, found->second}));
   }
   workers_.processes.total(0);  // all ranks must see the same cells pending
@@ -140,7 +188,6 @@ void CellRunner::read_outcome(Outcome& outcome) {
 }
 
 std::vector<Outcome> CellRunner::run(const std::vector<Cell>& cells) {
-  check(cells);
   std::vector<Outcome> outcomes = assign_folders(cells);
   std::set<std::string> taken;
   std::vector<const Outcome*> pending;

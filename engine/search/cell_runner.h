@@ -1,5 +1,7 @@
 #pragma once
 
+#include <map>
+
 #include "engine/job.h"
 #include "engine/search/grid.h"
 #include "kernels/device.h"
@@ -34,15 +36,18 @@ class CellRunner {
 
   // Reads the cells' files and plans their memory. Returns their FLOPs.
   double check(const std::vector<Cell>& cells);
-  // From a timed step of the first and the last cell.
-  double estimate_seconds(const std::vector<Cell>& cells);
+  // Of all ranks together, from a timed step of the first and the last cell.
+  double seconds_per_flop(const std::vector<Cell>& cells);
 
+  // Cells that are finished in another sweep's folder will be copied from there.
+  void reuse(const Path& other, const std::vector<Cell>& cells);
   void open(const Path& folder, bool resume);
-  // Every rank must call it. After a stop signal, some outcomes are not final.
+  // Every rank must call it, after `check`. After a stop signal, some outcomes are not final.
   std::vector<Outcome> run(const std::vector<Cell>& cells);
 
  private:
   Job job_of(const Config& config);
+  void require_same_files(const Path& folder, const Cell& cell);
   std::vector<Outcome> assign_folders(const std::vector<Cell>& cells);
   void read_outcome(Outcome& outcome);
   void train_all(const std::vector<const Outcome*>& pending);
@@ -50,7 +55,8 @@ class CellRunner {
   Workers workers_;
   Path folder_;
   std::unique_ptr<File> lock_;
-  std::optional<Job> latest_job_;  // its corpus and tokenizer are shared with the next
+  std::map<std::string, Path> reusable_;  // by config
+  std::optional<Job> latest_job_;         // its corpus and tokenizer are shared with the next
   Index largest_bytes_ = 1;
 };
 

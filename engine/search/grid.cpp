@@ -1,11 +1,20 @@
 #include "engine/search/grid.h"
 
 #include <cmath>
+#include <map>
 
 #include "kernels/error.h"
 
 namespace loramuon {
 namespace {
+
+constexpr const char* kVariantKey = "variant";
+
+void require_within_limit(auto cells) {
+  if (cells > kMostCells) {
+    throw InputError("the sweep has more cells than the limit of {}", kMostCells);
+  }
+}
 
 // A list, or {"from": a, "to": b, "count": n} for n values evenly spaced in the logarithm.
 Json axis_values(const std::string& key, const Json& axis) {
@@ -20,9 +29,7 @@ Json axis_values(const std::string& key, const Json& axis) {
         R"(grid: "{}" must be a list of values, or a log-spaced range such as {{"from": 0.01, "to": 1, "count": 9}})",
         key);
   }
-  if (count > kMostCells) {
-    throw InputError("the sweep has more cells than the limit of {}", kMostCells);
-  }
+  require_within_limit(count);
   Json values = Json::array();
   for (Index i = 0; i < static_cast<Index>(count); ++i) {
     values.push_back(tidy_rate(number("from") * std::pow(number("to") / number("from"),
@@ -31,12 +38,89 @@ Json axis_values(const std::string& key, const Json& axis) {
   return values;
 }
 
-Json section_of(const Json& sweep, const char* name) {
-  const Json& section = member(sweep, name);
+Json section_of(const Json& section, const char* name) {
   if (!section.is_null() && !section.is_object()) {
     throw InputError("{} must be a section in braces", name);
   }
   return section.is_null() ? Json::object() : section;
+}
+
+// Some variants, each at every combination of the axes' values.
+struct Part {
+  Json axes;
+  std::vector<std::string> variants;
+  Index points = 1;
+
+  Json point(Index index) const {
+    Json settings = Json::object();
+    Index stride = points;
+    for (const auto& [key, axis] : axes.items()) {
+      stride /= std::ssize(axis);
+      settings[key] = axis[index / stride % std::ssize(axis)];
+    }
+    return settings;
+  }
+};
+
+std::vector<std::string> keys_of(const Json& section) {
+  std::vector<std::string> keys;
+  for (const auto& entry : section.items()) keys.push_back(entry.key());
+  return keys;
+}
+
+std::vector<std::string> chosen_variants(const Json& choice, const Json& variants) {
+  std::vector<std::string> names = keys_of(variants);
+  if (choice.is_null()) return names;
+  const auto is_known = [&](const Json& name) {
+    return name.is_string() && variants.contains(name);
+  };
+  if (!choice.is_array() || choice.empty() ||
+      !std::all_of(choice.begin(), choice.end(), is_known)) {
+    throw InputError(R"(grid: "variant" is {}, and must be a list out of {})", to_text(choice),
+                     to_text(names));
+  }
+  std::erase_if(names, [&](const std::string& name) {
+    return std::find(choice.begin(), choice.end(), name) == choice.end();
+  });
+  return names;
+}
+
+// `grid` is one section of axes, or a list of them.
+std::vector<Part> read_parts(const Json& grid, const Json& variants) {
+  std::vector<Part> parts;
+  Index cells = 0;
+  for (const Json& section : grid.is_array() && !grid.empty() ? grid : Json::array({grid})) {
+    Part& part = parts.emplace_back(Part{section_of(section, "grid")});
+    part.variants = chosen_variants(member(part.axes, kVariantKey), variants);
+    part.axes.erase(kVariantKey);
+    if (keys_of(part.axes) != keys_of(parts.front().axes)) {
+      throw InputError("grid: every part must vary the same keys, but one has {} and another {}",
+                       to_text(keys_of(parts.front().axes)), to_text(keys_of(part.axes)));
+    }
+    for (const auto& [key, axis] : part.axes.items()) {
+      axis = axis_values(key, axis);
+      part.points *= std::ssize(axis);
+      require_within_limit(part.points);
+    }
+    require_within_limit(cells += part.points * std::ssize(part.variants));
+  }
+  return parts;
+}
+
+Config config_of(const Cell& cell, Json config, const Json& changes, const Path& folder) {
+  for (const std::string& key : keys_of(cell.settings)) {
+    if (changes.contains(key)) {
+      throw InputError("{} is set both by the grid and by the variant \"{}\"", key, cell.variant);
+    }
+  }
+  try {
+    for (const Json& source : {changes, cell.settings}) {
+      for (const auto& [key, value] : source.items()) set_config_key(config, key, value, folder);
+    }
+    return parse_config(config);
+  } catch (const InputError& error) {
+    throw InputError("in the cell {}: {}", cell.describe(), error.what());
+  }
 }
 
 Json read_base(const Json& sweep, const Path& folder) {
@@ -67,49 +151,30 @@ Grid read_sweep(const Path& path, const std::vector<std::string>& overrides) {
   const Path folder = absolute(path).parent_path();
   Json base = read_base(sweep, folder);
   apply_overrides(base, overrides);
-  Json axes = section_of(sweep, "grid");
-  Json variants = section_of(sweep, "variants");
+  Json variants = section_of(member(sweep, "variants"), "variants");
   if (variants.empty()) variants[""] = Json::object();
-
-  Index per_variant = 1;
-  for (const auto& [key, axis] : axes.items()) {
-    axis = axis_values(key, axis);
-    per_variant *= std::ssize(axis);
-    if (per_variant * std::ssize(variants) > kMostCells) {
-      throw InputError("the sweep has more cells than the limit of {}", kMostCells);
-    }
-  }
-  Grid grid;
-  if (const Json& paired = member(sweep, "paired"); !paired.is_null()) {
-    if (!paired.is_string() || !axes.contains(paired)) {
-      throw InputError("paired must name a key of the grid");
-    }
-    grid.paired_key = paired.get<std::string>();
-  }
   for (const auto& [name, changes] : variants.items()) {
     if (!changes.is_object()) {
       throw InputError("variants: \"{}\" must be a section of config keys", name);
     }
-    for (Index index = 0; index < per_variant; ++index) {
-      Cell& cell = grid.cells.emplace_back(Cell{name, Json::object()});
-      Index stride = per_variant;
-      for (const auto& [key, axis] : axes.items()) {
-        if (changes.contains(key)) {
-          throw InputError("{} is set both by the grid and by the variant \"{}\"", key, name);
-        }
-        stride /= std::ssize(axis);
-        cell.settings[key] = axis[index / stride % std::ssize(axis)];
-      }
-      Json config = base;
-      try {
-        for (const Json& source : {changes, cell.settings}) {
-          for (const auto& [key, value] : source.items()) {
-            set_config_key(config, key, value, folder);
-          }
-        }
-        cell.config = parse_config(config);
-      } catch (const InputError& error) {
-        throw InputError("in the cell {}: {}", cell.describe(), error.what());
+  }
+  const std::vector<Part> parts = read_parts(member(sweep, "grid"), variants);
+
+  Grid grid;
+  if (const Json& paired = member(sweep, "paired"); !paired.is_null()) {
+    if (!paired.is_string() || !parts.front().axes.contains(paired)) {
+      throw InputError("paired must name a key of the grid");
+    }
+    grid.paired_key = paired.get<std::string>();
+  }
+  std::map<std::string, const Part*> owners;  // where parts overlap, the first has the cell
+  for (const Part& part : parts) {
+    for (const std::string& name : part.variants) {
+      for (Index index = 0; index < part.points; ++index) {
+        Cell cell{name, part.point(index)};
+        if (owners.try_emplace(cell.describe(), &part).first->second != &part) continue;
+        cell.config = config_of(cell, base, variants[name], folder);
+        grid.cells.push_back(std::move(cell));
       }
     }
   }

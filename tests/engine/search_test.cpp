@@ -94,6 +94,40 @@ TEST_F(Searches, ASweepRecordsDivergenceAndRedoesNothingAsItGrows) {
   EXPECT_EQ(contents("out/cells/0001/summary.json"), finished);
 }
 
+TEST_F(Searches, ALaterPartOfTheGridRefinesSomeVariants) {
+  put("sweep.json",
+      R"({"base": "tiny.json", "variants": {"a": {"lora.rank": 1}, "b": {"lora.rank": 3}},
+      "grid": [{"optimizer.lr": [0.01, 0.1], "seed": [0]},
+               {"variant": ["b"], "optimizer.lr": [0.1], "seed": [0, 1, 2]}]})");
+  const Json summary = succeed("loramuon sweep sweep.json --out out");
+  Json seeds;
+  for (const Json& group : summary["groups"]) {
+    for (const Json& rate : group["rates"])
+      seeds.push_back({group["name"], rate["lr"], rate["seeds"]});
+  }
+  EXPECT_EQ(seeds,
+            Json::parse(R"([["a", 0.01, 1], ["a", 0.1, 1], ["b", 0.01, 1], ["b", 0.1, 3]])"));
+}
+
+TEST_F(Searches, FinishedCellsAreTakenFromAnotherSweepUnlessTheCorpusHasChanged) {
+  put("first.json", R"({"base": "tiny.json", "grid": {"seed": [0, 1]}})");
+  put("second.json", R"({"base": "tiny.json", "grid": {"seed": [1, 2]}})");
+  succeed("loramuon sweep first.json --out first");
+  const Finished second = run("loramuon sweep second.json --out second --reuse first");
+  EXPECT_TRUE(contains(second.err, "[1/1] seed=2"));
+  EXPECT_EQ(second.json()["completed"], 2);
+  EXPECT_EQ(contents("second/cells/0000/summary.json"), contents("first/cells/0001/summary.json"));
+  EXPECT_EQ(weights("second/cells/0000/model.safetensors"),
+            weights("first/cells/0001/model.safetensors"));
+
+  expect_refusal("loramuon sweep second.json --out third --reuse first/cells",
+                 {"not the folder of a sweep"});
+  put("corpus.txt", contents("corpus.txt") + contents("corpus.txt"));
+  expect_refusal("loramuon sweep second.json --out third --reuse first", {"corpus", "changed"});
+  expect_refusal("loramuon sweep first.json --out first --resume", {"corpus", "changed"});
+  EXPECT_FALSE(exists(at("third")));
+}
+
 TEST_F(Searches, EveryCellIsCheckedBeforeAnyRuns) {
   const auto refuses = [&](const char* rest, const Words& words) {
     put("sweep.json", fmt::format(R"({{"base": "tiny.json", {}}})", rest));
@@ -102,6 +136,8 @@ TEST_F(Searches, EveryCellIsCheckedBeforeAnyRuns) {
   refuses(R"("grid": {"model.heads": [2, 5]})", {"model.heads=5"});
   refuses(R"("grid": {"train.sequence_length": [8, 9999]})", {"too short"});
   refuses(R"("grid": {"seed": []})", {"list of values"});
+  refuses(R"("grid": [{"seed": [0]}, {"model.heads": [2]}])", {"the same keys", "model.heads"});
+  refuses(R"("grid": {"variant": ["b"]}, "variants": {"a": {}})", {"[\"b\"]", "[\"a\"]"});
   refuses(R"("gird": {})", {"did you mean \"grid\""});
   refuses(
       R"("grid": {"a": {"from": 1, "to": 2, "count": 1000}, "b": {"from": 1, "to": 2, "count": 1000}})",
