@@ -134,5 +134,22 @@ TEST_F(UsersFiles, BadCorporaAreRefusedWithCauseAndCure) {
                  {"not in the run's vocabulary", "byte"});
 }
 
+// Not quick, since the sanitizers keep freed memory.
+using SlowUsersFiles = Workspace;
+
+TEST_F(SlowUsersFiles, ALargeCorpusIsHeldInMemoryOnce) {
+  const std::string page = sample_text(1000);
+  std::string text;
+  while (text.size() < 64'000'000) text += page;
+  put("large.txt", text);
+  const auto peak = [&](const char* corpus) {
+    return succeed(fmt::format(
+        "loramuon bench tiny.json --device cpu --threads 1 --steps 1 --set data.train={}",
+        corpus))["peak_memory_bytes"]
+        .get<double>();
+  };
+  EXPECT_NEAR((peak("large.txt") - peak("corpus.txt")) / static_cast<double>(text.size()), 1, 0.25);
+}
+
 }  // namespace
 }  // namespace loramuon

@@ -1,4 +1,5 @@
 #include "engine/batch_sampler.h"
+#include "engine/device_model.h"
 #include "engine/generator.h"
 #include "engine/metrics_log.h"
 #include "tests/support/workspace.h"
@@ -39,6 +40,24 @@ TEST_F(Training, SpeedSettingsChangeTheLossOnlyByRounding) {
   EXPECT_GT(largest_difference(losses("bf16"), losses("plain")), 2e-5);
   succeed(train("reseeded", "--set seed=1"));
   EXPECT_GT(largest_difference(losses("reseeded"), losses("plain")), 1e-2);
+}
+
+TEST_F(Training, ATokenTableChangesTheLossOnlyByRounding) {
+  const auto uses_table = [&](Index threads) {
+    const Job job = prepare_job(parse_config(read_config_json(at("tiny.json"), {})));
+    return choose_layout(job, *make_cpu_device(threads), Purpose::train, 30).workload.token_table;
+  };
+  ASSERT_TRUE(uses_table(2));
+  ASSERT_FALSE(uses_table(6));
+  for (const Index rank : {0, 3}) {
+    const std::string settings = fmt::format(
+        "--set lora.rank={} --set train.batch_size=30 --set train.micro_batch_size=4 ", rank);
+    const Json direct = succeed(train("direct", settings + "--threads 6"));
+    EXPECT_NEAR(succeed(train("table", settings + "--threads 2"))["val_loss"], direct["val_loss"],
+                2e-5);
+    EXPECT_LT(largest_difference(losses("table"), losses("direct")), 2e-5) << rank;
+    for (const char* folder : {"direct", "table"}) remove_all(at(folder));
+  }
 }
 
 TEST_F(Training, TheRunFolderRepeatsItselfAndIsNeverOverwritten) {
@@ -134,6 +153,16 @@ TEST_F(Training, EachEpochVisitsEveryExampleOnce) {
       std::is_permutation(order.begin(), order.begin() + 5, std::array{0, 1, 2, 3, 4}.begin()));
   EXPECT_TRUE(std::is_permutation(order.begin(), order.begin() + 5, order.begin() + 5));
   EXPECT_FALSE(std::equal(order.begin(), order.begin() + 5, order.begin() + 5));
+}
+
+TEST_F(Training, EachCommandsHelpHasAnExample) {
+  for (const char* name : {"train", "plan", "eval", "sample", "export", "tokenize", "sweep", "tune",
+                           "report", "probe", "bench", "doctor", "schema"}) {
+    const Finished help = run(fmt::format("loramuon {} --help", name));
+    EXPECT_EQ(help.status, 0);
+    EXPECT_TRUE(contains(help.out, fmt::format("Example:\n  loramuon {}", name)));
+  }
+  EXPECT_TRUE(run("loramuon --version").out.starts_with("loramuon "));
 }
 
 TEST_F(Training, TheInspectionCommandsReport) {
