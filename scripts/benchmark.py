@@ -19,7 +19,6 @@ JOBS = {
     "rank2": ("paper/rank2.json", 11),
     "gpt2": ("finetune/gpt2.json", 1),
 }
-COMPARED_STEPS = 10
 # Training amplifies rounding, and the two sides round to bf16 in different places.
 LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2}
 
@@ -39,8 +38,8 @@ def prepare(engine: Engine, config: Path, corpus: Path, folder: Path, precision:
     return completed
 
 
-def first_losses(engine: Engine, config: Path, folder: Path) -> list[float]:
-    engine("train", config, "--out", folder, "--stop-after", COMPARED_STEPS)
+def first_losses(engine: Engine, config: Path, folder: Path, steps: int) -> list[float]:
+    engine("train", config, "--out", folder, "--stop-after", steps)
     lines = (folder / "metrics.jsonl").read_text().splitlines()
     return [json.loads(line)["loss"] for line in lines]
 
@@ -65,13 +64,17 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
     engine = Engine(arguments.binary, *options)
     name, steps = JOBS[job]
     config = prepare(engine, ROOT / "configs" / name, arguments.corpus, folder, precision)
-    losses = first_losses(engine, config, folder / "ours")
+    compared = arguments.compared_steps
+    losses = first_losses(engine, config, folder / "ours", compared)
     rounds: dict[str, list[dict[str, Any]]] = {"ours": [], "eager": [], "compiled": []}
     gap = 0.0
     with ExitStack() as stack:
         peers = {}
         # The compiled peer only needs to warm up: it is the same program.
-        for mode, flags in (("eager", []), ("compiled", ["--compile", "--first-steps", "2"])):
+        for mode, flags in (
+            ("eager", ["--first-steps", str(compared)]),
+            ("compiled", ["--compile", "--first-steps", str(min(compared, 2))]),
+        ):
             command = [sys.executable, str(ROOT / "scripts/torch_peer.py"), str(folder)]
             peers[mode] = stack.enter_context(
                 subprocess.Popen(
@@ -83,10 +86,11 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
             )
             theirs = exchange(peers[mode])
             gap = max(gap, *(abs(a - b) for a, b in zip(losses, theirs, strict=False)))
+        # A shared machine's speed drifts, so each peer is timed right beside the engine.
         for _ in range(arguments.rounds):
+            rounds["eager"].append(exchange(peers["eager"], steps))
             rounds["ours"].append(engine("bench", config, "--steps", steps, "--no-profile"))
-            for mode, peer in peers.items():
-                rounds[mode].append(exchange(peer, steps))
+            rounds["compiled"].append(exchange(peers["compiled"], steps))
 
     times = {side: [entry["ms_per_step"] for entry in entries] for side, entries in rounds.items()}
     faster = min(peers, key=lambda mode: statistics.median(times[mode]))
@@ -106,6 +110,9 @@ def main() -> int:
     )
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--compared-steps", type=int, default=10, help="first steps whose losses must agree"
+    )
     arguments = parser.parse_args()
     print(
         "| job | precision | ours, ms | eager | compiled | ratio | ours, MB | PyTorch | loss gap |"
