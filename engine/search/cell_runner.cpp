@@ -39,9 +39,9 @@ void require_sweep_format(const Path& marker) {
 
 bool is_finished(const Path& run) {
   const Path summary = RunPaths{run}.summary();
-  return exists(summary) && is_final({.status = reading(summary.string(), [&] {
-                                        return read_json(summary).at("status").get<std::string>();
-                                      })});
+  if (!exists(summary)) return false;
+  return reading(summary.string(),
+                 [&] { return is_final({.status = read_json(summary).at("status")}); });
 }
 
 // The summary goes last, since it is what says that a run is finished.
