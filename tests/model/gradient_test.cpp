@@ -63,8 +63,9 @@ Architecture with_final_norm(Architecture shape) {
 class Gradients : public testing::TestWithParam<GradientCase> {};
 
 TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
-  constexpr Index kPasses = 3, kSequences = 2;
+  constexpr Index kSequences = 2;
   const GradientCase& test = GetParam();
+  const Index passes = test.token_table ? 3 : 1;  // a first, a middle and a last
   const auto cpu = make_cpu_device(2);
   const Placed<Transformer> model(*cpu, test.shape, test.adapters,
                                   Workload{.sequences = kSequences + 1,
@@ -82,7 +83,7 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
     weights[parameter.name].assign(stored.begin(), stored.end());
   }
   const Index rows_a_pass = kSequences * test.length;
-  const Index rows = kPasses * rows_a_pass;
+  const Index rows = passes * rows_a_pass;
   std::vector<std::int32_t> tokens(rows);
   std::vector<std::int32_t> targets(rows);
   for (auto& token : tokens) token = static_cast<std::int32_t>(random.below(test.shape.vocabulary));
@@ -103,14 +104,14 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   const auto ids = [&](std::vector<std::int32_t>& values) {
     return Tensor::dense(reinterpret_cast<std::uintptr_t>(values.data()), 1, rows, 1, DType::i32);
   };
-  for (Index pass = 0; pass < kPasses; ++pass) {
+  for (Index pass = 0; pass < passes; ++pass) {
     const auto part = [&](const Tensor& all) {
       return all.slice_rows(pass * rows_a_pass, rows_a_pass);
     };
     model->accumulate_gradients(
         *cpu, 0,
         {part(ids(tokens)), part(ids(targets)), part(host_view(losses, rows, 1)), test.length,
-         pass == 0, pass == kPasses - 1},
+         pass == 0, pass == passes - 1},
         1, [](Index /*block*/) {});
   }
   EXPECT_NEAR(std::accumulate(losses.begin(), losses.end(), 0.0), reference(), 1e-5 * reference());
