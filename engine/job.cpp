@@ -178,6 +178,9 @@ Job prepare_job(const Config& config, const Job* similar) {
   }
   Job job{describe_model(config)};
   job.data = std::make_shared<Splits>(load_splits(job));
+  job.fingerprints = std::async(std::launch::deferred, [data = job.data] {
+    return Fingerprints{data->train.fingerprint(), data->validation.fingerprint()};
+  });
   return job;
 }
 

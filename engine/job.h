@@ -1,5 +1,7 @@
 #pragma once
 
+#include <future>
+
 #include "data/corpus.h"
 #include "engine/base_model.h"
 #include "engine/config.h"
@@ -21,9 +23,16 @@ struct Splits {
   Index cut_examples = 0, skipped_examples = 0;
 };
 
+struct Fingerprints {
+  std::string train, validation;
+};
+
 // A config with its files read and checked: whatever can be wrong with the input is found here.
 struct Job : ModelSpec {
   std::shared_ptr<const Splits> data;
+  // They read all the data, so they are taken on first use, and once for all the jobs that share
+  // it.
+  std::shared_future<Fingerprints> fingerprints;
 };
 
 // With `tokenizer` unset, one is made as the config says.

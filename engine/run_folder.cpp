@@ -35,8 +35,8 @@ Json manifest_of(const Job& job) {
           {"config", to_json(job.config)},
           {"tokenizer", describe_tokenizer(job.tokenizer_spec)},
           {"base_model", job.base ? Json(job.base->identity()) : Json()},
-          {"train_data", job.data->train.fingerprint()},
-          {"validation_data", job.data->validation.fingerprint()}};
+          {"train_data", job.fingerprints.get().train},
+          {"validation_data", job.fingerprints.get().validation}};
 }
 
 Json read_manifest(const RunPaths& run) {

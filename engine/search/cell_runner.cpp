@@ -19,13 +19,15 @@ constexpr const char* kMarkerFile = "sweep.json";
 // Written when a cell gets its folder, before it runs.
 constexpr const char* kCellFile = "cell.json";
 
+std::string identity_of(const Config& config) { return to_text(to_json(config)); }
+
 std::map<std::string, std::string> folders_by_config(const Path& cells) {
   std::map<std::string, std::string> folders;
   if (!exists(cells)) return folders;
   for (const auto& entry : std::filesystem::directory_iterator(cells)) {
     if (!exists(entry.path() / kCellFile)) continue;
     // Parsing fills in the keys that later releases have added.
-    folders[to_text(to_json(parse_config(read_json(entry.path() / kCellFile))))] =
+    folders[identity_of(parse_config(read_json(entry.path() / kCellFile)))] =
         "cells/" + entry.path().filename().string();
   }
   return folders;
@@ -108,7 +110,7 @@ void CellRunner::reuse(const Path& other, const std::vector<Cell>& cells) {
   require_sweep_format(other / kMarkerFile);
   const auto folders = folders_by_config(other / "cells");
   for (const Cell& cell : cells) {
-    const auto twin = folders.find(to_text(to_json(cell.config)));
+    const auto twin = folders.find(identity_of(cell.config));
     if (twin == folders.end() || !is_finished(other / twin->second)) continue;
     require_same_files(other / twin->second, cell);
     reusable_.try_emplace(twin->first, other / twin->second);
@@ -144,12 +146,11 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
     auto known = folders_by_config(folder_ / "cells");
     Index number = std::ssize(known);
     for (const Cell& cell : cells) {
-      const Json config = to_json(cell.config);
-      const auto [place, fresh] = known.try_emplace(to_text(config));
+      const auto [place, fresh] = known.try_emplace(identity_of(cell.config));
       auto& [identity, folder] = *place;
       if (fresh) {
         while (!create_directory(folder_ / (folder = fmt::format("cells/{:04}", number)))) ++number;
-        write_json(folder_ / folder / kCellFile, config);
+        write_json(folder_ / folder / kCellFile, to_json(cell.config));
       }
       const auto twin = reusable_.find(identity);
       if (twin != reusable_.end() && !is_finished(folder_ / folder)) {
@@ -161,7 +162,7 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
   const auto folders = folders_by_config(folder_ / "cells");
   std::vector<Outcome> outcomes;
   for (const Cell& cell : cells) {
-    const auto found = folders.find(to_text(to_json(cell.config)));
+    const auto found = folders.find(identity_of(cell.config));
     if (found == folders.end()) {
       throw InputError("{} must be on a file system that all ranks share", folder_.string());
     }
