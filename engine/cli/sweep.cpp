@@ -33,10 +33,11 @@ ExitStatus run_sweep(const Invocation& call) {
   const ExitStatus status = summary["status"] == "completed" ? kDone : kFailed;
   if (status != kDone) log_info("stopped; continue with --resume");
   if (!arguments.json) {  // a reader gets the headlines, and the rest is in the report
-    Json best;
+    Json best = Json::object();
     for (const Json& group : summary["groups"]) {
+      if (group["best_lr"].is_null()) continue;
       best[group["name"].get<std::string>()] = {{"lr", group["best_lr"]},
-                                                {"val_loss", member(group, "best_val_loss")}};
+                                                {"val_loss", group["best_val_loss"]}};
     }
     summary = {{"best", best},
                {"completed", summary["completed"]},

@@ -91,13 +91,15 @@ std::string draw_frame(const Chart& chart, const Axis& x, const Axis& y) {
 }
 
 std::string draw_series(const Chart& chart, std::size_t index, const Axis& x, const Axis& y) {
-  const char* colour = kColours.at(index % kColours.size());
+  const Series& series = chart.series[index];
+  const char* colour = kColours.at(series.style % kColours.size());
   const std::string solid = fmt::format(R"(stroke="{}" stroke-width="1.6" fill="none")", colour);
-  const std::string dashed = fmt::format(R"({} stroke-dasharray="{}")", solid,
-                                         kDashes.at(index / kColours.size() % kDashes.size()));
+  const std::string dashed =
+      fmt::format(R"({} stroke-dasharray="{}")", solid,
+                  kDashes.at(series.style / kColours.size() % kDashes.size()));
   std::string path;
   std::string marks;
-  for (const ChartPoint& point : chart.series[index].points) {
+  for (const ChartPoint& point : series.points) {
     if (!x.can_show(point.x) || !y.can_show(point.y)) continue;
     const double across = x.pixel(point.x);
     const auto circle = [&](int radius, const std::string& style) {
@@ -109,7 +111,7 @@ std::string draw_series(const Chart& chart, std::size_t index, const Axis& x, co
       marks += svg_line(across, y.pixel(point.y - point.error), across,
                         y.pixel(point.y + point.error), solid);
     }
-    if (chart.dots || chart.series[index].points.size() == 1) {
+    if (chart.dots || series.points.size() == 1) {
       marks += circle(3, fmt::format("fill=\"{}\"", colour));
     }
     if (point.marked) marks += circle(8, solid);
@@ -117,7 +119,7 @@ std::string draw_series(const Chart& chart, std::size_t index, const Axis& x, co
   if (!chart.categories) marks += fmt::format("<polyline points=\"{}\" {}/>\n", path, dashed);
   const double legend = kTop + 6 + kLegendLine * static_cast<double>(index);
   return marks + svg_line(kLegendLeft, legend, kLegendLeft + 20, legend, dashed) +
-         svg_text(kLegendLeft + 26, legend + 4, "start", chart.series[index].name);
+         svg_text(kLegendLeft + 26, legend + 4, "start", series.name);
 }
 
 }  // namespace

@@ -15,6 +15,7 @@ struct ChartPoint {
 struct Series {
   std::string name;
   std::vector<ChartPoint> points;
+  std::size_t style = 0;  // picks its colour and dashes
 };
 
 struct Chart {

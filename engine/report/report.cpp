@@ -41,6 +41,9 @@ class Page {
   void figure(const std::string& file, Chart chart) {
     std::erase_if(chart.series, [](const Series& series) { return series.points.empty(); });
     if (chart.series.empty()) return;
+    for (Series& series : chart.series) {
+      series.style = styles_.try_emplace(series.name, styles_.size()).first->second;
+    }
     const std::string svg = to_svg(chart);
     write_file(folder_ / file, svg);
     body_ += fmt::format("<figure>{}</figure>\n", svg);
@@ -80,6 +83,7 @@ table {{ border-collapse: collapse; }} td, th {{ padding: .25em .8em; border-bot
  private:
   Path folder_;
   std::string body_;
+  std::map<std::string, std::size_t> styles_;  // a name looks the same in every figure
 };
 
 void add_curves(Page& page, const std::vector<std::pair<std::string, Path>>& runs) {

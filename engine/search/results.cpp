@@ -77,7 +77,14 @@ Json summarize_group(const std::string& name, const Outcomes& group, Json& warni
   }
   if (!best) return summary;
   const RatePoint& winner = points[*best];
-  const bool at_edge = points.size() > 1 && (*best == 0 || *best + 1 == points.size());
+  // In a stopped sweep, the grid ends where the results do.
+  const auto is_bounded = [&](auto beyond) {
+    return std::any_of(points.begin(), points.end(), [&](const RatePoint& other) {
+      return beyond(other.lr, winner.lr) && other.seeds + other.diverged > 0;
+    });
+  };
+  const bool at_edge =
+      points.size() > 1 && !(is_bounded(std::less()) && is_bounded(std::greater()));
   if (at_edge) {
     warnings.push_back(
         fmt::format("{}: the best rate, {}, is at the edge of the grid", name, winner.lr));

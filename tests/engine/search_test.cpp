@@ -30,6 +30,14 @@ TEST(SweepSummary, GivesMeansErrorsAndWarnings) {
                                        "all: the best rate, 0.1, is within noise of 0.3"}));
 }
 
+TEST(SweepSummary, ARateThatHasNotRunDoesNotBracketTheBest) {
+  std::vector outcomes = {outcome_with(0.1, 0, 2.2), outcome_with(0.3, 0, 2.1),
+                          outcome_with(1, 0, {})};
+  EXPECT_EQ(summarize_sweep(outcomes, "")["groups"][0]["at_edge"], false);
+  outcomes.back().status = "pending";
+  EXPECT_EQ(summarize_sweep(outcomes, "")["groups"][0]["at_edge"], true);
+}
+
 TEST(SweepSummary, PairsRunsBySeed) {
   std::vector<Outcome> outcomes;
   for (Index seed = 0; seed < 3; ++seed) {
@@ -107,6 +115,19 @@ TEST_F(Searches, ALaterPartOfTheGridRefinesSomeVariants) {
   }
   EXPECT_EQ(seeds,
             Json::parse(R"([["a", 0.01, 1], ["a", 0.1, 1], ["b", 0.01, 1], ["b", 0.1, 3]])"));
+}
+
+TEST_F(Searches, AGroupKeepsItsColourInAFigureThatOthersAreMissingFrom) {
+  put("sweep.json", R"({"base": "tiny.json", "grid": {"seed": [0]},
+      "variants": {"a": {"lora.rank": 0}, "b": {"train.diagnostics_every": 2}}})");
+  succeed("loramuon sweep sweep.json --out out");
+  const auto legend_style_of_b = [&](const char* figure) {
+    const std::string svg = contents(figure);
+    const std::size_t style = svg.rfind("stroke=", svg.find(">b</text>"));
+    return svg.substr(style, svg.find("/>", style) - style);
+  };
+  EXPECT_EQ(contents("out/alignment.svg").find(">a</text>"), std::string::npos);
+  EXPECT_EQ(legend_style_of_b("out/alignment.svg"), legend_style_of_b("out/rates.svg"));
 }
 
 TEST_F(Searches, FinishedCellsAreTakenFromAnotherSweepUnlessTheCorpusHasChanged) {
