@@ -23,9 +23,12 @@ JOBS = {
 LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2}
 
 
-def prepare(engine: Engine, config: Path, corpus: Path, folder: Path, precision: str) -> Path:
+def prepare(engine: Engine, config: Path, arguments: Any, folder: Path, precision: str) -> Path:
     """Leaves the initial weights and the tokens for the peer. Returns the completed config."""
+    corpus = arguments.corpus
     settings = {"data__train": corpus.resolve(), "train__precision": precision}
+    if arguments.batch:
+        settings["train__batch_size"], settings["train__sequence_length"] = arguments.batch
     small_split = {"data__validation": folder / "validation.txt", "data__validation_fraction": 0}
     (folder / "validation.txt").write_text(corpus.read_text()[:300])
     engine("train", config, "--out", folder / "run", "--stop-after", 0, **settings, **small_split)
@@ -63,7 +66,7 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
     options = ("--device", arguments.device, "--threads", str(arguments.threads))
     engine = Engine(arguments.binary, *options)
     name, steps = JOBS[job]
-    config = prepare(engine, ROOT / "configs" / name, arguments.corpus, folder, precision)
+    config = prepare(engine, ROOT / "configs" / name, arguments, folder, precision)
     compared = arguments.compared_steps
     losses = first_losses(engine, config, folder / "ours", compared)
     rounds: dict[str, list[dict[str, Any]]] = {"ours": [], "eager": [], "compiled": []}
@@ -84,7 +87,8 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
                     text=True,
                 )
             )
-            theirs = exchange(peers[mode])
+        for peer in peers.values():  # their first steps are not timed, so they run side by side
+            theirs = exchange(peer)
             gap = max(gap, *(abs(a - b) for a, b in zip(losses, theirs, strict=False)))
         # A shared machine's speed drifts, so each peer is timed right beside the engine.
         for _ in range(arguments.rounds):
@@ -112,6 +116,9 @@ def main() -> int:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument(
         "--compared-steps", type=int, default=10, help="first steps whose losses must agree"
+    )
+    parser.add_argument(
+        "--batch", type=int, nargs=2, metavar=("ROWS", "LENGTH"), help="in place of each job's own"
     )
     arguments = parser.parse_args()
     print(

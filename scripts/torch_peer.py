@@ -1,7 +1,7 @@
 """The engine's jobs in idiomatic PyTorch: the peer that benchmark.py times.
 
 Reads a run folder that was stopped at step 0, so that both sides start from the same weights and
-draw the same batches. Prints the first ten losses, then times steps whenever asked on stdin.
+draw the same batches. Prints the first losses, then times steps whenever asked on stdin.
 """
 
 import argparse
@@ -40,7 +40,6 @@ ROOT_COEFFICIENTS = (
     (1.874999066623701, -1.2499981332141676, 0.37499906659046633),
     (1.875, -1.25, 0.375),
 )
-COMPARED_STEPS = 10
 
 
 def msign(x: Tensor) -> Tensor:
@@ -264,7 +263,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--compile", action="store_true")
-    parser.add_argument("--first-steps", type=int, default=COMPARED_STEPS)
+    parser.add_argument("--first-steps", type=int, default=10)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     peer = Peer(arguments.folder, arguments.device, arguments.compile)
