@@ -1,6 +1,7 @@
 #include "engine/device_model.h"
 
 #include <array>
+#include <atomic>
 #include <cmath>
 #include <numeric>
 
@@ -21,13 +22,28 @@ constexpr Index kRowsOnAllCores = 1024;
 constexpr Index kRowsOnAGpu = 8192;
 // Up to this length attention weights are smaller than the other activations, and worth keeping.
 constexpr Index kLongestWithMemo = 256;
-// A token table must stay in cache, and each of its rows must stand for several of a step's.
+// A token table must stay in cache, and each of its rows must stand for several of a portion's.
 constexpr Index kLargestTokenTable = 512, kFewestUsesOfATableRow = 4;
 
-bool suits_token_table(const Architecture& shape, Index tokens_on_a_lane) {
+// Cores differ in speed, so a lane's worth of sequences is cut into portions that shrink, and the
+// faster lanes take more of the small ones. The cuts are in eighths.
+constexpr Index kEighths = 8, kPortionsOnALane = 3;
+constexpr std::array<Index, kPortionsOnALane + 1> kCuts = {0, 5, 7, kEighths};
+// Fewer do not pay for a portion's own gradients.
+constexpr Index kFewestRowsInAPortion = 512;
+
+Share portion_of(Index sequences, Index portion, const Workload& workload) {
+  const Share whole = share_of(sequences, portion % workload.lanes, workload.lanes);
+  if (workload.portions == workload.lanes) return whole;
+  const auto cut = [&](Index index) { return whole.count * kCuts.at(index) / kEighths; };
+  const Index round = portion / workload.lanes;
+  return {whole.begin + cut(round), cut(round + 1) - cut(round)};
+}
+
+bool suits_token_table(const Architecture& shape, Index tokens_in_a_portion) {
   return !shape.pretrained() &&
          shape.vocabulary <=
-             std::min(kLargestTokenTable, tokens_on_a_lane / kFewestUsesOfATableRow);
+             std::min(kLargestTokenTable, tokens_in_a_portion / kFewestUsesOfATableRow);
 }
 
 }  // namespace
@@ -52,16 +68,22 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
                            ? train.micro_batch_size
                            : std::max<Index>(rows / train.sequence_length, 1);
   const Index on_a_lane = ceil_div(sequences, lanes);
+  const bool balanced =
+      lanes > 1 && trained * kPortionsOnALane <= kMostParametersForLanes &&
+      sequences / lanes / kEighths * train.sequence_length >= kFewestRowsInAPortion;
+  const Index portions_on_a_lane = balanced ? kPortionsOnALane : 1;
   return {sequences,
           {.purpose = purpose,
            .lanes = lanes,
+           .portions = lanes * portions_on_a_lane,
            .sequences = std::min(wanted, on_a_lane),
            .length = train.sequence_length,
            .precision = train.precision,
            .recompute = train.recompute,
            .attention_memo = device.is_host() && train.sequence_length <= kLongestWithMemo,
            .token_table = device.is_host() &&
-                          suits_token_table(spec.architecture, on_a_lane * train.sequence_length)}};
+                          suits_token_table(spec.architecture, on_a_lane * train.sequence_length /
+                                                                   portions_on_a_lane)}};
 }
 
 DeviceModel::DeviceModel(Arenas& arenas, const ModelSpec& spec, const Layout& chosen,
@@ -81,17 +103,20 @@ DeviceModel::DeviceModel(Arenas& arenas, const ModelSpec& spec, const Layout& ch
 void DeviceModel::for_each_pass(Device& device, Index sequences,
                                 Callback<const LanePass&> run) const {
   const Workload& workload = layout.workload;
+  std::atomic<Index> next_portion = workload.lanes;
   device.on_lanes(workload.lanes, [&](Device& lane_device, Index lane) {
-    const Share share = share_of(sequences, lane, workload.lanes);
-    for (Index done = 0; done < share.count; done += workload.sequences) {
-      const Index count = std::min(workload.sequences, share.count - done);
-      const auto rows = [&](const Tensor& all) {
-        return all.slice_rows((share.begin + done) * workload.length, count * workload.length);
-      };
-      run({lane_device,
-           lane,
-           {rows(tokens), rows(targets), rows(losses), workload.length, done == 0,
-            done + count == share.count}});
+    for (Index portion = lane; portion < workload.portions; portion = next_portion++) {
+      const Share share = portion_of(sequences, portion, workload);
+      for (Index done = 0; done < share.count; done += workload.sequences) {
+        const Index count = std::min(workload.sequences, share.count - done);
+        const auto rows = [&](const Tensor& all) {
+          return all.slice_rows((share.begin + done) * workload.length, count * workload.length);
+        };
+        run({lane_device,
+             lane,
+             {rows(tokens), rows(targets), rows(losses), workload.length, done == 0,
+              done + count == share.count, portion}});
+      }
     }
   });
 }

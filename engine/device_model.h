@@ -28,7 +28,8 @@ struct DeviceModel {
   DeviceModel(Arenas& arenas, const ModelSpec& spec, const Layout& chosen,
               const OptimizerSetup& setup = {});
 
-  // Splits the first `sequences` of the token buffers into passes, and runs each on its lane.
+  // Splits the first `sequences` of the token buffers into portions and those into passes. A lane
+  // that is free takes the next portion.
   void for_each_pass(Device& device, Index sequences, Callback<const LanePass&> run) const;
 
   Layout layout;

@@ -9,7 +9,7 @@ namespace {
 
 // Steps in flight on a GPU before the host reads their losses.
 constexpr Index kGpuBurst = 16;
-// The lanes' gradients are added in this many rows, for the threads to share.
+// The portions' gradients are added in this many rows, for the threads to share.
 constexpr Index kGradientRows = 64;
 
 OptimizerSetup optimizer_setup(const ModelSpec& spec, const Budget& budget,
@@ -137,12 +137,12 @@ void Stepper::queue(Index step) {
 
 void Stepper::run_step(bool diagnose) {
   const Transformer& model = state_->model;
-  const auto gradients = [&](Index lane) {
-    const Tensor flat = model.parameters().gradients(lane);
+  const auto gradients = [&](Index portion) {
+    const Tensor flat = model.parameters().gradients(portion);
     return flat.reshape(1, kGradientRows, flat.size() / kGradientRows);
   };
   state_->for_each_pass(device_, share_.count, [&](const LanePass& pass) {
-    if (pass.batch.first) pass.device.zero(gradients(pass.lane));
+    if (pass.batch.first) pass.device.zero(gradients(pass.batch.portion));
     model.accumulate_gradients(pass.device, pass.lane, pass.batch, state_->loss_scale,
                                [&](Index block) {
                                  if (pass.batch.last && !block_buckets_.empty()) {
@@ -151,8 +151,8 @@ void Stepper::run_step(bool diagnose) {
                                });
   });
   // In a fixed order, so that a run repeats bit for bit.
-  for (Index lane = 1; lane < state_->layout.workload.lanes; ++lane) {
-    device_.combine(gradients(0), 1, gradients(0), 1, gradients(lane));
+  for (Index portion = 1; portion < state_->layout.workload.portions; ++portion) {
+    device_.combine(gradients(0), 1, gradients(0), 1, gradients(portion));
   }
   device_.run(Reduce{state_->loss, Reduction::sum, state_->losses});
   if (collectives_) {

@@ -26,7 +26,7 @@ const Parameter* ParameterStore::add_factors(const std::string& name, Index outp
   return &a;
 }
 
-void ParameterStore::place(Arena& arena, Index lanes) {
+void ParameterStore::place(Arena& arena, Index portions) {
   for (Parameter& parameter : parameters_) {
     if (!parameter.frozen) continue;
     parameter.value = arena.take(parameter.rows, parameter.cols,
@@ -36,10 +36,10 @@ void ParameterStore::place(Arena& arena, Index lanes) {
   Arena gradients;
   place_trainable(values, gradients, false);  // measures the flat buffer
   values_ = arena.take(1, values.bytes() / size_of(DType::f32));
-  gradients_ = arena.take(lanes, 1, values_.cols);
+  gradients_ = arena.take(portions, 1, values_.cols);
   values = Arena(values_);
   gradients = Arena(gradients_);
-  place_trainable(values, gradients, lanes > 0);
+  place_trainable(values, gradients, portions > 0);
 }
 
 void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_gradients) {
@@ -81,10 +81,10 @@ void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_
   }
 }
 
-Tensor ParameterStore::gradient(const Parameter* parameter, Index lane) const {
+Tensor ParameterStore::gradient(const Parameter* parameter, Index portion) const {
   if (parameter == nullptr || !parameter->gradient) return {};
   Tensor gradient = parameter->gradient;
-  gradient.address += static_cast<std::uintptr_t>(lane * values_.bytes());
+  gradient.address += static_cast<std::uintptr_t>(portion * values_.bytes());
   return gradient;
 }
 

@@ -17,11 +17,12 @@ struct Parameter {
   bool frozen = false;
   const Parameter* partner = nullptr;  // of a factor A, its B
   Tensor value;
-  Tensor gradient;  // the first lane's; absent if frozen
+  Tensor gradient;  // the first portion's; absent if frozen
 };
 
 // Layers declare their parameters here, and `place` then lays them out: the trainable ones in one
-// flat buffer, stacked by shape, with a gradient buffer of the same layout for each lane.
+// flat buffer, stacked by shape, with a gradient buffer of the same layout for each portion of a
+// batch.
 class ParameterStore {
  public:
   ParameterStore(Adapters adapters, bool pretrained)
@@ -31,8 +32,8 @@ class ParameterStore {
   const Parameter* add(const std::string& name, Role role, Index rows, Index cols);
   // The factor A of the matrix `name`, or null if that is no target.
   const Parameter* add_factors(const std::string& name, Index outputs, Index inputs);
-  // With no lanes there are no gradients.
-  void place(Arena& arena, Index lanes);
+  // With no portions there are no gradients.
+  void place(Arena& arena, Index portions);
 
   const Adapters& adapters() const { return adapters_; }
   const std::deque<Parameter>& all() const { return parameters_; }
@@ -40,9 +41,9 @@ class ParameterStore {
 
   // Both [1, 1, n], with zeros between the stacks.
   Tensor values() const { return values_; }
-  Tensor gradients(Index lane) const { return gradients_.matrix(lane); }
+  Tensor gradients(Index portion) const { return gradients_.matrix(portion); }
   // Absent if the parameter is null or frozen.
-  Tensor gradient(const Parameter* parameter, Index lane) const;
+  Tensor gradient(const Parameter* parameter, Index portion) const;
 
  private:
   void place_trainable(Arena& values, Arena& gradients, bool with_gradients);

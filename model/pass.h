@@ -18,7 +18,8 @@ struct Pass {
   Device& device;
   const ParameterStore& parameters;
   const BackwardScratch& scratch;
-  Index lane, sequences, length;
+  Index lane, portion;  // whose activations, and whose gradients
+  Index sequences, length;
   Index first_position;  // above 0 only when a key-value cache holds the earlier ones
   Precision precision;
 
@@ -29,7 +30,9 @@ struct Pass {
   Tensor by_sequence(const Tensor& x) const {
     return {x.address, x.dtype, sequences, length, x.cols, length * x.row_stride, x.row_stride, 1};
   }
-  Tensor gradient(const Parameter* parameter) const { return parameters.gradient(parameter, lane); }
+  Tensor gradient(const Parameter* parameter) const {
+    return parameters.gradient(parameter, portion);
+  }
   void matmul(const Tensor& out, const Tensor& a, const Tensor& b, float alpha = 1,
               float beta = 0) const {
     device.run(Matmul{out, a, b, alpha, beta, precision});

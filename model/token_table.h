@@ -5,18 +5,19 @@
 namespace loramuon {
 
 // The first block's queries, keys and values, for each token of a small vocabulary.
-// With rotary positions they depend on the token alone, so a step projects the vocabulary once and
-// its passes look their rows up. The gradients are summed by token, and taken back once too.
+// With rotary positions they depend on the token alone, so the vocabulary is projected once for a
+// portion, whose passes look their rows up. The gradients are summed by token, and taken back once
+// too.
 class TokenTable {
  public:
   TokenTable(Arena& arena, const Architecture& architecture, Index rank, const Block& block,
              const Parameter& embedding);
 
-  // Before a step's first pass.
+  // Before a portion's first pass.
   void fill(const Pass& pass) const;
   void look_up(const Pass& pass, const Attention::Projections& out, const Tensor& tokens) const;
   void add_gradients(const Pass& pass, const Attention::Projections& d, const Tensor& tokens) const;
-  // After a step's last pass: adds to the gradients of the block and of the embedding.
+  // After a portion's last pass: adds to the gradients of the block and of the embedding.
   void backward(const Pass& pass) const;
 
  private:

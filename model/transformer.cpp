@@ -35,7 +35,7 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
   head_ = architecture.tied_head
               ? embedding_
               : store_.add("head.weight", head_role, architecture.vocabulary, architecture.width);
-  store_.place(arenas.lasting, workload.purpose == Purpose::train ? workload.lanes : 0);
+  store_.place(arenas.lasting, workload.purpose == Purpose::train ? workload.portions : 0);
   for (Index lane = 0; lane < workload.lanes; ++lane) lanes_.push_back(plan_lane(arenas.scratch));
 }
 
@@ -98,10 +98,17 @@ void Transformer::start(Device& device) const {
   }
 }
 
-Pass Transformer::begin_pass(Device& device, Index lane, Index rows, Index length,
+Pass Transformer::begin_pass(Device& device, Index lane, const Batch& batch,
                              Index first_position) const {
-  return {device,        store_, lanes_[lane].scratch, lane,
-          rows / length, length, first_position,       workload_.precision};
+  return {.device = device,
+          .parameters = store_,
+          .scratch = lanes_[lane].scratch,
+          .lane = lane,
+          .portion = batch.portion,
+          .sequences = batch.tokens.rows / batch.length,
+          .length = batch.length,
+          .first_position = first_position,
+          .precision = workload_.precision};
 }
 
 Residual Transformer::block_forward(const Pass& pass, Index layer, const Residual& in,
@@ -172,13 +179,13 @@ void Transformer::score(const Pass& pass, const Tensor& features, const Batch& b
 }
 
 void Transformer::evaluate(Device& device, Index lane, const Batch& batch) const {
-  const Pass pass = begin_pass(device, lane, batch.tokens.rows, batch.length);
+  const Pass pass = begin_pass(device, lane, batch);
   score(pass, forward(pass, batch), batch, 1, {});
 }
 
 void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& batch,
                                        Scalar loss_scale, Callback<Index> block_done) const {
-  const Pass pass = begin_pass(device, lane, batch.tokens.rows, batch.length);
+  const Pass pass = begin_pass(device, lane, batch);
   const Lane& buffers = lanes_[lane];
   const Tensor d_stream = pass.live(pass.scratch.d_stream);
   score(pass, forward(pass, batch), batch, loss_scale, d_stream);
@@ -201,8 +208,9 @@ void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& 
 }
 
 Tensor Transformer::next_logits(Device& device, const Tensor& tokens, Index first_position) const {
-  const Pass pass = begin_pass(device, 0, tokens.rows, tokens.rows, first_position);
-  pass.matmul(lanes_.front().logits, forward(pass, {tokens}).slice_rows(tokens.rows - 1, 1),
+  const Batch batch{.tokens = tokens, .length = tokens.rows};
+  const Pass pass = begin_pass(device, 0, batch, first_position);
+  pass.matmul(lanes_.front().logits, forward(pass, batch).slice_rows(tokens.rows - 1, 1),
               head_->value.t());
   return lanes_.front().logits;
 }

@@ -13,11 +13,12 @@ enum class Purpose : std::uint8_t { train, evaluate, sample };
 struct Workload {
   Purpose purpose = Purpose::train;
   Index lanes = 1;
+  Index portions = 1;  // of a batch, each with gradients of its own; a multiple of the lanes
   Index sequences = 1, length = 1;  // on each lane
   Precision precision = Precision::fp32;
   bool recompute = false;       // keep only each block's input, and run the block again going back
   bool attention_memo = false;  // faster, but quadratic in the length
-  bool token_table = false;  // faster, if a lane sees each token of the vocabulary often in a step
+  bool token_table = false;     // faster, if a portion has each token of the vocabulary often
 };
 
 // Whole sequences of one length, a row per token. `tokens` and `targets` are i32 [rows, 1].
@@ -25,7 +26,8 @@ struct Batch {
   Tensor tokens, targets;
   Tensor losses;  // receives each row's loss
   Index length = 0;
-  bool first = true, last = true;  // of the passes that its lane makes with the same weights
+  bool first = true, last = true;  // of the passes of its portion, which one lane makes
+  Index portion = 0;
 };
 
 class Transformer {
@@ -39,7 +41,7 @@ class Transformer {
   void start(Device& device) const;
 
   void evaluate(Device& device, Index lane, const Batch& batch) const;
-  // Also adds `loss_scale` times the gradient of the summed loss to the lane's gradients, and
+  // Also adds `loss_scale` times the gradient of the summed loss to the portion's gradients, and
   // reports each block as soon as its share is complete. The gradients are whole after a last pass.
   void accumulate_gradients(Device& device, Index lane, const Batch& batch, Scalar loss_scale,
                             Callback<Index> block_done) const;
@@ -59,8 +61,7 @@ class Transformer {
   };
 
   Lane plan_lane(Arena& arena) const;
-  Pass begin_pass(Device& device, Index lane, Index rows, Index length,
-                  Index first_position = 0) const;
+  Pass begin_pass(Device& device, Index lane, const Batch& batch, Index first_position = 0) const;
   Tensor angles(const Pass& pass) const {
     return angles_.slice_rows(pass.first_position, pass.length);
   }

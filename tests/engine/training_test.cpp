@@ -60,6 +60,18 @@ TEST_F(Training, ATokenTableChangesTheLossOnlyByRounding) {
   }
 }
 
+TEST_F(Training, WhichLaneTakesAPortionChangesNothing) {
+  const Job job = prepare_job(parse_config(read_config_json(at("tiny.json"), {})));
+  ASSERT_EQ(choose_layout(job, *make_cpu_device(2), Purpose::train, 755).workload.portions, 6);
+  const std::string settings = "--set train.batch_size=755 --set train.steps=2 --threads ";
+  const Json whole = succeed(train("whole", settings + "1"));
+  EXPECT_NEAR(succeed(train("shared", settings + "2"))["val_loss"], whole["val_loss"], 2e-5);
+  EXPECT_LT(largest_difference(losses("shared"), losses("whole")), 2e-5);
+  // With one thread under both lanes, the first takes every portion that it can.
+  succeed("export OMP_THREAD_LIMIT=1; " + train("uneven", settings + "2"));
+  EXPECT_EQ(weights("uneven/model.safetensors"), weights("shared/model.safetensors"));
+}
+
 TEST_F(Training, TheRunFolderRepeatsItselfAndIsNeverOverwritten) {
   const Json summary = succeed(train("run", "--set train.diagnostics_every=3"));
   for (const char* key : {"status", "steps", "val_loss", "seconds", "tokens_per_second"}) {
