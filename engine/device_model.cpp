@@ -17,7 +17,7 @@ namespace {
 constexpr Index kMostParametersForLanes = Index{1} << 24;
 // The rows of a pass: what stays in one core's cache, what feeds several cores, what fills a GPU.
 constexpr Index kFewestRowsOnALane = 128, kMostRowsOnALane = 256;
-constexpr Index kMostParametersInCache = Index{1} << 16;
+constexpr Index kMostParametersInCache = Index{1} << 17;
 constexpr Index kRowsOnAllCores = 1024;
 constexpr Index kRowsOnAGpu = 8192;
 // Up to this length attention weights are smaller than the other activations, and worth keeping.

@@ -35,11 +35,9 @@ Tensor weight_tile(const Attention& op, Index sequence, Index head, Index first,
 float score_scale(Index head_size) { return 1 / std::sqrt(static_cast<float>(head_size)); }
 
 // Calls take(first, count, keys) for groups of a tile's queries, with the keys that each group
-// sees. Two groups skip the masked corner of the tile, if a group still fills the product's
-// registers.
-template <class Take>
+// sees. Two groups skip the masked corner of the tile.
+template <Index kGroup = kQueryTile / 2, class Take>
 void for_each_group(const Tensor& tile, const Take& take) {
-  constexpr Index kGroup = std::max<Index>(kQueryTile / 2, 2 * kLanes);
   for (Index first = 0; first < tile.cols; first += kGroup) {
     const Index count = std::min(kGroup, tile.cols - first);
     take(first, count, tile.rows - tile.cols + first + count);
@@ -48,7 +46,8 @@ void for_each_group(const Tensor& tile, const Take& take) {
 
 // tile [keys, queries] = scale of_keys of_queries^T, but for the corner.
 void fill_tile(const Tensor& tile, const Tensor& of_keys, const Tensor& of_queries, float scale) {
-  for_each_group(tile, [&](Index first, Index count, Index keys) {
+  constexpr Index kGroup = std::max(kQueryTile / 2, 2 * kLanes);  // must fill the registers
+  for_each_group<kGroup>(tile, [&](Index first, Index count, Index keys) {
     tiled_matmul({tile.first_rows(keys).slice_cols(first, count), of_keys.first_rows(keys),
                   of_queries.slice_rows(first, count).t(), scale});
   });

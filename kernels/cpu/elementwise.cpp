@@ -44,9 +44,9 @@ double sum_in_double(const float* x, Index count, const Term& term) {
 void combine_rows(const Combine& op, Index begin, Index end) {
   const bool vectorizes =
       op.x && has_plain_rows(op.out) && has_plain_rows(op.x) && has_plain_rows(op.y);
-  for (Index line = begin; line < end; ++line) {
-    const Index matrix = line / op.out.rows;
-    const Index row = line % op.out.rows;
+  for (RowCursor at(begin, op.out.rows); at.line < end; at.advance()) {
+    const Index matrix = at.matrix;
+    const Index row = at.row;
     const float alpha = op.alpha.of(matrix);
     const float beta = op.beta.of(matrix);
     const float* x = row_of(op.x, matrix, row);
@@ -71,9 +71,9 @@ void combine_rows(const Combine& op, Index begin, Index end) {
 void map_rows(const Map& op, Index begin, Index end) {
   const bool vectorizes = op.function == Function::product && op.y && has_plain_rows(op.out) &&
                           has_plain_rows(op.x) && has_plain_rows(op.y);
-  for (Index line = begin; line < end; ++line) {
-    const Index matrix = line / op.out.rows;
-    const Index row = line % op.out.rows;
+  for (RowCursor at(begin, op.out.rows); at.line < end; at.advance()) {
+    const Index matrix = at.matrix;
+    const Index row = at.row;
     const float* x = &op.x.at(matrix, row, 0);
     const float* y = row_of(op.y, matrix, row);
     float* out = &op.out.at(matrix, row, 0);

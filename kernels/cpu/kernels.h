@@ -32,7 +32,9 @@ void run(const CrossEntropy& op, Index threads);
 
 // One product on the calling thread, by the register-tile kernels. `out` is row-major.
 void tiled_matmul(const Matmul& op);
-// The same by oneDNN, which starts its own threads. `a` and `b` are both fp32 or both bf16.
+// Its forms for a very short side. Returns false, having done nothing, if none suits.
+bool try_thin_matmul(const Matmul& op);
+// One product by oneDNN, which starts its own threads. `a` and `b` are both fp32 or both bf16.
 void onednn_matmul(const Matmul& op, Index threads);
 bool onednn_has_fast_bf16();
 void onednn_limit_to_avx2();
@@ -50,6 +52,22 @@ void split_rows(const Op& op, const Tensor& shape, Index threads,
   parallel_for(shape.batch * shape.rows, shape.cols, threads,
                [&](Index begin, Index end) { kernel(op, begin, end); });
 }
+
+// Walks the rows of a stack of matrices. A division for each can cost more than a short row's work.
+struct RowCursor {
+  RowCursor(Index first_line, Index rows_in_a_matrix)
+      : line(first_line),
+        rows(std::max<Index>(rows_in_a_matrix, 1)),
+        matrix(line / rows),
+        row(line % rows) {}
+  void advance() {
+    ++line;
+    if (++row < rows) return;
+    row = 0;
+    ++matrix;
+  }
+  Index line, rows, matrix, row;
+};
 
 // Memory of the calling thread for one `Purpose`. It only grows, so after the first step of a run
 // nothing is allocated.

@@ -107,8 +107,9 @@ void normalize_rows_backward(const NormalizeBackward& op, Index begin, Index end
 
 void rotate_rows(const Rotate& op, Index begin, Index end) {
   const Index size = op.angles.cols;
-  for (Index row = begin; row < end; ++row) {
-    const float* angles = op.angles.row(row % op.angles.rows);
+  for (RowCursor at(begin, op.angles.rows); at.line < end; at.advance()) {
+    const Index row = at.line;
+    const float* angles = op.angles.row(at.row);
     for (Index head = 0; head < op.x.cols; head += size) {
       const float* x = op.x.row(row) + head;
       const float scale = op.normalize ? inverse_rms(dot(x, x, size), size, op.epsilon) : 1;
@@ -119,8 +120,9 @@ void rotate_rows(const Rotate& op, Index begin, Index end) {
 
 void rotate_rows_backward(const RotateBackward& op, Index begin, Index end) {
   const Index size = op.angles.cols;
-  for (Index row = begin; row < end; ++row) {
-    const float* angles = op.angles.row(row % op.angles.rows);
+  for (RowCursor at(begin, op.angles.rows); at.line < end; at.advance()) {
+    const Index row = at.line;
+    const float* angles = op.angles.row(at.row);
     for (Index head = 0; head < op.x.cols; head += size) {
       float* gradient = op.gradient.row(row) + head;
       rotate_head(gradient, gradient, angles, size / 2, 1, -1);

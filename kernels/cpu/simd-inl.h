@@ -18,6 +18,8 @@ using Full = hn::CappedTag<float, 16>;
 using Single = hn::CappedTag<float, 1>;
 using Vector = hn::Vec<Full>;
 constexpr Index kLanes = hn::MaxLanes(Full());
+// A register tile is 6 rows of 2 vectors, or of 4 in AVX-512's 32 registers.
+constexpr int kTileVectors = kLanes == 16 ? 4 : 2;
 
 // Calls body(tag, i) on whole vectors of [0, count), then on single elements.
 template <class Body>
@@ -28,6 +30,45 @@ HWY_INLINE void for_each_vector(Index count, const Body& body) {
 }
 
 HWY_INLINE float sum_of_lanes(Vector x) { return hn::GetLane(hn::SumOfLanes(Full(), x)); }
+
+// The even lanes of `first` and then those of `second`; and likewise the odd ones.
+#if HWY_TARGET == HWY_SCALAR
+template <class D, class V>
+HWY_INLINE V even_lanes(D /*d*/, V first, V /*second*/) {
+  return first;
+}
+template <class D, class V>
+HWY_INLINE V odd_lanes(D /*d*/, V /*first*/, V second) {
+  return second;
+}
+#else
+template <class D, class V>
+HWY_INLINE V even_lanes(D d, V first, V second) {
+  return hn::ConcatEven(d, second, first);
+}
+template <class D, class V>
+HWY_INLINE V odd_lanes(D d, V first, V second) {
+  return hn::ConcatOdd(d, second, first);
+}
+#endif
+
+// totals[i] = the sum of the lanes of x[i], for a power of two of vectors, which share the
+// shuffles. Whole vectors are stored.
+template <int kCount, Index kLanesLeft = kLanes>
+HWY_INLINE void store_sums_of_lanes(float* totals, const Vector (&x)[kCount]) {
+  const Full d;
+  if constexpr (kLanesLeft == 1) {
+    for (int i = 0; i < kCount; ++i) hn::StoreU(x[i], d, totals + i * kLanes);
+  } else {
+    Vector folded[(kCount + 1) / 2];
+#pragma GCC unroll 8
+    for (int i = 0; i < kCount; i += 2) {
+      const Vector next = x[(i + 1) % kCount];
+      folded[i / 2] = hn::Add(even_lanes(d, x[i], next), odd_lanes(d, x[i], next));
+    }
+    store_sums_of_lanes<(kCount + 1) / 2, kLanesLeft / 2>(totals, folded);
+  }
+}
 
 // The sum of term(tag, i) over [0, count).
 template <class Term>

@@ -10,9 +10,9 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kPanel = 2 * kLanes;    // columns of a register tile
-constexpr Index kDepthBlock = 256;      // a panel of this depth stays in L1
-constexpr Index kRowBlock = 264;        // a block of `a` this tall stays in L2
+constexpr Index kPanel = kTileVectors * kLanes;    // columns of a register tile
+constexpr Index kDepthBlock = 512 / kTileVectors;  // a panel of this depth fits L1
+constexpr Index kRowBlock = 264;                   // a block of `a` this tall stays in L2
 constexpr Index kRowsToLookAhead = 96;  // a strip this tall has time to fetch the next panel
 
 // out = alpha a b + beta out, for some rows and one run of columns.
@@ -78,7 +78,7 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   const Vector alpha = hn::Set(d, strip.alpha);
   const Vector beta = hn::Set(d, strip.beta);
   const bool accumulates = strip.beta != 0;
-#pragma GCC unroll 6
+#pragma GCC unroll 8
   for (int i = 0; i < kRows; ++i) {
 #pragma GCC unroll 4
     for (int v = 0; v < kVectors; ++v) {
@@ -91,64 +91,75 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
 }
 
 template <int kVectors>
-HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows, Lookahead ahead = {}) {
+HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows, Lookahead ahead) {
+  constexpr int kRows = kVectors == kTileVectors ? 6 : 8;
   Index row = 0;
-
-  // 6 x 2 sums fill AVX2's registers. Eight rows left go as 4 + 4, which hides more latency.
-  for (; rows - row >= 6 && rows - row != 8; row += 6) {
+  // A last tile of two rows would wait on latency, so such a rest goes in fours.
+  for (; rows - row >= kRows && rows - row != kRows + 2; row += kRows) {
     ahead.fetch_some();
-    multiply_tile<6, kVectors>(strip, row);
+    multiply_tile<kRows, kVectors>(strip, row);
   }
   for (; rows - row >= 4; row += 4) multiply_tile<4, kVectors>(strip, row);
   for (; rows - row >= 2; row += 2) multiply_tile<2, kVectors>(strip, row);
   if (row < rows) multiply_tile<1, kVectors>(strip, row);
 }
 
-// Copies a [4, 4] block, transposing it.
-template <class T>
-HWY_INLINE void transpose_block(float* out, const T* x, Index x_stride) {
-#if HWY_TARGET == HWY_SCALAR
-  for (Index i = 0; i < 16; ++i) {
-    out[i / 4 * kPanel + i % 4] = static_cast<float>(x[i % 4 * x_stride + i / 4]);
-  }
-#else
-  const hn::FixedTag<float, 4> d;
-  const auto x0 = load(d, x);
-  const auto x1 = load(d, x + x_stride);
-  const auto x2 = load(d, x + 2 * x_stride);
-  const auto x3 = load(d, x + 3 * x_stride);
-  const auto low02 = hn::InterleaveLower(d, x0, x2);
-  const auto low13 = hn::InterleaveLower(d, x1, x3);
-  const auto high02 = hn::InterleaveUpper(d, x0, x2);
-  const auto high13 = hn::InterleaveUpper(d, x1, x3);
-  hn::StoreU(hn::InterleaveLower(d, low02, low13), d, out);
-  hn::StoreU(hn::InterleaveUpper(d, low02, low13), d, out + kPanel);
-  hn::StoreU(hn::InterleaveLower(d, high02, high13), d, out + 2 * kPanel);
-  hn::StoreU(hn::InterleaveUpper(d, high02, high13), d, out + 3 * kPanel);
-#endif
+// `cols` is the width of a tile: a panel, half of one, or one vector.
+void multiply_strip(const Strip& strip, Index rows, Index cols, const Lookahead& ahead = {}) {
+  if (cols == kPanel) return multiply_strip<kTileVectors>(strip, rows, ahead);
+  cols > kLanes ? multiply_strip<2>(strip, rows, ahead) : multiply_strip<1>(strip, rows, ahead);
 }
 
-// panel [depth, kPanel] = b [depth, up to kPanel], padded with zeros.
+// AVX2 shuffles slowly between the halves of a vector.
+using Square = hn::CappedTag<float, kLanes == 16 ? 16 : 4>;
+constexpr Index kSquare = hn::MaxLanes(Square());
+
+// Copies a [kSquare, kSquare] block, transposing it: each round moves a bit of the column's index
+// into the row's.
 template <class T>
-void pack_panel(float* panel, const Tensor& b) {
+HWY_INLINE void transpose_block(float* out, Index out_stride, const T* x, Index x_stride) {
+  const Square d;
+  hn::Vec<Square> rows[kSquare];
+#pragma GCC unroll 16
+  for (Index i = 0; i < kSquare; ++i) rows[i] = load(d, x + i * x_stride);
+#pragma GCC unroll 4
+  for (Index done = 1; done < kSquare; done *= 2) {
+    hn::Vec<Square> dealt[kSquare];
+#pragma GCC unroll 8
+    for (Index i = 0; i < kSquare / 2; ++i) {
+      dealt[i] = even_lanes(d, rows[2 * i], rows[2 * i + 1]);
+      dealt[i + kSquare / 2] = odd_lanes(d, rows[2 * i], rows[2 * i + 1]);
+    }
+#pragma GCC unroll 16
+    for (Index i = 0; i < kSquare; ++i) rows[i] = dealt[i];
+  }
+#pragma GCC unroll 16
+  for (Index i = 0; i < kSquare; ++i) hn::StoreU(rows[i], d, out + i * out_stride);
+}
+
+// panel [depth, width] = b [depth, up to width], padded with zeros.
+template <class T>
+void pack_panel(float* panel, Index width, const Tensor& source) {
+  const Tensor b = source;  // a copy that the stores below cannot alias
   const T* x = b.data<T>();
   Index k = 0;
-  if (b.cols == kPanel && b.col_stride == 1) {
+  if (b.cols == width && b.col_stride == 1) {
     for (; k < b.rows; ++k) {
-      hn::StoreU(load(Full(), x + k * b.row_stride), Full(), panel + k * kPanel);
-      hn::StoreU(load(Full(), x + k * b.row_stride + kLanes), Full(), panel + k * kPanel + kLanes);
+      for (Index j = 0; j < width; j += kLanes) {
+        hn::StoreU(load(Full(), x + k * b.row_stride + j), Full(), panel + k * width + j);
+      }
     }
-  } else if (b.cols == kPanel && b.row_stride == 1 && kPanel % 4 == 0) {
-    k = b.rows / 4 * 4;
-    for (Index j = 0; j < kPanel; j += 4) {
-      for (Index i = 0; i < k; i += 4) {
-        transpose_block(panel + i * kPanel + j, x + j * b.col_stride + i, b.col_stride);
+  } else if (b.cols == width && b.row_stride == 1) {
+    k = b.rows / kSquare * kSquare;
+    for (Index j = 0; j < width; j += kSquare) {
+      for (Index i = 0; i < k; i += kSquare) {
+        transpose_block(panel + i * width + j, width, x + j * b.col_stride + i, b.col_stride);
       }
     }
   }
-  std::fill(panel + k * kPanel, panel + b.rows * kPanel, 0.0F);
+  std::fill(panel + k * width, panel + b.rows * width, 0.0F);
   for (; k < b.rows; ++k) {
-    for (Index j = 0; j < b.cols; ++j) panel[k * kPanel + j] = static_cast<float>(b.at<T>(0, k, j));
+    for (Index j = 0; j < b.cols; ++j) panel[k * width + j] = static_cast<float>(b.at<T>(0, k, j));
   }
 }
 
@@ -165,18 +176,18 @@ Tensor rounded_copy(const Tensor& a) {
   return copy;
 }
 
-// The last columns, too few for a tile, go through a buffer.
+// The last columns, too few for a vector, go through a buffer.
 void multiply_edge(Strip strip, Index rows, Index cols) {
-  HWY_ALIGN float edge[kRowBlock * kPanel];
+  HWY_ALIGN float edge[kRowBlock * kLanes];
   const Strip target = strip;
   strip.out = edge;
-  strip.out_stride = kPanel;
+  strip.out_stride = kLanes;
   strip.beta = 0;
-  cols <= kLanes ? multiply_strip<1>(strip, rows) : multiply_strip<2>(strip, rows);
+  multiply_strip(strip, rows, kLanes);
   for (Index i = 0; i < rows; ++i) {
     float* out = target.out + i * target.out_stride;
     for (Index j = 0; j < cols; ++j) {
-      out[j] = edge[i * kPanel + j] + (target.beta != 0 ? target.beta * out[j] : 0);
+      out[j] = edge[i * kLanes + j] + (target.beta != 0 ? target.beta * out[j] : 0);
     }
   }
 }
@@ -187,132 +198,37 @@ void multiply_block(const Matmul& op) {
   const Tensor a = rounds ? rounded_copy(op.a) : op.a;
   // Packing pays only when many rows reuse a panel whose own rows would evict each other.
   constexpr Index kFloatsInHalfOfL1 = 4096;
-  const bool in_place = !rounds && op.b.dtype == DType::f32 && op.b.col_stride == 1 &&
-                        (a.rows <= 16 || a.cols * op.b.row_stride <= kFloatsInHalfOfL1);
+  const bool in_place =
+      !rounds && op.b.dtype == DType::f32 && op.b.col_stride == 1 &&
+      (a.rows <= 8 * kTileVectors || a.cols * op.b.row_stride <= kFloatsInHalfOfL1);
   const bool looks_ahead = !in_place && a.rows >= kRowsToLookAhead;
   Strip strip{nullptr,      a.data(), nullptr, op.out.row_stride, a.row_stride,
               a.col_stride, 0,        a.cols,  op.alpha,          op.beta};
-  for (Index column = 0; column < op.out.cols; column += kPanel) {
+  for (Index column = 0, width = kPanel; column < op.out.cols; column += width) {
     const Index left = op.out.cols - column;
+    while (width > std::max(left, kLanes)) width /= 2;
     strip.out = op.out.data() + column;
-    if (in_place && left >= kPanel) {
+    if (in_place && left >= width) {
       strip.b = op.b.data() + column;
       strip.b_stride = op.b.row_stride;
     } else {
-      const Tensor b = op.b.slice_cols(column, std::min(left, kPanel));
-      b.dtype == DType::bf16 ? pack_panel<BFloat16>(panel, b) : pack_panel<float>(panel, b);
-      if (rounds && b.dtype == DType::f32) round_row(panel, panel, b.rows * kPanel);
+      const Tensor b = op.b.slice_cols(column, std::min(left, width));
+      (b.dtype == DType::bf16 ? pack_panel<BFloat16> : pack_panel<float>)(panel, width, b);
+      if (rounds && b.dtype == DType::f32) round_row(panel, panel, b.rows * width);
       strip.b = panel;
-      strip.b_stride = kPanel;
+      strip.b_stride = width;
     }
     const Lookahead ahead = looks_ahead && left >= 2 * kPanel
                                 ? Lookahead(op.b.slice_cols(column + kPanel, kPanel), a.rows)
                                 : Lookahead();
-    left >= kPanel ? multiply_strip<2>(strip, a.rows, ahead) : multiply_edge(strip, a.rows, left);
+    left >= width ? multiply_strip(strip, a.rows, width, ahead)
+                  : multiply_edge(strip, a.rows, left);
   }
-}
-
-// Dot products of rows of `a` with columns of `b`, both contiguous along the depth.
-template <int kRows, int kCols>
-HWY_INLINE void dot_tile(const Matmul& op, Index row, Index column) {
-  const Full d;
-  Vector sums[kRows][kCols];
-  for (auto& line : sums) {
-    for (Vector& sum : line) sum = hn::Zero(d);
-  }
-  const float* a = op.a.row(row);
-  const float* b = op.b.data() + column * op.b.col_stride;
-  const Index whole = op.a.cols / kLanes * kLanes;
-  for (Index k = 0; k < whole; k += kLanes) {
-    Vector right[kCols];
-    for (int j = 0; j < kCols; ++j) right[j] = hn::LoadU(d, b + j * op.b.col_stride + k);
-    for (int i = 0; i < kRows; ++i) {
-      const Vector left = hn::LoadU(d, a + i * op.a.row_stride + k);
-      for (int j = 0; j < kCols; ++j) sums[i][j] = hn::MulAdd(left, right[j], sums[i][j]);
-    }
-  }
-#pragma GCC unroll 4
-  for (int i = 0; i < kRows; ++i) {
-#pragma GCC unroll 2
-    for (int j = 0; j < kCols; ++j) {
-      float sum = sum_of_lanes(sums[i][j]);
-      for (Index k = whole; k < op.a.cols; ++k) {
-        sum += a[i * op.a.row_stride + k] * b[j * op.b.col_stride + k];
-      }
-      float& out = op.out.row(row + i)[column + j];
-      out = op.alpha * sum + (op.beta != 0 ? op.beta * out : 0);
-    }
-  }
-}
-
-template <int kRows>
-HWY_INLINE void dot_rows(const Matmul& op, Index row) {
-  Index column = 0;
-  for (; column + 2 <= op.out.cols; column += 2) dot_tile<kRows, 2>(op, row, column);
-  if (column < op.out.cols) dot_tile<kRows, 1>(op, row, column);
-}
-
-// Adds kDepth rows of `b`, from `k` on, into kRows rows of `out`, walking all of them end to end.
-template <int kRows, int kDepth>
-HWY_INLINE void stream_tile(const Matmul& op, Index row, Index k) {
-  float weights[kRows][kDepth];
-  for (int i = 0; i < kRows * kDepth; ++i) {
-    weights[i / kDepth][i % kDepth] = op.alpha * op.a.at(0, row + i / kDepth, k + i % kDepth);
-  }
-  const float beta = k == 0 ? op.beta : 1;
-  const float* b = op.b.row(k);
-  float* out = op.out.row(row);
-  for_each_vector(op.out.cols, [&, b_stride = op.b.row_stride, out_stride = op.out.row_stride](
-                                   auto d, Index j) HWY_ATTR {
-    decltype(hn::Zero(d)) right[kDepth];
-    for (int step = 0; step < kDepth; ++step) right[step] = hn::LoadU(d, b + step * b_stride + j);
-    for (int i = 0; i < kRows; ++i) {
-      auto sum = hn::Mul(hn::Set(d, weights[i][0]), right[0]);
-      for (int step = 1; step < kDepth; ++step) {
-        sum = hn::MulAdd(hn::Set(d, weights[i][step]), right[step], sum);
-      }
-      if (beta != 0) {
-        sum = hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, out + i * out_stride + j), sum);
-      }
-      hn::StoreU(sum, d, out + i * out_stride + j);
-    }
-  });
-}
-
-template <int kRows>
-HWY_NOINLINE void stream_rows(const Matmul& op, Index row) {
-  Index k = 0;
-  for (; k + 4 <= op.a.cols; k += 4) stream_tile<kRows, 4>(op, row, k);
-  for (; k + 2 <= op.a.cols; k += 2) stream_tile<kRows, 2>(op, row, k);
-  if (k < op.a.cols) stream_tile<kRows, 1>(op, row, k);
-}
-
-// At the lowest ranks memory sets the pace, and it is fastest when read and written in order.
-bool suits_streaming(const Matmul& op) {
-  return (op.a.cols <= 4 || op.out.rows < 4) && op.b.col_stride == 1 && op.b.dtype == DType::f32 &&
-         op.precision != Precision::bf16;
-}
-
-bool suits_dot_products(const Matmul& op) {
-  return (op.out.cols < kPanel || op.out.rows < 4) && op.a.cols >= kPanel && op.a.col_stride == 1 &&
-         op.b.row_stride == 1 && op.b.dtype == DType::f32 && op.precision != Precision::bf16;
 }
 
 }  // namespace
 
 void multiply(const Matmul& op) {
-  if (suits_dot_products(op)) {
-    Index row = 0;
-    for (; row + 4 <= op.out.rows; row += 4) dot_rows<4>(op, row);
-    for (; row < op.out.rows; ++row) dot_rows<1>(op, row);
-    return;
-  }
-  if (suits_streaming(op)) {
-    for (Index row = 0; row < op.out.rows; row += 2) {
-      row + 1 < op.out.rows ? stream_rows<2>(op, row) : stream_rows<1>(op, row);
-    }
-    return;
-  }
   for (Index k = 0; k < op.a.cols; k += kDepthBlock) {
     const Index depth = std::min(kDepthBlock, op.a.cols - k);
     for (Index row = 0; row < op.out.rows; row += kRowBlock) {
@@ -341,7 +257,9 @@ namespace loramuon::cpu {
 HWY_EXPORT(multiply);
 HWY_EXPORT(narrow_row);
 
-void tiled_matmul(const Matmul& op) { HWY_DYNAMIC_DISPATCH(multiply)(op); }
+void tiled_matmul(const Matmul& op) {
+  if (!try_thin_matmul(op)) HWY_DYNAMIC_DISPATCH(multiply)(op);
+}
 void narrow(BFloat16* out, const float* x, Index count) {
   HWY_DYNAMIC_DISPATCH(narrow_row)(out, x, count);
 }

@@ -52,6 +52,22 @@ TEST(CpuMatmul, MatchesFloat64OnRandomShapesInEveryOrientation) {
   }
 }
 
+// Random depths are seldom whole vectors, which the dot-product form and the transposes need.
+TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapter) {
+  const auto cpu = make_cpu_device(1);
+  Random random(4);
+  constexpr Index kRows = 23, kWidth = 112;  // the width takes a tile of each size
+  for (const Index rank : {1, 2, 3, 4, 7, 8, 15, 16, 32}) {
+    for (const ProductShape& shape :
+         {ProductShape{kRows, rank, kWidth}, {kRows, kWidth, rank}, {rank, kWidth, kRows}}) {
+      for (const Index turned : {0, 2, 3, 4}) {
+        EXPECT_LT(product_error(*cpu, random, shape, turned, Precision::fp32), 5e-6)
+            << shape.rows << " x " << shape.cols << " x " << shape.depth << ", " << turned;
+      }
+    }
+  }
+}
+
 TEST(CpuMatmul, MatchesFloat64WhereOneDnnTakesOver) {
   const auto cpu = make_cpu_device(2);
   Random random(2);
