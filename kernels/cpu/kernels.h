@@ -34,6 +34,8 @@ void run(const CrossEntropy& op, Index threads);
 void tiled_matmul(const Matmul& op);
 // Its forms for a very short side. Returns false, having done nothing, if none suits.
 bool try_thin_matmul(const Matmul& op);
+// Whether its tiles are AVX-512's.
+bool tiles_are_wide();
 // One product by oneDNN, which starts its own threads. `a` and `b` are both fp32 or both bf16.
 void onednn_matmul(const Matmul& op, Index threads);
 bool onednn_has_fast_bf16();

@@ -1,10 +1,13 @@
 // Chooses the kernel for a product, and splits it over the threads.
+#include <atomic>
+
 #include "kernels/cpu/kernels.h"
 
 namespace loramuon::cpu {
 namespace {
 
-// oneDNN's packing pays off once an operand outgrows L2 and no side is short.
+// oneDNN's packing pays off once an operand outgrows L2 and no side is short, but for AVX-512,
+// where the register tiles stay ahead.
 constexpr Index kLargeOperand = Index{1} << 19;
 constexpr Index kLargeSide = 128;
 constexpr Index kSmallestBf16Side = 16;
@@ -35,20 +38,41 @@ void native_bf16_matmul(const Matmul& op, Index threads) {
   }
 }
 
+// One side of a product's result, cut into parts of whole units.
+struct Cut {
+  Cut(Index whole, Index unit_size, Index longest)
+      : extent(whole), unit(unit_size), parts(ceil_div(whole, longest)) {}
+
+  Index units() const { return ceil_div(extent, unit); }
+  Index length() const { return parts < units() ? extent / parts : 0; }  // 0 if it is cut finest
+  Share part(Index index) const {
+    const Share share = share_of(units(), index, parts);
+    return {share.begin * unit, std::min(share.count * unit, extent - share.begin * unit)};
+  }
+
+  Index extent, unit, parts;
+};
+
+// Cores differ in speed, so a thread that is free takes the next block of the result. The blocks
+// are fixed, and so are the sums.
 void split_tiled_matmul(const Matmul& op, Index threads) {
   if (threads == 1) return tiled_matmul(op);
-  constexpr Index kUnit = 96;  // whole register tiles, in either direction
-  const bool by_rows = op.out.rows >= op.out.cols;
-  const Index extent = by_rows ? op.out.rows : op.out.cols;
-  const Index unit_cost = op.out.size() / extent * op.a.cols * kUnit / 8;
-  parallel_for(ceil_div(extent, kUnit), unit_cost, threads, [&](Index first, Index last) {
-    const Index begin = first * kUnit;
-    const Index count = std::min(last * kUnit, extent) - begin;
-    Matmul part = op;
-    part.out = by_rows ? op.out.slice_rows(begin, count) : op.out.slice_cols(begin, count);
-    if (by_rows) part.a = op.a.slice_rows(begin, count);
-    if (!by_rows) part.b = op.b.slice_cols(begin, count);
-    tiled_matmul(part);
+  Cut rows(op.out.rows, 24, 528);  // whole register tiles, and enough of them to repay packing
+  Cut cols(op.out.cols, 64, 384);
+  const auto blocks = [&] { return rows.parts * cols.parts; };
+  while (blocks() < 4 * threads && blocks() % threads != 0 && rows.length() + cols.length() > 0) {
+    ++(rows.length() >= cols.length() ? rows : cols).parts;
+  }
+  std::atomic<Index> next = 0;
+  const Index cost = op.out.size() / blocks() * op.a.cols / 8;
+  parallel_for(blocks(), cost, threads, [&](Index /*begin*/, Index /*end*/) {
+    for (Index block = next++; block < blocks(); block = next++) {
+      const auto [row, height] = rows.part(block % rows.parts);
+      const auto [column, width] = cols.part(block / rows.parts);
+      tiled_matmul({op.out.slice_rows(row, height).slice_cols(column, width),
+                    op.a.slice_rows(row, height), op.b.slice_cols(column, width), op.alpha, op.beta,
+                    op.precision});
+    }
   });
 }
 
@@ -78,7 +102,8 @@ void single_matmul(const Matmul& op, Index threads) {
   if (rounds && shortest_side(op) >= kSmallestBf16Side && onednn_has_fast_bf16()) {
     native_bf16_matmul(op, threads);
   } else if (!rounds && op.b.dtype == DType::f32 && shortest_side(op) >= kLargeSide &&
-             std::max({op.a.size(), op.b.size(), op.out.size()}) >= kLargeOperand) {
+             std::max({op.a.size(), op.b.size(), op.out.size()}) >= kLargeOperand &&
+             !tiles_are_wide()) {
     onednn_matmul(op, threads);
   } else if (threads == 1 && is_large_gram(op)) {
     gram_matmul(op);

@@ -1,5 +1,5 @@
-// Products that fit the cache, or have a short side: an adapter's rank, a tile of attention.
-// oneDNN packs both operands and allocates on each call, which these shapes cannot repay.
+// Products in register tiles, which pack only what they must. oneDNN packs both operands and
+// allocates on each call, which an adapter's rank or a tile of attention cannot repay.
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/tiled_matmul.cpp"
 #include <hwy/foreach_target.h>
@@ -10,10 +10,12 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kPanel = kTileVectors * kLanes;    // columns of a register tile
-constexpr Index kDepthBlock = 512 / kTileVectors;  // a panel of this depth fits L1
-constexpr Index kRowBlock = 264;                   // a block of `a` this tall stays in L2
+constexpr Index kPanel = kTileVectors * kLanes;  // columns of a register tile
+constexpr Index kDepthBlock = 256;
+constexpr Index kRowBlock = Index{132} * kTileVectors;  // a block of `a` this tall stays in L2
 constexpr Index kRowsToLookAhead = 96;  // a strip this tall has time to fetch the next panel
+
+constexpr Index kFloatsInALine = kCacheLine / sizeof(float);
 
 // out = alpha a b + beta out, for some rows and one run of columns.
 struct Strip {
@@ -63,7 +65,11 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   }
   float* out = strip.out + row * strip.out_stride;
   const Index out_stride = strip.out_stride;
-  for (int i = 0; i < kRows; ++i) __builtin_prefetch(out + i * out_stride, 1);
+  for (int i = 0; i < kRows; ++i) {
+    for (Index j = 0; j < kVectors * kLanes; j += kFloatsInALine) {
+      __builtin_prefetch(out + i * out_stride + j, 1);
+    }
+  }
   const float* a = strip.a + row * strip.a_row_stride;
   const float* b = strip.b;
 #pragma GCC unroll 2
@@ -176,6 +182,18 @@ Tensor rounded_copy(const Tensor& a) {
   return copy;
 }
 
+// Rows that lie far apart compete for the same few places in the caches.
+bool suits_packing(const Matmul& op) {
+  return op.a.col_stride == 1 && op.a.row_stride > 2 * kDepthBlock && op.out.cols >= 4 * kPanel;
+}
+
+Tensor packed_copy(const Tensor& a) {
+  const Index stride = kDepthBlock + kFloatsInALine;
+  const Tensor copy = view(thread_scratch<struct PackedBlock>(kRowBlock * stride), a.rows, stride);
+  for (Index i = 0; i < a.rows; ++i) std::copy_n(a.row(i), a.cols, copy.row(i));
+  return copy.slice_cols(0, a.cols);
+}
+
 // The last columns, too few for a vector, go through a buffer.
 void multiply_edge(Strip strip, Index rows, Index cols) {
   HWY_ALIGN float edge[kRowBlock * kLanes];
@@ -195,7 +213,7 @@ void multiply_edge(Strip strip, Index rows, Index cols) {
 void multiply_block(const Matmul& op) {
   HWY_ALIGN float panel[kDepthBlock * kPanel];
   const bool rounds = op.precision == Precision::bf16;
-  const Tensor a = rounds ? rounded_copy(op.a) : op.a;
+  const Tensor a = rounds ? rounded_copy(op.a) : suits_packing(op) ? packed_copy(op.a) : op.a;
   // Packing pays only when many rows reuse a panel whose own rows would evict each other.
   constexpr Index kFloatsInHalfOfL1 = 4096;
   const bool in_place =
@@ -239,6 +257,8 @@ void multiply(const Matmul& op) {
   }
 }
 
+bool has_wide_tiles() { return kTileVectors > 2; }
+
 void narrow_row(BFloat16* out, const float* x, Index count) {
   for_each_vector(count, [&](auto d, Index i) HWY_ATTR {
     const hn::Rebind<std::uint16_t, decltype(d)> halves;
@@ -255,11 +275,13 @@ HWY_AFTER_NAMESPACE();
 namespace loramuon::cpu {
 
 HWY_EXPORT(multiply);
+HWY_EXPORT(has_wide_tiles);
 HWY_EXPORT(narrow_row);
 
 void tiled_matmul(const Matmul& op) {
   if (!try_thin_matmul(op)) HWY_DYNAMIC_DISPATCH(multiply)(op);
 }
+bool tiles_are_wide() { return HWY_DYNAMIC_DISPATCH(has_wide_tiles)(); }
 void narrow(BFloat16* out, const float* x, Index count) {
   HWY_DYNAMIC_DISPATCH(narrow_row)(out, x, count);
 }

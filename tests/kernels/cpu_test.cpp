@@ -68,7 +68,8 @@ TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapter) {
   }
 }
 
-TEST(CpuMatmul, MatchesFloat64WhereOneDnnTakesOver) {
+// These go to oneDNN; or, with AVX-512, to packed blocks that the threads take in turn.
+TEST(CpuMatmul, MatchesFloat64OnLargeProducts) {
   const auto cpu = make_cpu_device(2);
   Random random(2);
   for (const Index turned : {2, 4}) {
