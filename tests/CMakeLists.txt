@@ -32,7 +32,8 @@ endforeach()
 add_test_program(engine_tests
   data/formats_test.cpp data/text_test.cpp data/tokenizer_test.cpp
   engine/config_test.cpp engine/faults_test.cpp engine/finetune_test.cpp engine/ranks_test.cpp
-  engine/released_formats_test.cpp engine/search_test.cpp engine/training_test.cpp)
+  engine/released_formats_test.cpp engine/report_test.cpp engine/search_test.cpp
+  engine/training_test.cpp)
 gtest_discover_tests(engine_tests DISCOVERY_MODE PRE_TEST TEST_FILTER -Slow* PROPERTIES LABELS quick)
 gtest_discover_tests(engine_tests DISCOVERY_MODE PRE_TEST TEST_FILTER Slow*)
 

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <array>
+#include <map>
 
 namespace loramuon {
 namespace {
@@ -15,6 +16,8 @@ constexpr std::array kColours = {"#0072b2", "#d55e00", "#009e73", "#cc79a7",
                                  "#e69f00", "#56b4e9", "#000000"};
 constexpr std::array kDashes = {"none", "6 3", "2 3"};
 
+const char* colour_of(const Series& series) { return kColours.at(series.style % kColours.size()); }
+
 // Maps values to pixels.
 class Axis {
  public:
@@ -22,6 +25,7 @@ class Axis {
       : from_(from), to_(to), logarithmic_(logarithmic) {}
 
   bool can_show(double value) const { return std::isfinite(position(value)); }
+  bool is_beyond(double value) const { return position(value) > high_; }
   void include(double value) {
     if (!can_show(value)) return;
     low_ = std::min(low_, position(value));
@@ -36,7 +40,9 @@ class Axis {
     high_ += margin;
   }
   double pixel(double value) const {
-    return from_ + (to_ - from_) * (position(value) - low_) / (high_ - low_);
+    constexpr double kFarthest = 1e5;  // renderers drop a line whose end overflows their numbers
+    const double exact = from_ + (to_ - from_) * (position(value) - low_) / (high_ - low_);
+    return std::clamp(exact, -kFarthest, kFarthest);
   }
 
   std::vector<double> ticks() const {
@@ -72,6 +78,13 @@ std::string svg_line(double x1, double y1, double x2, double y2, const std::stri
   return fmt::format("<path d=\"M{:.1f} {:.1f}L{:.1f} {:.1f}\" {}/>\n", x1, y1, x2, y2, style);
 }
 
+// A nested document clips without an id, which figures on one page would have to keep apart.
+std::string clipped_to_frame(const std::string& shapes) {
+  return fmt::format(
+      "<svg y=\"{0}\" width=\"{1}\" height=\"{2}\" viewBox=\"0 {0} {1} {2}\">\n{3}</svg>\n", kTop,
+      kLegendLeft, kBottom - kTop, shapes);
+}
+
 std::string draw_frame(const Chart& chart, const Axis& x, const Axis& y) {
   std::string svg =
       svg_text(kLeft, 22, "start", chart.title, R"( font-weight="bold" font-size="15")");
@@ -92,7 +105,7 @@ std::string draw_frame(const Chart& chart, const Axis& x, const Axis& y) {
 
 std::string draw_series(const Chart& chart, std::size_t index, const Axis& x, const Axis& y) {
   const Series& series = chart.series[index];
-  const char* colour = kColours.at(series.style % kColours.size());
+  const char* colour = colour_of(series);
   const std::string solid = fmt::format(R"(stroke="{}" stroke-width="1.6" fill="none")", colour);
   const std::string dashed =
       fmt::format(R"({} stroke-dasharray="{}")", solid,
@@ -118,8 +131,31 @@ std::string draw_series(const Chart& chart, std::size_t index, const Axis& x, co
   }
   if (!chart.categories) marks += fmt::format("<polyline points=\"{}\" {}/>\n", path, dashed);
   const double legend = kTop + 6 + kLegendLine * static_cast<double>(index);
-  return marks + svg_line(kLegendLeft, legend, kLegendLeft + 20, legend, dashed) +
+  return clipped_to_frame(marks) + svg_line(kLegendLeft, legend, kLegendLeft + 20, legend, dashed) +
          svg_text(kLegendLeft + 26, legend + 4, "start", series.name);
+}
+
+// One for each point above the frame. Those at the same x stand side by side.
+std::string draw_arrows(const Chart& chart, const Axis& x, const Axis& y) {
+  constexpr double kArrowWidth = 8;
+  std::map<double, std::vector<const char*>> colours_at;
+  for (const Series& series : chart.series) {
+    for (const ChartPoint& point : series.points) {
+      if (!x.can_show(point.x) || !y.is_beyond(point.y)) continue;
+      colours_at[x.pixel(point.x)].push_back(colour_of(series));
+    }
+  }
+  if (colours_at.empty()) return "";
+  std::string svg = svg_text(kLeft - 6, kTop - 4, "end", "off scale", R"( fill="#666")");
+  for (const auto& [centre, colours] : colours_at) {
+    double tip = centre - kArrowWidth * static_cast<double>(colours.size() - 1) / 2;
+    for (const char* colour : colours) {
+      svg += fmt::format("<path class=\"above\" d=\"M{:.1f} {}l4 7h-8z\" fill=\"{}\"/>\n", tip,
+                         kTop - 11, colour);
+      tip += kArrowWidth;
+    }
+  }
+  return svg;
 }
 
 }  // namespace
@@ -145,8 +181,9 @@ std::string to_svg(const Chart& chart) {
     longest_name = std::max(longest_name, series.name.size());
     for (const ChartPoint& point : series.points) {
       x.include(point.x);
+      if (point.y > chart.ceiling) continue;
       for (const double value : {point.y, point.y - point.error, point.y + point.error}) {
-        y.include(value);
+        y.include(std::min(value, chart.ceiling));
       }
     }
   }
@@ -164,7 +201,7 @@ std::string to_svg(const Chart& chart) {
   for (std::size_t index = 0; index < chart.series.size(); ++index) {
     svg += draw_series(chart, index, x, y);
   }
-  return svg + "</svg>\n";
+  return svg + draw_arrows(chart, x, y) + "</svg>\n";
 }
 
 }  // namespace loramuon

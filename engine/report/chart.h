@@ -24,6 +24,7 @@ struct Chart {
   bool dots = false;
   bool categories = false;  // x only sets the series apart: no lines, no ticks
   std::vector<Series> series;
+  double ceiling = INFINITY;  // higher points do not stretch the axis, and get an arrow at its top
 };
 
 std::string escape_markup(const std::string& text);

@@ -70,7 +70,7 @@ class Page {
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{0}</title>
 <style>
 body {{ font: 15px sans-serif; max-width: 64em; margin: 2em auto; padding: 0 1em; }}
-figure {{ margin: 1.5em 0; }} svg {{ max-width: 100%; height: auto; }}
+figure {{ margin: 1.5em 0; }} figure > svg {{ max-width: 100%; height: auto; }}
 table {{ border-collapse: collapse; }} td, th {{ padding: .25em .8em; border-bottom: 1px solid #ddd; text-align: left; }}
 .warning {{ background: #fff4d6; padding: .4em .8em; margin: .3em 0; }}
 </style></head><body><h1>{0}</h1>
@@ -134,6 +134,24 @@ void add_pairs(Page& page, const Json& comparisons) {
   page.table("Paired differences", rows);
 }
 
+// A rate that ruins training would flatten every curve. This keeps each best loss, and at least
+// half of all the losses, in view.
+double ceiling_of(const std::vector<Series>& groups) {
+  constexpr double kLeastHeadroom = 0.15;
+  std::vector<double> losses;
+  double shown = 0;
+  for (const Series& group : groups) {
+    for (const ChartPoint& point : group.points) {
+      if (std::isfinite(point.y)) losses.push_back(point.y);
+      if (point.marked) shown = std::max(shown, point.y);
+    }
+  }
+  if (losses.empty()) return INFINITY;
+  std::ranges::sort(losses);
+  shown = std::max(shown, losses[losses.size() / 2]);
+  return shown + std::max(shown - losses.front(), kLeastHeadroom * shown);
+}
+
 void describe_sweep(Page& page, const Path& folder, const Json& summary) {
   Chart chart{"Validation loss against learning rate (best circled)", "learning rate",
               "validation loss, mean and standard error", true, true};
@@ -144,9 +162,10 @@ void describe_sweep(Page& page, const Path& folder, const Json& summary) {
   for (const Json& group : summary.at("groups")) {
     Series& series = chart.series.emplace_back(Series{group.at("name")});
     for (const Json& rate : group.at("rates")) {
-      series.points.push_back({rate.at("lr"), number_or_nan(rate.at("mean")),
-                               number_or_nan(rate.at("standard_error")),
-                               rate.at("lr") == group.at("best_lr")});
+      const bool all_diverged = rate.at("seeds") == 0 && rate.at("diverged") > 0;
+      series.points.push_back(
+          {rate.at("lr"), all_diverged ? INFINITY : number_or_nan(rate.at("mean")),
+           number_or_nan(rate.at("standard_error")), rate.at("lr") == group.at("best_lr")});
       all.push_back({series.name, rate.at("lr"), rate.at("mean"), rate.at("standard_error"),
                      rate.at("seeds"), rate.at("diverged")});
     }
@@ -155,6 +174,7 @@ void describe_sweep(Page& page, const Path& folder, const Json& summary) {
       runs.emplace_back(series.name, folder / group.at("best_run").get<std::string>());
     }
   }
+  chart.ceiling = ceiling_of(chart.series);
   page.figure("rates.svg", chart);
   for (const Json& warning : summary.at("warnings")) page.warning(warning);
   page.table("Best rates", best);

@@ -117,19 +117,6 @@ TEST_F(Searches, ALaterPartOfTheGridRefinesSomeVariants) {
             Json::parse(R"([["a", 0.01, 1], ["a", 0.1, 1], ["b", 0.01, 1], ["b", 0.1, 3]])"));
 }
 
-TEST_F(Searches, AGroupKeepsItsColourInAFigureThatOthersAreMissingFrom) {
-  put("sweep.json", R"({"base": "tiny.json", "grid": {"seed": [0]},
-      "variants": {"a": {"lora.rank": 0}, "b": {"train.diagnostics_every": 2}}})");
-  succeed("loramuon sweep sweep.json --out out");
-  const auto legend_style_of_b = [&](const char* figure) {
-    const std::string svg = contents(figure);
-    const std::size_t style = svg.rfind("stroke=", svg.find(">b</text>"));
-    return svg.substr(style, svg.find("/>", style) - style);
-  };
-  EXPECT_EQ(contents("out/alignment.svg").find(">a</text>"), std::string::npos);
-  EXPECT_EQ(legend_style_of_b("out/alignment.svg"), legend_style_of_b("out/rates.svg"));
-}
-
 TEST_F(Searches, FinishedCellsAreTakenFromAnotherSweepUnlessTheCorpusHasChanged) {
   put("first.json", R"({"base": "tiny.json", "grid": {"seed": [0, 1]}})");
   put("second.json", R"({"base": "tiny.json", "grid": {"seed": [1, 2]}})");
