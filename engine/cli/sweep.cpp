@@ -4,6 +4,31 @@
 #include "engine/signals.h"
 
 namespace loramuon {
+namespace {
+
+Json cost_of(const std::vector<Cell>& cells, double flops, double seconds_per_flop) {
+  const double seconds = flops * seconds_per_flop;
+  return {{"cells", cells.size()},
+          {"flops", flops},
+          {"estimated_seconds", seconds},
+          {"estimated_time", format_duration(seconds)}};
+}
+
+// The cost of the whole grid, and of what --resume and --reuse leave of it.
+Json dry_run(const Arguments& arguments, CellRunner& runner, const std::vector<Cell>& cells,
+             double flops) {
+  const bool resumes = arguments.resume && !arguments.out.empty() && holds_sweep(arguments.out);
+  if (resumes) runner.reuse(arguments.out, cells);
+  const double seconds_per_flop = runner.seconds_per_flop(cells);
+  Json result = cost_of(cells, flops, seconds_per_flop);
+  if (arguments.resume || !arguments.reuse.empty()) {
+    const std::vector<Cell> left = runner.left_to_run(cells);
+    result["remaining"] = cost_of(left, runner.check(left), seconds_per_flop);
+  }
+  return result;
+}
+
+}  // namespace
 
 ExitStatus run_sweep(const Invocation& call) {
   const Arguments& arguments = call.arguments;
@@ -16,11 +41,7 @@ ExitStatus run_sweep(const Invocation& call) {
   const double flops = runner.check(grid.cells);
   for (const std::string& other : arguments.reuse) runner.reuse(other, grid.cells);
   if (arguments.dry_run) {
-    const double seconds = flops * runner.seconds_per_flop(grid.cells);
-    print_result(call, {{"cells", grid.cells.size()},
-                        {"flops", flops},
-                        {"estimated_seconds", seconds},
-                        {"estimated_time", format_duration(seconds)}});
+    print_result(call, dry_run(arguments, runner, grid.cells, flops));
     return kDone;
   }
   catch_stop_signals();

@@ -59,6 +59,10 @@ void copy_finished_run(const Path& from, const Path& to) {
 
 }  // namespace
 
+bool holds_sweep(const Path& folder) {
+  return exists(folder / kMarkerFile) && exists(folder / "cells");
+}
+
 Job CellRunner::job_of(const Config& config) {
   latest_job_ = prepare_job(config, latest_job_ ? &*latest_job_ : nullptr);
   return *latest_job_;
@@ -104,7 +108,7 @@ void CellRunner::require_same_files(const Path& folder, const Cell& cell) {
 }
 
 void CellRunner::reuse(const Path& other, const std::vector<Cell>& cells) {
-  if (!exists(other / kMarkerFile) || !exists(other / "cells")) {
+  if (!holds_sweep(other)) {
     throw InputError("--reuse: {} is not the folder of a sweep", other.string());
   }
   require_sweep_format(other / kMarkerFile);
@@ -117,12 +121,22 @@ void CellRunner::reuse(const Path& other, const std::vector<Cell>& cells) {
   }
 }
 
+std::vector<Cell> CellRunner::left_to_run(const std::vector<Cell>& cells) const {
+  std::set<std::string> seen;
+  std::vector<Cell> left;
+  for (const Cell& cell : cells) {
+    const std::string identity = identity_of(cell.config);
+    if (!reusable_.contains(identity) && seen.insert(identity).second) left.push_back(cell);
+  }
+  return left;
+}
+
 void CellRunner::open(const Path& folder, bool resume) {
   folder_ = folder;
   if (!workers_.processes.is_leader()) return;
   lock_ = lock_folder(folder);
   const Path marker = folder / kMarkerFile;
-  if (exists(marker) && exists(folder / "cells")) {
+  if (holds_sweep(folder)) {
     if (!resume) {
       throw InputError(
           "{} already holds a sweep: pass --resume to continue it, or choose another --out",

@@ -11,6 +11,8 @@ namespace loramuon {
 // Of a sweep's or a search's folder.
 constexpr Index kSweepFormat = 1;
 
+bool holds_sweep(const Path& folder);
+
 // A cell and what became of it.
 struct Outcome {
   Cell cell;
@@ -41,6 +43,8 @@ class CellRunner {
 
   // Cells that are finished in another sweep's folder will be copied from there.
   void reuse(const Path& other, const std::vector<Cell>& cells);
+  // Those that `reuse` has not found, each config once.
+  std::vector<Cell> left_to_run(const std::vector<Cell>& cells) const;
   void open(const Path& folder, bool resume);
   // Every rank must call it, after `check`. After a stop signal, some outcomes are not final.
   std::vector<Outcome> run(const std::vector<Cell>& cells);

@@ -96,6 +96,9 @@ TEST_F(Searches, ASweepRecordsDivergenceAndRedoesNothingAsItGrows) {
   const std::string finished = contents("out/cells/0001/summary.json");
   write_sweep(R"({"optimizer.lr": [0.01, 0.1, 0.3, 1], "seed": [0, 1]})");
   expect_refusal("loramuon sweep sweep.json --out out", {"--resume"});
+  const Json planned = succeed("loramuon sweep sweep.json --out out --resume --dry-run");
+  EXPECT_EQ(planned["cells"], 16);
+  EXPECT_EQ(planned["remaining"]["cells"], 10);
   const Finished grown = run("loramuon sweep sweep.json --out out --resume");
   EXPECT_TRUE(contains(grown.err, "[10/10]"));
   EXPECT_EQ(grown.json()["cells"], 16);
@@ -121,12 +124,20 @@ TEST_F(Searches, FinishedCellsAreTakenFromAnotherSweepUnlessTheCorpusHasChanged)
   put("first.json", R"({"base": "tiny.json", "grid": {"seed": [0, 1]}})");
   put("second.json", R"({"base": "tiny.json", "grid": {"seed": [1, 2]}})");
   succeed("loramuon sweep first.json --out first");
+  const Json planned = succeed("loramuon sweep second.json --reuse first --dry-run");
+  EXPECT_EQ(planned["remaining"]["cells"], 1);
+  EXPECT_EQ(planned["remaining"]["flops"], planned["flops"].get<double>() / 2);
   const Finished second = run("loramuon sweep second.json --out second --reuse first");
   EXPECT_TRUE(contains(second.err, "[1/1] seed=2"));
   EXPECT_EQ(second.json()["completed"], 2);
   EXPECT_EQ(contents("second/cells/0000/summary.json"), contents("first/cells/0001/summary.json"));
   EXPECT_EQ(weights("second/cells/0000/model.safetensors"),
             weights("first/cells/0001/model.safetensors"));
+
+  EXPECT_EQ(
+      succeed("loramuon sweep first.json --out first --resume --dry-run")["remaining"]["flops"], 0);
+  EXPECT_EQ(
+      succeed("loramuon sweep first.json --out third --resume --dry-run")["remaining"]["cells"], 2);
 
   expect_refusal("loramuon sweep second.json --out third --reuse first/cells",
                  {"not the folder of a sweep"});
