@@ -40,6 +40,7 @@ enum class Function : std::uint8_t {
   clip_factor,
   floored_minimum,
   quadratic_root,
+  levelling_factor,
   ratio_power
 };
 

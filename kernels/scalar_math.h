@@ -28,6 +28,10 @@ LORAMUON_SHARED inline float evaluate(Function function, float x, float y, float
       return fmaxf(0, fminf(x, y));
     case Function::quadratic_root:  // the positive r with r^2 + (x + y) r = parameter
       return parameter > 0 ? 2 * parameter / (x + y + sqrtf((x + y) * (x + y) + 4 * parameter)) : 0;
+    case Function::levelling_factor:
+      // a power of two near sqrt(x / y), once that ratio or its inverse exceeds the parameter
+      if (fminf(x, y) < kTiny || fmaxf(x / y, y / x) <= parameter) return 1;
+      return exp2f(truncf((logbf(x) - logbf(y)) / 2));
     case Function::ratio_power:  // (x / y)^parameter, or 1 where either is zero
       return x < kTiny || y < kTiny ? 1 : powf(x / y, parameter);
   }

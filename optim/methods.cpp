@@ -51,11 +51,12 @@ Cost rite_cost(const MatrixShape& shape, const OptimizerSettings& /*settings*/) 
 constexpr auto kMethods = std::to_array<Method>({
     {"adamw", true, false, DecayRule::factorwise, 0.01, 0.004, make_adamw, adamw_cost},
     {"muon", true, true, DecayRule::factorwise, 0.1, 0.003, make_muon, muon_cost},
-    {"lora_muon", false, true, DecayRule::split, 0.1, 0.025, make_lora_muon, lora_muon_cost},
+    {"lora_muon", false, true, DecayRule::split, 0.1, 0.025, make_lora_muon, lora_muon_cost, true},
     {"spectron", false, true, DecayRule::factorwise, 0.1, 0.025, make_spectron, spectron_cost},
-    {"lora_rite", false, false, DecayRule::factorwise, 0.03, 0.003, make_lora_rite, rite_cost},
+    {"lora_rite", false, false, DecayRule::factorwise, 0.03, 0.003, make_lora_rite, rite_cost,
+     true},
     {"lora_rite_simple", false, true, DecayRule::split, 0.1, 0.025, make_lora_rite_simple,
-     rite_simple_cost},
+     rite_simple_cost, true},
 });
 
 }  // namespace

@@ -25,6 +25,7 @@ struct Method {
   double scratch_lr, finetune_lr;
   std::unique_ptr<Rule> (*make)(const RuleContext&);
   Cost (*cost)(const MatrixShape&, const OptimizerSettings&);
+  bool ignores_gauge = false;  // its step in W is the same however W is factored
 };
 
 std::span<const Method> all_methods();

@@ -58,7 +58,8 @@ Optimizer::Update Optimizer::plan_update(Arenas& arenas, const ParameterGroup& g
       lr,
       lr * radius_per_rate(group.outputs(), group.inputs(), group.scale),
       static_cast<float>(damping_shift(settings, group.outputs(), group.inputs(), group.scale))};
-  Update update{group, method_for(group.role, settings).make(context)};
+  const Method& method = method_for(group.role, settings);
+  Update update{group, method.make(context)};
   if (group.role == Role::table) return update;
 
   const auto shrink = [rate, lambda = settings.weight_decay](Index step) {
@@ -73,6 +74,8 @@ Optimizer::Update Optimizer::plan_update(Arenas& arenas, const ParameterGroup& g
   }
   if (group.role != Role::factors) return update;
   if (settings.rebalance_every > 0) update.rebalancer.emplace(context);
+  // Damping ties a rule to the gauge, and bounds the drift.
+  if (method.ignores_gauge && context.damping == 0) update.drift_guard.emplace(context);
   if (readings) update.meter.emplace(context, readings);
   return update;
 }
@@ -88,6 +91,7 @@ void Optimizer::step(Device& device, bool diagnose) const {
       }
     }
     if (update.rebalancer) (*update.rebalancer)(device, *update.rule);
+    if (update.drift_guard) (*update.drift_guard)(device, *update.rule);
   }
 }
 

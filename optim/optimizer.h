@@ -3,7 +3,7 @@
 #include <optional>
 
 #include "optim/diagnostics.h"
-#include "optim/rebalancer.h"
+#include "optim/gauge.h"
 #include "optim/rule.h"
 
 namespace loramuon {
@@ -36,6 +36,7 @@ class Optimizer {
     std::unique_ptr<Rule> rule;
     Scalar decay = 1, step_scale = 1;  // x <- decay x + step_scale dx
     std::optional<Rebalancer> rebalancer;
+    std::optional<DriftGuard> drift_guard;
     std::optional<StepMeter> meter;
   };
 

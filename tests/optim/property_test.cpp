@@ -99,6 +99,23 @@ TEST_P(Propositions, RebalancingKeepsToItsPeriodAndCarriesAdamsMoments) {
   }
 }
 
+TEST_P(Propositions, FactorsFarApartAreLevelledWithoutChangingABitOfW) {
+  for (const Method& method : all_methods()) {
+    const OptimizerSettings settings = settings_for(std::string(method.name), 0.1);
+    const double scale = GetParam() % 2 == 0 ? 0x1p20 : 0x1p-20;
+    PairBench level({settings}, a_, b_);
+    PairBench apart({settings}, scale * a_, b_ / scale);
+    for (int step = 0; step < 3; ++step) {
+      const Matrix shared = gradient();
+      for (PairBench* bench : {&level, &apart}) bench->step(shared);
+    }
+    EXPECT_EQ(level.w() == apart.w(), method.ignores_gauge) << method.name;
+    if (method.ignores_gauge) {
+      EXPECT_LT(std::abs(std::log2(apart.a().norm() / apart.b().norm())), 3) << method.name;
+    }
+  }
+}
+
 TEST_P(Propositions, AllocatedStateMatchesThePapersTable) {
   const Index factors = (outputs_ + inputs_) * rank_;
   const std::map<std::string, Index> expected = {
@@ -144,6 +161,28 @@ TEST_P(Propositions, EveryOptimizerStaysFinite) {
 }
 
 INSTANTIATE_TEST_SUITE_P(Seeds, Propositions, testing::Range(0, 6));
+
+// Noise that only turns B lengthens it at every step, and A shrinks to keep W. Left alone, their
+// ratio would pass 2^200.
+TEST(GaugeDrift, LongRunsAtAHighRateStayInRange) {
+  for (const char* name : {"lora_muon", "lora_rite_simple"}) {
+    Random random(3);
+    OptimizerSettings settings = settings_for(name);
+    settings.lr = 0.5;
+    const Matrix a = conditioned_matrix(random, 16, 1, 1);
+    const Matrix b = conditioned_matrix(random, 16, 1, 1);
+    const Matrix target = times_transpose(a, b);
+    PairBench bench({settings}, a, b);
+    double widest = 0;
+    for (int step = 0; step < 400; ++step) {
+      const Matrix noise = times_transpose(a, 0.1 * random_matrix(random, 16, 1));
+      const Matrix change = bench.step(bench.w() - target + noise);
+      ASSERT_GT(change.norm(), 0.01) << name << " at step " << step;
+      widest = std::max(widest, std::abs(std::log2(bench.a().norm() / bench.b().norm())));
+    }
+    EXPECT_NEAR(widest, 31.5, 0.5) << name;
+  }
+}
 
 TEST(ZeroFactor, NoLoraMuonStepExceedsOneAndAHalfRadii) {
   constexpr Index kSize = 32;
