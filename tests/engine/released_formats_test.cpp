@@ -10,6 +10,7 @@ class ReleasedFormats : public Workspace {
     Workspace::SetUp();
     std::filesystem::copy(source_path("tests/fixtures/format1"), at("old"),
                           std::filesystem::copy_options::recursive);
+    create_directory_symlink(source_path("tests/fixtures/models"), at("old/models"));
     // Stored paths are absolute, and the fixtures spell their folder as /FIXTURE.
     for (const auto& entry : std::filesystem::recursive_directory_iterator(at("old"))) {
       if (entry.path().extension() != ".json") continue;
@@ -49,6 +50,40 @@ TEST_F(ReleasedFormats, ALaterFormatIsRefused) {
   manifest["format_version"] = 999;
   put("old/run/run.json", to_text(manifest));
   expect_refusal("loramuon eval old/run", {"999", "upgrade"});
+}
+
+TEST_F(ReleasedFormats, AStoppedFinetuneResumesWithTheReadingThatItBeganWith) {
+  EXPECT_NEAR(succeed("loramuon eval old/pairs_stopped")["val_loss"],
+              read_json(at("old/pairs_stopped/summary.json"))["val_loss"], 1e-5);
+  for (const char* stop : {"4", "6"}) {
+    succeed(fmt::format(
+        "loramuon train old/pairs.json --out old/pairs_stopped --resume --stop-after {}", stop));
+  }
+  EXPECT_LT(largest_difference(losses("old/pairs_stopped"), losses("old/pairs_finished")), 1e-4);
+}
+
+TEST_F(ReleasedFormats, AFinishedFinetuneKeepsItsBestWeights) {
+  const Json stored = read_json(at("old/pairs_finished/summary.json"));
+  EXPECT_NEAR(succeed("loramuon eval old/pairs_finished")["val_loss"], stored["val_loss"], 1e-5);
+  EXPECT_NEAR(succeed("loramuon eval old/pairs_finished --best")["val_loss"],
+              stored["best_val_loss"], 1e-5);
+  succeed("loramuon export old/pairs_finished --best --format peft --out adapter");
+  succeed("loramuon report old/pairs_finished");
+}
+
+TEST_F(ReleasedFormats, DenseGpt2ResumesWithTheRuleThatItBeganWith) {
+  succeed("loramuon train old/dense_gpt2.json --out old/dense_gpt2_stopped --resume");
+  put("unbroken/metrics.jsonl", contents("old/dense_gpt2_unbroken.jsonl"));
+  EXPECT_LT(largest_difference(losses("old/dense_gpt2_stopped"), losses("unbroken")), 1e-4);
+}
+
+TEST_F(ReleasedFormats, ASearchIsRecognizedAsFinished) {
+  const Json stored = read_json(at("old/tune/summary.json"));
+  EXPECT_EQ(succeed("loramuon tune old/pairs.json --out old/tune --resume --set "
+                    "train.eval_every=0 --set train.steps=2")["lr"],
+            stored["lr"]);
+  EXPECT_EQ(read_json(at("old/tune/summary.json"))["groups"], stored["groups"]);
+  EXPECT_FALSE(exists(at("old/tune/cells/0006")));
 }
 
 }  // namespace
