@@ -29,34 +29,18 @@ std::vector<float> rope_angles(const Architecture& architecture, Index length) {
   return angles;
 }
 
-Attention::Projections::Projections(Arena& arena, const Architecture& architecture, Index rows) {
-  const Index queries = architecture.heads * architecture.head_size;
-  const Index keys = architecture.key_heads * architecture.head_size;
-  if (architecture.fused_qkv) fused = arena.take(rows, queries + 2 * keys);
-  query = fused ? fused.slice_cols(0, queries) : arena.take(rows, queries);
-  key = fused ? fused.slice_cols(queries, keys) : arena.take(rows, keys);
-  value = fused ? fused.slice_cols(queries + keys, keys) : arena.take(rows, keys);
-}
-
-Attention::Saved::Saved(Arena& arena, const Architecture& architecture, Index rank, Index rows)
-    : raw(arena, architecture, rows),
+Attention::Saved::Saved(Arena& arena, const Architecture& architecture, Index rank,
+                        const Projections& in)
+    : raw(in),
       query(architecture.learned_positions > 0 ? raw.query : arena.take_like(raw.query)),
       key(architecture.learned_positions > 0 ? raw.key : arena.take_like(raw.key)),
       attended(arena.take_like(raw.query)),
-      projected(arena.take(4, rows, rank)) {}
+      projected(arena.take(raw.query.rows, rank)) {}
 
 Attention::Attention(ParameterStore& store, const std::string& name,
                      const Architecture& architecture)
     : shape_(architecture) {
   const Index queries = shape_.heads * shape_.head_size;
-  const Index keys = shape_.key_heads * shape_.head_size;
-  if (shape_.fused_qkv) {
-    fused_ = Linear(store, name + ".qkv", queries + 2 * keys, shape_.width, shape_.qkv_bias);
-  } else {
-    query_ = Linear(store, name + ".query", queries, shape_.width, shape_.qkv_bias);
-    key_ = Linear(store, name + ".key", keys, shape_.width, shape_.qkv_bias);
-    value_ = Linear(store, name + ".value", keys, shape_.width, shape_.qkv_bias);
-  }
   output_ = Linear(store, name + ".output", shape_.width, queries, shape_.output_bias,
                    shape_.residual_mix);
   if (shape_.query_key_norm == QueryKeyNorm::with_gain) {
@@ -65,18 +49,8 @@ Attention::Attention(ParameterStore& store, const std::string& name,
   }
 }
 
-void Attention::project(const Pass& pass, const Saved& saved, const Tensor& x) const {
-  if (shape_.fused_qkv) {
-    fused_.forward(pass, pass.live(saved.raw.fused), x, saved.projected.matrix(0));
-  } else {
-    query_.forward(pass, pass.live(saved.raw.query), x, saved.projected.matrix(0));
-    key_.forward(pass, pass.live(saved.raw.key), x, saved.projected.matrix(1));
-    value_.forward(pass, pass.live(saved.raw.value), x, saved.projected.matrix(2));
-  }
-}
-
-void Attention::attend(const Pass& pass, const Saved& saved, const Tensor& y,
-                       const Tensor& angles) const {
+void Attention::forward(const Pass& pass, const Saved& saved, const Tensor& y,
+                        const Tensor& angles) const {
   const Tensor query = pass.live(saved.query);
   Tensor key = pass.live(saved.key);
   Tensor value = pass.live(saved.raw.value);
@@ -95,15 +69,15 @@ void Attention::attend(const Pass& pass, const Saved& saved, const Tensor& y,
   }
   pass.device.run(Attend{pass.by_sequence(saved.attended), pass.by_sequence(query), key, value,
                          shape_.head_size, pass.precision, saved.memo});
-  output_.forward(pass, y, pass.live(saved.attended), saved.projected.matrix(3));
+  output_.forward(pass, y, pass.live(saved.attended), saved.projected);
 }
 
-Attention::Projections Attention::attend_backward(const Pass& pass, const Saved& saved,
-                                                  const Tensor& d_y, const Tensor& angles) const {
+Projections Attention::backward(const Pass& pass, const Saved& saved, const Tensor& d_y,
+                                const Tensor& angles) const {
   Arena wide(pass.scratch.wide);
   const Projections d(wide, shape_, pass.rows());
   const Tensor d_attended = wide.take(pass.rows(), saved.attended.cols);
-  output_.backward(pass, d_attended, d_y, pass.live(saved.attended), saved.projected.matrix(3));
+  output_.backward(pass, d_attended, d_y, pass.live(saved.attended), saved.projected);
   pass.device.run(AttendBackward{
       pass.by_sequence(d.query), pass.by_sequence(d.key), pass.by_sequence(d.value),
       pass.by_sequence(d_attended), pass.by_sequence(saved.query), pass.by_sequence(saved.key),
@@ -113,17 +87,6 @@ Attention::Projections Attention::attend_backward(const Pass& pass, const Saved&
     position_backward(pass, key_norm_, d.key, pass.live(saved.raw.key), angles);
   }
   return d;
-}
-
-void Attention::project_backward(const Pass& pass, const Saved& saved, const Tensor& d_x,
-                                 const Projections& d, const Tensor& x) const {
-  if (shape_.fused_qkv) {
-    fused_.backward(pass, d_x, d.fused, x, saved.projected.matrix(0));
-  } else {
-    query_.backward(pass, d_x, d.query, x, saved.projected.matrix(0));
-    key_.backward(pass, d_x, d.key, x, saved.projected.matrix(1), 1);
-    value_.backward(pass, d_x, d.value, x, saved.projected.matrix(2), 1);
-  }
 }
 
 // QK-norm, then RoPE. A norm with no gain is fused into the rotation.

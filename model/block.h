@@ -1,5 +1,7 @@
 #pragma once
 
+#include <memory>
+
 #include "model/attention.h"
 #include "model/mlp.h"
 
@@ -10,30 +12,24 @@ class Block {
  public:
   struct Saved {
     Saved(Arena& arena, const Architecture& architecture, Index rank, Index rows);
-    Tensor input, middle;               // the stream before each half
-    Tensor attention_input, mlp_input;  // their norms
+    Qkv::Saved qkv;
     Attention::Saved attention;
+    Tensor middle, mlp_input;  // the stream between the halves, and its norm
     Mlp::Saved mlp;
   };
 
-  Block(ParameterStore& store, const std::string& name, const Architecture& architecture);
+  Block(ParameterStore& store, const std::string& name, const Architecture& architecture,
+        std::unique_ptr<Qkv> qkv);
 
-  // A block runs in two parts. The first takes each token alone, as far as its query, key and
-  // value. With no branch coming in, the stream must be `saved.input` itself.
-  void project(const Pass& pass, const Saved& saved, const Residual& in) const;
-  Residual finish(const Pass& pass, const Saved& saved, const Tensor& branch,
-                  const Tensor& angles) const;
-
-  // Turns the scratch's `d_stream` from the gradient of the output into that of `saved.middle`, and
-  // returns those of the query, key and value.
-  Attention::Projections finish_backward(const Pass& pass, const Saved& saved,
-                                         const Tensor& angles) const;
-  // d_input = keep d_input + the gradient through `project`. It is absent if nothing before trains.
-  void project_backward(const Pass& pass, const Saved& saved, const Tensor& d_input,
-                        const Attention::Projections& d, float keep) const;
+  Residual forward(const Pass& pass, const Saved& saved, const Residual& in, const Tensor& branch,
+                   const Tensor& angles) const;
+  // Turns the scratch's `d_stream` from the gradient of the output into that of the input, unless
+  // nothing before the block trains.
+  void backward(const Pass& pass, const Saved& saved, const Tensor& angles,
+                bool input_trains) const;
 
  private:
-  Norm attention_norm_;
+  std::unique_ptr<Qkv> qkv_;
   Attention attention_;
   Norm mlp_norm_;
   Mlp mlp_;

@@ -13,12 +13,22 @@ struct BackwardScratch {
   Tensor normalized;          // a norm's output before its gain, if gains train
 };
 
+// Whole sequences of one length, a row per token. `tokens` and `targets` are i32 [rows, 1].
+struct Batch {
+  Tensor tokens, targets;
+  Tensor losses;  // receives each row's loss
+  Index length = 0;
+  bool first = true, last = true;  // of the passes of its portion, which one lane makes
+  Index portion = 0;
+};
+
 // One trip of some sequences through the model, on one lane.
 struct Pass {
   Device& device;
   const ParameterStore& parameters;
   const BackwardScratch& scratch;
-  Index lane, portion;  // whose activations, and whose gradients
+  const Batch& batch;
+  Index lane;  // whose activations
   Index sequences, length;
   Index first_position;  // above 0 only when a key-value cache holds the earlier ones
   Precision precision;
@@ -31,7 +41,7 @@ struct Pass {
     return {x.address, x.dtype, sequences, length, x.cols, length * x.row_stride, x.row_stride, 1};
   }
   Tensor gradient(const Parameter* parameter) const {
-    return parameters.gradient(parameter, portion);
+    return parameters.gradient(parameter, batch.portion);
   }
   void matmul(const Tensor& out, const Tensor& a, const Tensor& b, float alpha = 1,
               float beta = 0) const {

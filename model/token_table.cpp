@@ -5,47 +5,44 @@
 namespace loramuon {
 namespace {
 
-constexpr std::array kProjections = {&Attention::Projections::query, &Attention::Projections::key,
-                                     &Attention::Projections::value};
+constexpr std::array kProjections = {&Projections::query, &Projections::key, &Projections::value};
 
 }  // namespace
 
-TokenTable::TokenTable(Arena& arena, const Architecture& architecture, Index rank,
-                       const Block& block, const Parameter& embedding)
-    : block_(&block),
-      embedding_(&embedding),
-      saved_(arena, architecture, rank, architecture.vocabulary),
-      gradients_(arena, architecture, architecture.vocabulary) {
-  saved_.input = embedding.value;
+void TokenTable::plan_lane(Arena& arena, const Architecture& architecture, Index rank,
+                           const Parameter& embedding) {
+  embedding_ = &embedding;
+  Table& table = tables_.emplace_back(Table{{arena, architecture, rank, embedding.rows}});
+  table.saved.input = embedding.value;
+  if (embedding.gradient) table.gradients = {arena, architecture, embedding.rows};
 }
 
 Pass TokenTable::over_vocabulary(Pass pass) const {
-  pass.sequences = saved_.input.rows;
+  pass.sequences = embedding_->rows;
   pass.length = 1;
   return pass;
 }
 
-void TokenTable::fill(const Pass& pass) const {
-  block_->project(over_vocabulary(pass), saved_, {saved_.input});
-  for (const auto part : kProjections) pass.device.zero(gradients_.*part);
-}
-
-void TokenTable::look_up(const Pass& pass, const Attention::Projections& out,
-                         const Tensor& tokens) const {
+void TokenTable::forward(const Pass& pass, const Saved& saved, const Residual& /*in*/) const {
+  const Saved& table = tables_[pass.lane].saved;
+  if (pass.batch.first) Qkv::forward(over_vocabulary(pass), table, {table.input});
   for (const auto part : kProjections) {
-    pass.device.run(GatherRows{pass.live(out.*part), saved_.attention.raw.*part, tokens});
+    pass.device.run(GatherRows{pass.live(saved.out.*part), table.out.*part, pass.batch.tokens});
   }
 }
 
-void TokenTable::add_gradients(const Pass& pass, const Attention::Projections& d,
-                               const Tensor& tokens) const {
+void TokenTable::backward(const Pass& pass, const Saved& /*saved*/, const Tensor& d_input,
+                          const Projections& d, float keep) const {
+  const Table& table = tables_[pass.lane];
   for (const auto part : kProjections) {
-    pass.device.run(ScatterAddRows{gradients_.*part, tokens, d.*part});
+    if (pass.batch.first) pass.device.zero(table.gradients.*part);
+    pass.device.run(ScatterAddRows{table.gradients.*part, pass.batch.tokens, d.*part});
   }
-}
-
-void TokenTable::backward(const Pass& pass) const {
-  block_->project_backward(over_vocabulary(pass), saved_, pass.gradient(embedding_), gradients_, 1);
+  if (pass.batch.last) {
+    Qkv::backward(over_vocabulary(pass), table.saved, pass.gradient(embedding_), table.gradients,
+                  1);
+  }
+  pass.device.combine(d_input, keep, d_input);
 }
 
 }  // namespace loramuon

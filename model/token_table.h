@@ -1,6 +1,6 @@
 #pragma once
 
-#include "model/block.h"
+#include "model/qkv.h"
 
 namespace loramuon {
 
@@ -8,25 +8,29 @@ namespace loramuon {
 // With rotary positions they depend on the token alone, so the vocabulary is projected once for a
 // portion, whose passes look their rows up. The gradients are summed by token, and taken back once
 // too.
-class TokenTable {
+class TokenTable final : public Qkv {
  public:
-  TokenTable(Arena& arena, const Architecture& architecture, Index rank, const Block& block,
-             const Parameter& embedding);
+  using Qkv::Qkv;
 
-  // Before a portion's first pass.
-  void fill(const Pass& pass) const;
-  void look_up(const Pass& pass, const Attention::Projections& out, const Tensor& tokens) const;
-  void add_gradients(const Pass& pass, const Attention::Projections& d, const Tensor& tokens) const;
-  // After a portion's last pass: adds to the gradients of the block and of the embedding.
-  void backward(const Pass& pass) const;
+  // Once for each lane, after the parameters are placed.
+  void plan_lane(Arena& arena, const Architecture& architecture, Index rank,
+                 const Parameter& embedding);
+
+  void forward(const Pass& pass, const Saved& saved, const Residual& in) const override;
+  void backward(const Pass& pass, const Saved& saved, const Tensor& d_input, const Projections& d,
+                float keep) const override;
 
  private:
+  // A row for each token of the vocabulary.
+  struct Table {
+    Saved saved;
+    Projections gradients;  // absent unless the model trains
+  };
+
   Pass over_vocabulary(Pass pass) const;
 
-  const Block* block_;
-  const Parameter* embedding_;
-  Block::Saved saved_;  // a row for each token of the vocabulary
-  Attention::Projections gradients_;
+  const Parameter* embedding_ = nullptr;
+  std::vector<Table> tables_;  // by lane
 };
 
 }  // namespace loramuon

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "model/token_table.h"
+
 namespace loramuon {
 namespace {
 
@@ -25,8 +27,14 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
   } else {
     angles_ = arenas.lasting.take(workload.length, architecture.head_size);
   }
+  TokenTable* table = nullptr;
   for (Index layer = 0; layer < architecture.layers; ++layer) {
-    blocks_.emplace_back(store_, fmt::format("blocks.{}", layer), architecture);
+    const std::string name = fmt::format("blocks.{}", layer);
+    const bool tabled = layer == 0 && workload.token_table;
+    auto qkv = tabled ? std::make_unique<TokenTable>(store_, name, architecture)
+                      : std::make_unique<Qkv>(store_, name, architecture);
+    if (tabled) table = static_cast<TokenTable*>(qkv.get());
+    blocks_.emplace_back(store_, name, architecture, std::move(qkv));
   }
   if (architecture.final_norm) {
     final_norm_ = Norm(store_, "final_norm", architecture.width, architecture);
@@ -36,7 +44,11 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
               ? embedding_
               : store_.add("head.weight", head_role, architecture.vocabulary, architecture.width);
   store_.place(arenas.lasting, workload.purpose == Purpose::train ? workload.portions : 0);
-  for (Index lane = 0; lane < workload.lanes; ++lane) lanes_.push_back(plan_lane(arenas.scratch));
+  for (Index lane = 0; lane < workload.lanes; ++lane) {
+    lanes_.push_back(plan_lane(arenas.scratch));
+    if (table != nullptr)
+      table->plan_lane(arenas.scratch, architecture, adapters.rank, *embedding_);
+  }
 }
 
 Transformer::Lane Transformer::plan_lane(Arena& arena) const {
@@ -55,13 +67,12 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
       }
     } else {
       lane.blocks.push_back(lane.blocks.front());
-      if (trains) lane.blocks.back().input = arena.take(rows, shape.width);
+      if (trains) lane.blocks.back().qkv.input = arena.take(rows, shape.width);
     }
     if (workload_.purpose == Purpose::sample) {
       lane.blocks.back().attention.cache = arena.take(2, rows, shape.key_heads * shape.head_size);
     }
   }
-  if (workload_.token_table) lane.table.emplace(arena, shape, rank, blocks_.front(), *embedding_);
   lane.branch = arena.take(rows, shape.width);
   lane.last_stream = arena.take(rows, shape.width);
   lane.features = shape.final_norm ? arena.take(rows, shape.width) : lane.last_stream;
@@ -75,7 +86,7 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
 
   const Index queries = shape.heads * shape.head_size;
   const Index in_attention = 2 * (queries + shape.key_heads * shape.head_size);
-  const Index projected_rows = lane.table ? std::max(rows, shape.vocabulary) : rows;
+  const Index projected_rows = workload_.token_table ? std::max(rows, shape.vocabulary) : rows;
   lane.scratch.d_stream = arena.take(rows, shape.width);
   lane.scratch.d_normed = arena.take(projected_rows, shape.width);
   lane.scratch.wide =
@@ -103,54 +114,29 @@ Pass Transformer::begin_pass(Device& device, Index lane, const Batch& batch,
   return {.device = device,
           .parameters = store_,
           .scratch = lanes_[lane].scratch,
+          .batch = batch,
           .lane = lane,
-          .portion = batch.portion,
           .sequences = batch.tokens.rows / batch.length,
           .length = batch.length,
           .first_position = first_position,
           .precision = workload_.precision};
 }
 
-Residual Transformer::block_forward(const Pass& pass, Index layer, const Residual& in,
-                                    const Tensor& tokens) const {
+Residual Transformer::block_forward(const Pass& pass, Index layer, const Residual& in) const {
   const Lane& lane = lanes_[pass.lane];
-  const Block::Saved& saved = lane.blocks[layer];
-  if (layer == 0 && lane.table) {
-    lane.table->look_up(pass, saved.attention.raw, tokens);
-  } else {
-    blocks_[layer].project(pass, saved, in);
-  }
-  return blocks_[layer].finish(pass, saved, pass.live(lane.branch), angles(pass));
-}
-
-// Turns the scratch's `d_stream` from the gradient of the block's output into that of its input.
-void Transformer::block_backward(const Pass& pass, Index layer, const Batch& batch) const {
-  const Lane& lane = lanes_[pass.lane];
-  const Block::Saved& saved = lane.blocks[layer];
-  const Tensor d_stream = pass.live(pass.scratch.d_stream);
-  const Attention::Projections d = blocks_[layer].finish_backward(pass, saved, angles(pass));
-  if (layer == 0 && lane.table) {
-    lane.table->add_gradients(pass, d, batch.tokens);
-    if (batch.last) lane.table->backward(pass);
-    pass.device.combine(d_stream, architecture_.residual_keep, d_stream);
-  } else {
-    const bool needed = layer > 0 || !embedding_->frozen;
-    blocks_[layer].project_backward(pass, saved, needed ? d_stream : Tensor(), d,
-                                    architecture_.residual_keep);
-  }
+  return blocks_[layer].forward(pass, lane.blocks[layer], in, pass.live(lane.branch), angles(pass));
 }
 
 // tokens [rows] -> what the head sees [rows, width]
 Tensor Transformer::forward(const Pass& pass, const Batch& batch) const {
   const Lane& lane = lanes_[pass.lane];
-  if (lane.table && batch.first) lane.table->fill(pass);
-  Residual x{pass.live(lane.blocks.front().input)};
+  Residual x{pass.live(lane.blocks.front().qkv.input)};
   pass.device.run(GatherRows{x.stream, embedding_->value, batch.tokens});
   if (position_table_ != nullptr) {
     pass.device.run(GatherRows{x.stream, position_table_->value, positions(pass), true});
   }
   for (Index layer = 0; layer < architecture_.layers; ++layer) {
-    x = block_forward(pass, layer, x, batch.tokens);
+    x = block_forward(pass, layer, x);
   }
   const Tensor features = pass.live(lane.features);
   if (architecture_.final_norm) {
@@ -194,9 +180,10 @@ void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& 
   }
   for (Index layer = architecture_.layers - 1; layer >= 0; --layer) {
     if (workload_.recompute && layer < architecture_.layers - 1) {
-      block_forward(pass, layer, {pass.live(buffers.blocks[layer].input)}, batch.tokens);
+      block_forward(pass, layer, {pass.live(buffers.blocks[layer].qkv.input)});
     }
-    block_backward(pass, layer, batch);
+    blocks_[layer].backward(pass, buffers.blocks[layer], angles(pass),
+                            layer > 0 || !embedding_->frozen);
     block_done(layer);
   }
   if (const Tensor d_table = pass.gradient(embedding_)) {

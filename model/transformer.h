@@ -1,9 +1,8 @@
 #pragma once
 
-#include <optional>
 #include <vector>
 
-#include "model/token_table.h"
+#include "model/block.h"
 
 namespace loramuon {
 
@@ -19,15 +18,6 @@ struct Workload {
   bool recompute = false;       // keep only each block's input, and run the block again going back
   bool attention_memo = false;  // faster, but quadratic in the length
   bool token_table = false;     // faster, if a portion has each token of the vocabulary often
-};
-
-// Whole sequences of one length, a row per token. `tokens` and `targets` are i32 [rows, 1].
-struct Batch {
-  Tensor tokens, targets;
-  Tensor losses;  // receives each row's loss
-  Index length = 0;
-  bool first = true, last = true;  // of the passes of its portion, which one lane makes
-  Index portion = 0;
 };
 
 class Transformer {
@@ -54,7 +44,6 @@ class Transformer {
  private:
   struct Lane {
     std::vector<Block::Saved> blocks;
-    std::optional<TokenTable> table;
     Tensor branch, last_stream, features;  // [width]
     Tensor logits;                         // [a chunk of rows, vocabulary]
     BackwardScratch scratch;
@@ -68,9 +57,7 @@ class Transformer {
   Tensor positions(const Pass& pass) const {
     return positions_.slice_rows(pass.first_position, pass.rows());
   }
-  Residual block_forward(const Pass& pass, Index layer, const Residual& in,
-                         const Tensor& tokens) const;
-  void block_backward(const Pass& pass, Index layer, const Batch& batch) const;
+  Residual block_forward(const Pass& pass, Index layer, const Residual& in) const;
   Tensor forward(const Pass& pass, const Batch& batch) const;
   void score(const Pass& pass, const Tensor& features, const Batch& batch, Scalar loss_scale,
              const Tensor& d_features) const;

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
-# Checks format, clang-tidy, ruff and mypy.
+# Checks the includes, format, clang-tidy, ruff and mypy.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+scripts/check-layers.sh
 git ls-files -z '*.cpp' '*.h' '*.cu' '*.cuh' | xargs -0 clang-format --dry-run --Werror
 
 [[ -x .venv/bin/mypy ]] || { python3 -m venv .venv && .venv/bin/pip install --quiet 'ruff>=0.6' 'mypy>=1.11'; }

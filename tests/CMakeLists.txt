@@ -29,11 +29,9 @@ foreach(isa avx2 portable)
   set_tests_properties(${isa}.numerical_tests PROPERTIES ENVIRONMENT LORAMUON_CPU_ISA=${isa})
 endforeach()
 
-add_test_program(engine_tests
-  data/formats_test.cpp data/text_test.cpp data/tokenizer_test.cpp
-  engine/config_test.cpp engine/faults_test.cpp engine/finetune_test.cpp engine/ranks_test.cpp
-  engine/released_formats_test.cpp engine/report_test.cpp engine/search_test.cpp
-  engine/training_test.cpp)
+file(GLOB engine_test_sources CONFIGURE_DEPENDS data/*/*.cpp engine/*/*.cpp)
+list(FILTER engine_test_sources EXCLUDE REGEX allocation_test)
+add_test_program(engine_tests ${engine_test_sources})
 gtest_discover_tests(engine_tests DISCOVERY_MODE PRE_TEST TEST_FILTER -Slow* PROPERTIES LABELS quick)
 gtest_discover_tests(engine_tests DISCOVERY_MODE PRE_TEST TEST_FILTER Slow*)
 
@@ -46,7 +44,7 @@ if(LORAMUON_SANITIZE OR LORAMUON_FUZZ)
   return()
 endif()
 
-add_test_program(allocation_tests engine/allocation_test.cpp)
+add_test_program(allocation_tests engine/train/allocation_test.cpp)
 gtest_discover_tests(allocation_tests DISCOVERY_MODE PRE_TEST)
 
 set(emulated_kernel_flags -O2 -fsanitize=thread -fno-strict-aliasing)

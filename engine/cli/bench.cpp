@@ -1,9 +1,10 @@
 #include <cmath>
 #include <fstream>
 
+#include "data/io/log.h"
 #include "engine/cli/common.h"
-#include "engine/log.h"
-#include "engine/stepper.h"
+#include "engine/job/initial_weights.h"
+#include "engine/train/stepper.h"
 #include "kernels/cpu/cpu_device.h"
 
 namespace loramuon {

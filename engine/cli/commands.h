@@ -21,7 +21,7 @@ struct Arguments {
   bool resume = false, dry_run = false, best = false, no_profile = false, no_graph = false;
   std::optional<Index> stop_after;
   std::vector<std::string> data, reuse;
-  std::string encoding, format, tokenizer, logits;
+  std::string encoding, format, tokenizer, logits, known;
 
   std::string prompt;
   Index tokens = 256, top_k = 0, seed = 0;

@@ -4,7 +4,8 @@
 
 #include <cmath>
 
-#include "engine/log.h"
+#include "data/io/log.h"
+#include "engine/config/overrides.h"
 #include "kernels/backend.h"
 #include "kernels/cpu/cpu_device.h"
 

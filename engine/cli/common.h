@@ -1,7 +1,8 @@
 #pragma once
 
 #include "engine/cli/commands.h"
-#include "engine/job.h"
+#include "engine/config/parser.h"
+#include "engine/job/job.h"
 
 namespace loramuon {
 

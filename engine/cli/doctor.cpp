@@ -1,6 +1,6 @@
 #include "engine/cli/common.h"
 #include "kernels/backend.h"
-#include "kernels/conformance.h"
+#include "kernels/checks/conformance.h"
 #include "kernels/cpu/cpu_device.h"
 
 namespace loramuon {

@@ -1,7 +1,8 @@
 #include <cmath>
 
 #include "engine/cli/common.h"
-#include "engine/generator.h"
+#include "engine/infer/saved_model.h"
+#include "engine/train/validation.h"
 
 namespace loramuon {
 

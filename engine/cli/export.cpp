@@ -1,6 +1,9 @@
 #include "engine/cli/common.h"
-#include "engine/peft.h"
-#include "engine/run_folder.h"
+#include "engine/exchange/merged.h"
+#include "engine/exchange/peft.h"
+#include "engine/infer/saved_model.h"
+#include "engine/run/run_folder.h"
+#include "engine/run/weights.h"
 
 namespace loramuon {
 
@@ -17,8 +20,12 @@ ExitStatus run_export(const Invocation& call) {
         arguments.input);
   }
   if (!call.processes.is_leader()) return kDone;
+  const ModelSpec& spec = saved.spec;
   (arguments.format == "peft" ? export_peft : export_merged)(
-      saved.spec, open_weights(saved.weights), arguments.out);
+      {*spec.base, spec.config.model.pretrained, spec.adapters,
+       spec.config.lora.alpha.value_or(spec.adapters.rank), open_weights(saved.weights),
+       spec.tokenizer_spec.file},
+      arguments.out);
   print_result(call, {{"format", arguments.format}, {"folder", arguments.out}});
   return kDone;
 }

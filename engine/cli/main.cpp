@@ -1,8 +1,8 @@
 #include <CLI/CLI.hpp>
 
-#include "data/error.h"
+#include "data/io/error.h"
+#include "data/io/log.h"
 #include "engine/cli/commands.h"
-#include "engine/log.h"
 #include "kernels/error.h"
 
 namespace loramuon {
@@ -94,6 +94,7 @@ class CommandLine {
         .add_option("--reuse", values_.reuse,
                     "Copy the cells that this other sweep's folder has finished; repeatable")
         ->allow_extra_args(false);
+    sweep.add_option("--known", values_.known, "A CSV of finished runs, which are not made again");
     CLI::App& tune = command("tune", run_tune, "Find a learning rate on a cheap proxy",
                              "configs/paper/dense.json --out runs/tune", "CONFIG");
     writes_folder(tune);

@@ -1,6 +1,6 @@
+#include "data/io/log.h"
 #include "engine/cli/common.h"
-#include "engine/log.h"
-#include "engine/stepper.h"
+#include "engine/train/stepper.h"
 
 namespace loramuon {
 

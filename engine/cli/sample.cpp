@@ -1,6 +1,7 @@
-#include "data/text.h"
+#include "data/io/text.h"
 #include "engine/cli/common.h"
-#include "engine/generator.h"
+#include "engine/infer/generator.h"
+#include "engine/infer/sampling.h"
 #include "kernels/random.h"
 
 namespace loramuon {

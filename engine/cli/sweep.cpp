@@ -1,7 +1,8 @@
+#include "data/io/log.h"
 #include "engine/cli/common.h"
-#include "engine/log.h"
+#include "engine/report/report.h"
 #include "engine/search/results.h"
-#include "engine/signals.h"
+#include "engine/train/signals.h"
 
 namespace loramuon {
 namespace {
@@ -21,7 +22,7 @@ Json dry_run(const Arguments& arguments, CellRunner& runner, const std::vector<C
   if (resumes) runner.reuse(arguments.out, cells);
   const double seconds_per_flop = runner.seconds_per_flop(cells);
   Json result = cost_of(cells, flops, seconds_per_flop);
-  if (arguments.resume || !arguments.reuse.empty()) {
+  if (arguments.resume || !arguments.reuse.empty() || !arguments.known.empty()) {
     const std::vector<Cell> left = runner.left_to_run(cells);
     result["remaining"] = cost_of(left, runner.check(left), seconds_per_flop);
   }
@@ -40,6 +41,7 @@ ExitStatus run_sweep(const Invocation& call) {
   CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
   const double flops = runner.check(grid.cells);
   for (const std::string& other : arguments.reuse) runner.reuse(other, grid.cells);
+  if (!arguments.known.empty()) runner.know(KnownResults(arguments.known));
   if (arguments.dry_run) {
     print_result(call, dry_run(arguments, runner, grid.cells, flops));
     return kDone;
@@ -48,7 +50,10 @@ ExitStatus run_sweep(const Invocation& call) {
   runner.open(arguments.out, arguments.resume);
   const std::vector<Outcome> outcomes = runner.run(grid.cells);
   Json summary = summarize_sweep(outcomes, grid.paired_key);
-  if (call.processes.is_leader()) write_sweep_files(arguments.out, outcomes, summary);
+  if (call.processes.is_leader()) {
+    write_sweep_files(arguments.out, outcomes, summary);
+    write_report(arguments.out);
+  }
   call.processes.total(0);
   for (const Json& warning : summary["warnings"]) log_warning("{}", warning.get<std::string>());
   const ExitStatus status = summary["status"] == "completed" ? kDone : kFailed;

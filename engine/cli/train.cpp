@@ -1,7 +1,7 @@
+#include "data/io/log.h"
 #include "engine/cli/common.h"
-#include "engine/log.h"
-#include "engine/signals.h"
-#include "engine/trainer.h"
+#include "engine/train/signals.h"
+#include "engine/train/trainer.h"
 
 namespace loramuon {
 

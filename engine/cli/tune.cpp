@@ -1,8 +1,9 @@
+#include "data/io/log.h"
 #include "engine/cli/common.h"
-#include "engine/log.h"
+#include "engine/report/report.h"
 #include "engine/search/results.h"
 #include "engine/search/tuner.h"
-#include "engine/signals.h"
+#include "engine/train/signals.h"
 
 namespace loramuon {
 
@@ -55,7 +56,10 @@ ExitStatus run_tune(const Invocation& call) {
                        {"direct_flops", runs * direct_flops_each},
                        {"direct_seconds_estimate", runs * direct_seconds_each}};
   summary.update(result);
-  if (call.processes.is_leader()) write_sweep_files(arguments.out, tried, summary);
+  if (call.processes.is_leader()) {
+    write_sweep_files(arguments.out, tried, summary);
+    write_report(arguments.out);
+  }
   if (group["best_lr"].is_null()) {
     log_message(Severity::error, "the proxy diverged at every rate tried");
     return kDiverged;

@@ -1,8 +1,10 @@
 #include "engine/report/report.h"
 
-#include "engine/metrics_log.h"
+#include "engine/config/parser.h"
 #include "engine/report/chart.h"
-#include "engine/search/cell_runner.h"
+#include "engine/run/metrics_log.h"
+#include "engine/run/sweep_folder.h"
+#include "kernels/error.h"
 
 namespace loramuon {
 namespace {

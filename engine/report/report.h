@@ -1,6 +1,6 @@
 #pragma once
 
-#include "data/files.h"
+#include "data/io/files.h"
 
 namespace loramuon {
 

@@ -5,17 +5,18 @@
 #include <set>
 #include <thread>
 
-#include "engine/log.h"
-#include "engine/run_folder.h"
-#include "engine/signals.h"
-#include "engine/stepper.h"
-#include "engine/trainer.h"
+#include "data/io/log.h"
+#include "engine/config/parser.h"
+#include "engine/job/initial_weights.h"
+#include "engine/run/run_folder.h"
+#include "engine/train/signals.h"
+#include "engine/train/stepper.h"
+#include "engine/train/trainer.h"
 #include "kernels/cpu/cpu_device.h"
 
 namespace loramuon {
 namespace {
 
-constexpr const char* kMarkerFile = "sweep.json";
 // Written when a cell gets its folder, before it runs.
 constexpr const char* kCellFile = "cell.json";
 
@@ -33,17 +34,25 @@ std::map<std::string, std::string> folders_by_config(const Path& cells) {
   return folders;
 }
 
-void require_sweep_format(const Path& marker) {
-  require_format(
-      reading(marker.string(), [&] { return read_json(marker).value("format_version", Index{0}); }),
-      kSweepFormat, marker.string());
+// Fills in what a run's summary says, if it has one. Returns the steps that it took.
+double read_summary(const Path& run, Outcome& outcome) {
+  const Path path = RunPaths{run}.summary();
+  if (!exists(path)) return 0;
+  const Json summary = read_json(path);
+  return reading(path.string(), [&] {
+    outcome.status = summary.at("status");
+    outcome.seconds = summary.at("seconds");
+    if (outcome.status == "completed" && summary.at("val_loss").is_number()) {
+      outcome.val_loss = summary.at("val_loss").get<double>();
+    }
+    return summary.at("steps").get<double>();
+  });
 }
 
 bool is_finished(const Path& run) {
-  const Path summary = RunPaths{run}.summary();
-  if (!exists(summary)) return false;
-  return reading(summary.string(),
-                 [&] { return is_final({.status = read_json(summary).at("status")}); });
+  Outcome outcome;
+  read_summary(run, outcome);
+  return is_final(outcome);
 }
 
 // The summary goes last, since it is what says that a run is finished.
@@ -58,10 +67,6 @@ void copy_finished_run(const Path& from, const Path& to) {
 }
 
 }  // namespace
-
-bool holds_sweep(const Path& folder) {
-  return exists(folder / kMarkerFile) && exists(folder / "cells");
-}
 
 Job CellRunner::job_of(const Config& config) {
   latest_job_ = prepare_job(config, latest_job_ ? &*latest_job_ : nullptr);
@@ -104,14 +109,14 @@ double CellRunner::seconds_per_flop(const std::vector<Cell>& cells) {
 // A config names its corpus and its base model, and their contents may have changed since the run.
 void CellRunner::require_same_files(const Path& folder, const Cell& cell) {
   const RunPaths run{folder};
-  if (exists(run.manifest())) admit_job(run, job_of(cell.config), true);
+  if (exists(run.manifest())) admit_job(run, job_of(cell.config).identity(), true);
 }
 
 void CellRunner::reuse(const Path& other, const std::vector<Cell>& cells) {
   if (!holds_sweep(other)) {
     throw InputError("--reuse: {} is not the folder of a sweep", other.string());
   }
-  require_sweep_format(other / kMarkerFile);
+  require_sweep_format(other);
   const auto folders = folders_by_config(other / "cells");
   for (const Cell& cell : cells) {
     const auto twin = folders.find(identity_of(cell.config));
@@ -126,7 +131,9 @@ std::vector<Cell> CellRunner::left_to_run(const std::vector<Cell>& cells) const 
   std::vector<Cell> left;
   for (const Cell& cell : cells) {
     const std::string identity = identity_of(cell.config);
-    if (!reusable_.contains(identity) && seen.insert(identity).second) left.push_back(cell);
+    if (known_.find(cell.config) == nullptr && !reusable_.contains(identity) &&
+        seen.insert(identity).second)
+      left.push_back(cell);
   }
   return left;
 }
@@ -135,24 +142,7 @@ void CellRunner::open(const Path& folder, bool resume) {
   folder_ = folder;
   if (!workers_.processes.is_leader()) return;
   lock_ = lock_folder(folder);
-  const Path marker = folder / kMarkerFile;
-  if (holds_sweep(folder)) {
-    if (!resume) {
-      throw InputError(
-          "{} already holds a sweep: pass --resume to continue it, or choose another --out",
-          folder.string());
-    }
-    return require_sweep_format(marker);
-  }
-  for (const char* name :
-       {kMarkerFile, "summary.json", "results.csv", "report.html", "tuned.json"}) {
-    if (exists(folder / name)) {
-      throw InputError("{} exists and is not part of a sweep: choose another --out",
-                       (folder / name).string());
-    }
-  }
-  create_directories(folder / "cells");
-  write_json(marker, {{"format_version", kSweepFormat}});
+  begin_sweep(folder, resume);
 }
 
 std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) {
@@ -160,6 +150,7 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
     auto known = folders_by_config(folder_ / "cells");
     Index number = std::ssize(known);
     for (const Cell& cell : cells) {
+      if (known_.find(cell.config) != nullptr) continue;
       const auto [place, fresh] = known.try_emplace(identity_of(cell.config));
       auto& [identity, folder] = *place;
       if (fresh) {
@@ -177,6 +168,11 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
   std::vector<Outcome> outcomes;
   for (const Cell& cell : cells) {
     const auto found = folders.find(identity_of(cell.config));
+    if (const auto* result = known_.find(cell.config);
+        result != nullptr && found == folders.end()) {
+      outcomes.push_back({cell, "", result->status, result->val_loss});
+      continue;
+    }
     if (found == folders.end()) {
       throw InputError("{} must be on a file system that all ranks share", folder_.string());
     }
@@ -188,18 +184,8 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
 }
 
 void CellRunner::read_outcome(Outcome& outcome) {
-  const Path path = RunPaths{folder_ / outcome.folder}.summary();
-  if (!exists(path)) return;
-  const Json summary = read_json(path);
-  reading(path.string(), [&] {
-    outcome.status = summary.at("status");
-    outcome.seconds = summary.at("seconds");
-    outcome.flops =
-        summary.at("steps").get<double>() * budget_of(job_of(outcome.cell.config)).flops_per_step;
-    if (outcome.status == "completed" && summary.at("val_loss").is_number()) {
-      outcome.val_loss = summary.at("val_loss").get<double>();
-    }
-  });
+  const double steps = read_summary(folder_ / outcome.folder, outcome);
+  if (steps > 0) outcome.flops = steps * budget_of(job_of(outcome.cell.config)).flops_per_step;
 }
 
 std::vector<Outcome> CellRunner::run(const std::vector<Cell>& cells) {
@@ -214,7 +200,9 @@ std::vector<Outcome> CellRunner::run(const std::vector<Cell>& cells) {
   }
   if (!pending.empty()) train_all(pending);
   workers_.processes.total(0);
-  for (Outcome& outcome : outcomes) read_outcome(outcome);
+  for (Outcome& outcome : outcomes) {
+    if (!is_final(outcome)) read_outcome(outcome);
+  }
   return outcomes;
 }
 

@@ -2,21 +2,17 @@
 
 #include <map>
 
-#include "engine/job.h"
-#include "engine/search/grid.h"
+#include "engine/job/job.h"
+#include "engine/run/sweep_folder.h"
+#include "engine/search/known_results.h"
 #include "kernels/device.h"
 
 namespace loramuon {
 
-// Of a sweep's or a search's folder.
-constexpr Index kSweepFormat = 1;
-
-bool holds_sweep(const Path& folder);
-
 // A cell and what became of it.
 struct Outcome {
   Cell cell;
-  std::string folder;  // relative to the sweep's
+  std::string folder;  // relative to the sweep's; empty for a known result
   std::string status = "pending";
   std::optional<double> val_loss;
   double seconds = 0, flops = 0;
@@ -43,7 +39,9 @@ class CellRunner {
 
   // Cells that are finished in another sweep's folder will be copied from there.
   void reuse(const Path& other, const std::vector<Cell>& cells);
-  // Those that `reuse` has not found, each config once.
+  // Cells in this table get no folder, unless they have one already.
+  void know(KnownResults results) { known_ = std::move(results); }
+  // Those that neither has found, each config once.
   std::vector<Cell> left_to_run(const std::vector<Cell>& cells) const;
   void open(const Path& folder, bool resume);
   // Every rank must call it, after `check`. After a stop signal, some outcomes are not final.
@@ -57,6 +55,7 @@ class CellRunner {
   void train_all(const std::vector<const Outcome*>& pending);
 
   Workers workers_;
+  KnownResults known_;
   Path folder_;
   std::unique_ptr<File> lock_;
   std::map<std::string, Path> reusable_;  // by config

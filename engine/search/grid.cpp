@@ -3,6 +3,8 @@
 #include <cmath>
 #include <map>
 
+#include "engine/config/overrides.h"
+#include "engine/config/parser.h"
 #include "kernels/error.h"
 
 namespace loramuon {

@@ -1,6 +1,7 @@
 #pragma once
 
-#include "engine/config.h"
+#include "data/io/json.h"
+#include "engine/config/config.h"
 
 namespace loramuon {
 

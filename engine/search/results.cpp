@@ -1,6 +1,5 @@
 #include "engine/search/results.h"
 
-#include "engine/report/report.h"
 #include "engine/search/statistics.h"
 
 namespace loramuon {
@@ -167,7 +166,7 @@ Json summarize_sweep(const std::vector<Outcome>& outcomes, const std::string& pa
     Json entry = summarize_group(name, group, summary["warnings"]);
     // The report draws one run of each group: the first at its best rate.
     const auto shown = std::find_if(group.begin(), group.end(), [&](const Outcome* run) {
-      return run->val_loss && entry["best_lr"] == rate_of(*run);
+      return run->val_loss && !run->folder.empty() && entry["best_lr"] == rate_of(*run);
     });
     if (shown != group.end()) entry["best_run"] = (*shown)->folder;
     summary["groups"].push_back(entry);
@@ -195,7 +194,6 @@ void write_sweep_files(const Path& folder, const std::vector<Outcome>& outcomes,
                        const Json& summary) {
   write_file(folder / "results.csv", results_csv(outcomes));
   write_json(folder / "summary.json", summary);
-  write_report(folder);
 }
 
 }  // namespace loramuon

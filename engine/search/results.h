@@ -9,7 +9,7 @@ Json summarize_sweep(const std::vector<Outcome>& outcomes, const std::string& pa
 
 std::string results_csv(const std::vector<Outcome>& outcomes);
 
-// Writes results.csv, summary.json and the report.
+// Writes results.csv and summary.json.
 void write_sweep_files(const Path& folder, const std::vector<Outcome>& outcomes,
                        const Json& summary);
 

@@ -2,7 +2,8 @@
 
 #include <cmath>
 
-#include "engine/budget.h"
+#include "engine/config/parser.h"
+#include "engine/job/budget.h"
 #include "optim/methods.h"
 
 namespace loramuon {

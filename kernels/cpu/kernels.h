@@ -9,6 +9,8 @@
 namespace loramuon::cpu {
 
 constexpr Index kCacheLine = 64;  // bytes
+// The rows of a product's left side that stay in L2 under the widest register tiles.
+constexpr Index kTallestBlock = 528;
 
 void run(const Matmul& op, Index threads);
 void run(const Combine& op, Index threads);

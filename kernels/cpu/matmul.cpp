@@ -1,7 +1,6 @@
 // Chooses the kernel for a product, and splits it over the threads.
-#include <atomic>
-
 #include "kernels/cpu/kernels.h"
+#include "kernels/turns.h"
 
 namespace loramuon::cpu {
 namespace {
@@ -53,27 +52,29 @@ struct Cut {
   Index extent, unit, parts;
 };
 
-// Cores differ in speed, so a thread that is free takes the next block of the result. The blocks
-// are fixed, and so are the sums.
+// Threads take blocks of the result in turn. The blocks are fixed, and so are the sums.
 void split_tiled_matmul(const Matmul& op, Index threads) {
   if (threads == 1) return tiled_matmul(op);
-  Cut rows(op.out.rows, 24, 528);  // whole register tiles, and enough of them to repay packing
+  Cut rows(op.out.rows, 24,
+           kTallestBlock);  // whole register tiles, and enough of them to repay packing
   Cut cols(op.out.cols, 64, 384);
   const auto blocks = [&] { return rows.parts * cols.parts; };
   while (blocks() < 4 * threads && blocks() % threads != 0 && rows.length() + cols.length() > 0) {
     ++(rows.length() >= cols.length() ? rows : cols).parts;
   }
-  std::atomic<Index> next = 0;
-  const Index cost = op.out.size() / blocks() * op.a.cols / 8;
-  parallel_for(blocks(), cost, threads, [&](Index /*begin*/, Index /*end*/) {
-    for (Index block = next++; block < blocks(); block = next++) {
-      const auto [row, height] = rows.part(block % rows.parts);
-      const auto [column, width] = cols.part(block / rows.parts);
-      tiled_matmul({op.out.slice_rows(row, height).slice_cols(column, width),
-                    op.a.slice_rows(row, height), op.b.slice_cols(column, width), op.alpha, op.beta,
-                    op.precision});
-    }
-  });
+  const auto multiply = [&](Index block) {
+    const auto [row, height] = rows.part(block % rows.parts);
+    const auto [column, width] = cols.part(block / rows.parts);
+    tiled_matmul({op.out.slice_rows(row, height).slice_cols(column, width),
+                  op.a.slice_rows(row, height), op.b.slice_cols(column, width), op.alpha, op.beta,
+                  op.precision});
+  };
+  const Index takers = std::min(threads, blocks());
+  Turns turns(blocks(), takers);
+  parallel_for(takers, op.out.size() / takers * op.a.cols / 8, threads,
+               [&](Index begin, Index end) {
+                 for (Index taker = begin; taker < end; ++taker) turns.take(taker, multiply);
+               });
 }
 
 // Whether the product is x x^T, and large enough to repay leaving out a triangle.

@@ -12,10 +12,12 @@ namespace {
 
 constexpr Index kPanel = kTileVectors * kLanes;  // columns of a register tile
 constexpr Index kDepthBlock = 256;
-constexpr Index kRowBlock = Index{132} * kTileVectors;  // a block of `a` this tall stays in L2
+constexpr Index kRowBlock = kTallestBlock / 4 * kTileVectors;
 constexpr Index kRowsToLookAhead = 96;  // a strip this tall has time to fetch the next panel
 
 constexpr Index kFloatsInALine = kCacheLine / sizeof(float);
+
+constexpr int tile_rows(Index vectors) { return vectors == kTileVectors ? 6 : 8; }
 
 // out = alpha a b + beta out, for some rows and one run of columns.
 struct Strip {
@@ -31,13 +33,13 @@ struct Strip {
 class Lookahead {
  public:
   Lookahead() = default;
-  Lookahead(const Tensor& panel, Index rows_of_a) {
+  Lookahead(const Tensor& panel, Index tiles) {
     const Tensor lines = panel.col_stride == 1 ? panel : panel.t();
     run_ = next_ = lines.data<char>();
     run_bytes_ = lines.cols * size_of(lines.dtype);
     stride_ = lines.row_stride * size_of(lines.dtype);
     runs_ = lines.rows;
-    lines_per_tile_ = ceil_div(runs_ * ceil_div(run_bytes_, kCacheLine), rows_of_a / 6 - 1);
+    lines_per_tile_ = ceil_div(runs_ * ceil_div(run_bytes_, kCacheLine), tiles - 1);
   }
 
   HWY_INLINE void fetch_some() {
@@ -98,7 +100,7 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
 
 template <int kVectors>
 HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows, Lookahead ahead) {
-  constexpr int kRows = kVectors == kTileVectors ? 6 : 8;
+  constexpr int kRows = tile_rows(kVectors);
   Index row = 0;
   // A last tile of two rows would wait on latency, so such a rest goes in fours.
   for (; rows - row >= kRows && rows - row != kRows + 2; row += kRows) {
@@ -175,22 +177,24 @@ void round_row(float* out, const float* x, Index count) {
   });
 }
 
-Tensor rounded_copy(const Tensor& a) {
-  if (a.column_major() && a.row_stride == 1) return rounded_copy(a.t()).t();
-  const Tensor copy = view(thread_scratch<struct RoundedBlock>(a.size()), a.rows, a.cols);
-  for (Index i = 0; i < a.rows; ++i) round_row(copy.row(i), a.row(i), a.cols);
-  return copy;
-}
-
 // Rows that lie far apart compete for the same few places in the caches.
 bool suits_packing(const Matmul& op) {
   return op.a.col_stride == 1 && op.a.row_stride > 2 * kDepthBlock && op.out.cols >= 4 * kPanel;
 }
 
-Tensor packed_copy(const Tensor& a) {
-  const Index stride = kDepthBlock + kFloatsInALine;
-  const Tensor copy = view(thread_scratch<struct PackedBlock>(kRowBlock * stride), a.rows, stride);
-  for (Index i = 0; i < a.rows; ++i) std::copy_n(a.row(i), a.cols, copy.row(i));
+// A block of `a` with its lines close together, and on request rounded to bf16.
+Tensor packed_copy(const Tensor& a, bool rounds) {
+  if (a.column_major() && a.row_stride == 1) return packed_copy(a.t(), rounds).t();
+  constexpr Index kRoom = (kRowBlock + 2 * kFloatsInALine) * (kDepthBlock + 2 * kFloatsInALine);
+  const Index stride = round_up(a.cols, kFloatsInALine) + kFloatsInALine;
+  const Tensor copy = view(thread_scratch<struct PackedBlock>(kRoom), a.rows, stride);
+  for (Index i = 0; i < a.rows; ++i) {
+    if (rounds) {
+      round_row(copy.row(i), a.row(i), a.cols);
+    } else {
+      std::copy_n(a.row(i), a.cols, copy.row(i));
+    }
+  }
   return copy.slice_cols(0, a.cols);
 }
 
@@ -213,7 +217,7 @@ void multiply_edge(Strip strip, Index rows, Index cols) {
 void multiply_block(const Matmul& op) {
   HWY_ALIGN float panel[kDepthBlock * kPanel];
   const bool rounds = op.precision == Precision::bf16;
-  const Tensor a = rounds ? rounded_copy(op.a) : suits_packing(op) ? packed_copy(op.a) : op.a;
+  const Tensor a = rounds || suits_packing(op) ? packed_copy(op.a, rounds) : op.a;
   // Packing pays only when many rows reuse a panel whose own rows would evict each other.
   constexpr Index kFloatsInHalfOfL1 = 4096;
   const bool in_place =
@@ -236,9 +240,11 @@ void multiply_block(const Matmul& op) {
       strip.b = panel;
       strip.b_stride = width;
     }
-    const Lookahead ahead = looks_ahead && left >= 2 * kPanel
-                                ? Lookahead(op.b.slice_cols(column + kPanel, kPanel), a.rows)
-                                : Lookahead();
+    const Index next = std::min(left - width, width);
+    const Lookahead ahead =
+        looks_ahead && next > 0
+            ? Lookahead(op.b.slice_cols(column + width, next), a.rows / tile_rows(width / kLanes))
+            : Lookahead();
     left >= width ? multiply_strip(strip, a.rows, width, ahead)
                   : multiply_edge(strip, a.rows, left);
   }

@@ -3,9 +3,9 @@
 #include <cstdlib>
 #include <sstream>
 
-#include "data/text.h"
-#include "data/token_store.h"
-#include "engine/checkpoint.h"
+#include "data/corpus/token_store.h"
+#include "data/io/text.h"
+#include "engine/run/checkpoint.h"
 
 namespace loramuon {
 namespace {

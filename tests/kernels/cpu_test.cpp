@@ -1,4 +1,4 @@
-#include "kernels/conformance.h"
+#include "kernels/checks/conformance.h"
 #include "tests/support/checks.h"
 
 namespace loramuon {

@@ -2,9 +2,12 @@
 // LORAMUON_CUDA_MODULE selects, and on a real GPU.
 #include <set>
 
-#include "engine/stepper.h"
+#include "engine/config/overrides.h"
+#include "engine/config/parser.h"
+#include "engine/job/initial_weights.h"
+#include "engine/train/stepper.h"
 #include "kernels/backend.h"
-#include "kernels/conformance.h"
+#include "kernels/checks/conformance.h"
 #include "tests/support/workspace.h"
 
 namespace loramuon {

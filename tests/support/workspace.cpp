@@ -6,8 +6,8 @@
 
 #include <thread>
 
-#include "data/safetensors.h"
-#include "engine/metrics_log.h"
+#include "data/io/safetensors.h"
+#include "engine/run/metrics_log.h"
 
 namespace loramuon {
 

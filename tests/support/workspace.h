@@ -3,7 +3,7 @@
 
 #include <sys/types.h>
 
-#include "data/json.h"
+#include "data/io/json.h"
 #include "tests/support/checks.h"
 
 namespace loramuon {

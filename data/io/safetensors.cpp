@@ -1,0 +1,171 @@
+#include "data/io/safetensors.h"
+
+#include <bit>
+#include <cmath>
+#include <cstring>
+
+#include "data/io/json.h"
+
+namespace loramuon {
+namespace {
+
+static_assert(std::endian::native == std::endian::little, "the file formats are little-endian");
+
+constexpr Index kLengthBytes = 8;
+// The checksum is taken with its own digits set to zero.
+constexpr std::string_view kChecksumKey = R"("checksum":")";
+
+float from_half(std::uint16_t bits) {
+  const std::uint32_t magnitude = (bits & 0x7fffU) << 13U;
+  const bool finite = (bits & 0x7c00U) != 0x7c00U;
+  const float value = finite ? std::bit_cast<float>(magnitude) * 0x1p112F
+                             : std::bit_cast<float>(magnitude | 0x7f800000U);
+  return (bits & 0x8000U) != 0 ? -value : value;
+}
+
+Index whole_number(const Json& value) {
+  if (!value.is_number_unsigned() || value.get<std::uint64_t>() > std::uint64_t{1} << 62U) {
+    return -1;
+  }
+  return value.get<Index>();
+}
+
+}  // namespace
+
+SafetensorsFile::SafetensorsFile(std::unique_ptr<std::istream> in, std::string name)
+    : in_(std::move(in)), name_(std::move(name)) {
+  std::uint64_t length = 0;
+  const std::string prefix = read_bytes(*in_, kLengthBytes);
+  std::memcpy(&length, prefix.data(), prefix.size());
+  if (length > kLargestHeader) {
+    throw DataError("{} is no safetensors file: its header claims {} bytes, and the limit is {}",
+                    name_, length, kLargestHeader);
+  }
+  if (length < 2 || static_cast<Index>(length) > stream_size(*in_) - kLengthBytes) {
+    throw DataError("{} is truncated inside its header: copy or download it again", name_);
+  }
+  header_ = read_bytes(*in_, static_cast<Index>(length));
+  reading(name_, [this] { parse_header(); });
+}
+
+void SafetensorsFile::parse_header() {
+  const Json header = parse_json(header_, name_ + " (header)");
+  if (!header.is_object()) {
+    throw DataError("{} is no safetensors file: its header is not an object", name_);
+  }
+  const Index data_start = kLengthBytes + std::ssize(header_);
+  const Index data_bytes = stream_size(*in_) - data_start;
+  for (const auto& [key, value] : header.items()) {
+    if (key == "__metadata__") {
+      if (!value.is_null()) metadata_ = value.get<Metadata>();
+      continue;
+    }
+    Entry entry{value.at("dtype").get<std::string>()};
+    for (const Json& size : value.at("shape")) {
+      const Index extent = entry.shape.emplace_back(whole_number(size));
+      if (extent < 0 || std::ssize(entry.shape) > kMostDimensions ||
+          (extent > 0 && entry.elements > kMostElements / extent)) {
+        throw DataError(
+            "{}: the shape of {} is invalid, or past the limit of {} dimensions and 2^40 elements",
+            name_, key, kMostDimensions);
+      }
+      entry.elements *= extent;
+    }
+    const Index begin = whole_number(value.at("data_offsets").at(0));
+    const Index end = whole_number(value.at("data_offsets").at(1));
+    if (begin < 0 || end < begin) throw DataError("{}: {} has invalid offsets", name_, key);
+    if (end > data_bytes) {
+      throw DataError("{} is truncated ({} ends past the file): copy or download it again", name_,
+                      key);
+    }
+    entry.offset = data_start + begin;
+    entry.bytes = end - begin;
+    entries_.emplace(key, std::move(entry));
+  }
+}
+
+const SafetensorsFile::Entry& SafetensorsFile::entry(const std::string& tensor) const {
+  const auto found = entries_.find(tensor);
+  if (found == entries_.end()) throw DataError("{} has no tensor {}", name_, tensor);
+  return found->second;
+}
+
+std::string SafetensorsFile::metadata(const std::string& key) const {
+  const auto found = metadata_.find(key);
+  return found != metadata_.end() ? found->second : "";
+}
+
+std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape& expected) const {
+  const Entry& stored = entry(tensor);
+  if (stored.shape != expected) {
+    throw DataError("{}: {} has shape {}, but the model needs {}", name_, tensor,
+                    to_text(stored.shape), to_text(expected));
+  }
+  const bool is_half = stored.dtype == "F16";
+  if (stored.dtype != "F32" && stored.dtype != "BF16" && !is_half) {
+    throw DataError("{}: {} is stored as {}; only F32, F16 and BF16 are supported", name_, tensor,
+                    stored.dtype);
+  }
+  const Index width = stored.dtype == "F32" ? 4 : 2;
+  if (stored.bytes != stored.elements * width) {
+    throw DataError("{}: the size of {} does not match its shape", name_, tensor);
+  }
+  std::vector<float> values(stored.elements);
+  std::vector<std::uint16_t> halves(width == 2 ? stored.elements : 0);
+  char* target =
+      width == 2 ? reinterpret_cast<char*>(halves.data()) : reinterpret_cast<char*>(values.data());
+  if (!in_->seekg(stored.offset).read(target, stored.bytes)) {
+    throw DataError("cannot read {} from {}", tensor, name_);
+  }
+  for (std::size_t i = 0; i < halves.size(); ++i) {
+    values[i] =
+        is_half ? from_half(halves[i]) : std::bit_cast<float>(std::uint32_t{halves[i]} << 16U);
+  }
+  return values;
+}
+
+void SafetensorsFile::verify_checksum() const {
+  const std::size_t key = header_.find(kChecksumKey);
+  std::string blanked = header_;
+  if (key != std::string::npos) {
+    blanked.replace(key + kChecksumKey.size(), Checksum::kDigits, Checksum::kDigits, '0');
+  }
+  Checksum checksum;
+  checksum.add(blanked);
+  checksum.add_rest_of(in_->seekg(kLengthBytes + std::ssize(header_)));
+  if (checksum.hex() != metadata("checksum")) {
+    throw DataError("{} is damaged: its checksum does not match", name_);
+  }
+}
+
+void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tensors,
+                       Metadata metadata, const Path& backup) {
+  metadata["checksum"] = std::string(Checksum::kDigits, '0');
+  Json index = {{"__metadata__", metadata}};
+  Index offset = 0;
+  for (const TensorToWrite& tensor : tensors) {
+    Index bytes = sizeof(float);
+    for (const Index extent : tensor.shape) bytes *= extent;
+    index[tensor.name] = {
+        {"dtype", "F32"}, {"shape", tensor.shape}, {"data_offsets", {offset, offset + bytes}}};
+    offset += bytes;
+  }
+  std::string header = to_text(index);
+  header.append((kLengthBytes - header.size() % kLengthBytes) % kLengthBytes, ' ');
+  const std::uint64_t length = header.size();
+
+  AtomicFile file(path);
+  Checksum checksum;
+  const auto write = [&](std::string_view bytes) {
+    file.write(bytes);
+    checksum.add(bytes);
+  };
+  file.write(bytes_of(std::span(&length, 1)));
+  write(header);
+  for (const TensorToWrite& tensor : tensors) write(bytes_of<float>(tensor.values()));
+  file.write_at(kLengthBytes + static_cast<Index>(header.find(kChecksumKey) + kChecksumKey.size()),
+                checksum.hex());
+  file.commit(backup);
+}
+
+}  // namespace loramuon

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <vector>
+
+#include "data/io/files.h"
+
+namespace loramuon {
+
+using Metadata = std::map<std::string, std::string>;
+using Shape = std::vector<Index>;
+
+// Reads tensors one at a time, so that a model is never in host memory whole.
+class SafetensorsFile {
+ public:
+  static constexpr Index kLargestHeader = 100'000'000;
+  static constexpr Index kMostDimensions = 8;
+  static constexpr Index kMostElements = Index{1} << 40;
+
+  struct Entry {
+    std::string dtype;
+    Shape shape;
+    Index elements = 1, offset = 0, bytes = 0;
+  };
+
+  explicit SafetensorsFile(const Path& path) : SafetensorsFile(open_input(path), path.string()) {}
+  SafetensorsFile(std::unique_ptr<std::istream> in, std::string name);
+
+  const std::string& name() const { return name_; }
+  const std::map<std::string, Entry>& entries() const { return entries_; }
+  const Entry& entry(const std::string& tensor) const;
+  // Empty if it is missing.
+  std::string metadata(const std::string& key) const;
+
+  // F32, F16 and BF16 all come back as fp32.
+  std::vector<float> read(const std::string& tensor, const Shape& expected) const;
+  // Throws unless the file holds the checksum that `write_safetensors` gave it.
+  void verify_checksum() const;
+
+ private:
+  void parse_header();
+
+  std::unique_ptr<std::istream> in_;
+  std::string name_, header_;
+  std::map<std::string, Entry> entries_;
+  Metadata metadata_;
+};
+
+struct TensorToWrite {
+  std::string name;
+  Shape shape;
+  std::function<std::vector<float>()> values;
+};
+
+// Writes fp32 tensors atomically, with a checksum of the whole file in the metadata.
+void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tensors,
+                       Metadata metadata, const Path& backup = {});
+
+}  // namespace loramuon

@@ -1,0 +1,28 @@
+#pragma once
+
+#include <functional>
+
+#include "data/io/files.h"
+
+namespace loramuon {
+
+using TextSink = std::function<void(std::string_view)>;
+
+struct TextSource {
+  std::string name;      // for messages
+  std::string encoding;  // for a file that does not show its own; empty means UTF-8
+  std::string cure = "save it as UTF-8";
+};
+
+// Hands over the text in pieces of whole UTF-8 characters, without a byte-order mark and with
+// "\n" for every line end. UTF-16 and UTF-32 are recognized.
+void decode_text(std::istream& in, const TextSource& source, const TextSink& sink);
+std::string read_text(const Path& path, Index most_bytes);
+bool is_known_encoding(const std::string& encoding);
+
+// The code point at `position`, which moves past it. Negative if the bytes are not UTF-8.
+std::int32_t next_code_point(std::string_view text, std::size_t& position);
+void append_utf8(std::string& text, std::int32_t code_point);
+bool is_utf8(std::string_view text);
+
+}  // namespace loramuon

@@ -1,0 +1,133 @@
+#include "engine/exchange/peft.h"
+
+#include <cmath>
+
+#include "model/pretrained.h"
+
+namespace loramuon {
+namespace {
+
+constexpr const char* kAdapterConfig = "adapter_config.json";
+constexpr const char* kAdapterWeights = "adapter_model.safetensors";
+
+// PEFT's lora_B [out, rank] is our A, and its lora_A [rank, in] is our B transposed.
+std::string peft_name(Family family, const std::string& factor) {
+  const std::string module = foreign_name(family, factor.substr(0, factor.rfind('.')));
+  return fmt::format("base_model.model.{}.{}.weight", module,
+                     factor.ends_with("_a") ? "lora_B" : "lora_A");
+}
+
+void refuse_unsupported(const Json& settings, const std::string& name) {
+  if (member(settings, "peft_type") != "LORA") {
+    throw DataError("{}: peft_type {} is not supported; LORA is", name,
+                    to_text(member(settings, "peft_type")));
+  }
+  for (const char* key : {"use_dora", "lora_bias", "bias", "modules_to_save", "rank_pattern",
+                          "alpha_pattern", "layers_to_transform", "layer_replication",
+                          "trainable_token_indices", "alora_invocation_tokens"}) {
+    const Json& value = member(settings, key);
+    if (!value.empty() && value != false && value != "none") {
+      throw DataError("{}: {} = {} is not supported", name, key, to_text(value));
+    }
+  }
+}
+
+}  // namespace
+
+void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
+  const Path path = Path(lora.init_from) / kAdapterConfig;
+  const Json settings = read_json(path, kLargestConfig);
+  refuse_unsupported(settings, path.string());
+  const auto rank = reading(path.string(), [&] { return settings.at("r").get<Index>(); });
+  auto alpha = reading(path.string(), [&] { return settings.at("lora_alpha").get<double>(); });
+  if (rank < 1 || alpha <= 0) {
+    throw DataError("{}: r and lora_alpha must be above 0", path.string());
+  }
+  if (member(settings, "use_rslora") == true) alpha *= std::sqrt(static_cast<double>(rank));
+
+  const SafetensorsFile weights(Path(lora.init_from) / kAdapterWeights);
+  std::vector<std::string> targets;
+  for (const std::string& matrix : block_matrices(architecture)) {
+    const bool present = weights.entries().contains(
+        peft_name(architecture.family, fmt::format("blocks.0.{}.factor_a", matrix)));
+    if (present) targets.push_back(foreign_name(architecture.family, matrix));
+    const bool asked =
+        std::any_of(lora.targets.begin(), lora.targets.end(), [&](const std::string& target) {
+          const auto matches = matrices_named(architecture, target);
+          return std::find(matches.begin(), matches.end(), matrix) != matches.end();
+        });
+    if (!lora.targets.empty() && asked != present) {
+      throw InputError(
+          "lora.targets differs from the targets of the adapter in lora.init_from: leave it out");
+    }
+  }
+  if (targets.empty() ||
+      std::ssize(weights.entries()) != 2 * std::ssize(targets) * architecture.layers) {
+    throw DataError(
+        "{} must hold factors for the same block matrices in each of this model's {} layers, and "
+        "nothing else",
+        weights.name(), architecture.layers);
+  }
+  if (lora.rank != 0 && lora.rank != rank) {
+    throw InputError("lora.rank is {}, but the adapter in lora.init_from has rank {}", lora.rank,
+                     rank);
+  }
+  if (lora.alpha.value_or(alpha) != alpha) {
+    throw InputError("lora.alpha differs from the {} of the adapter in lora.init_from", alpha);
+  }
+  lora.rank = rank;
+  lora.alpha = alpha;
+  lora.targets = targets;
+}
+
+void load_peft_adapter(Device& device, const ParameterStore& parameters, Family family,
+                       const Path& folder) {
+  const SafetensorsFile weights(folder / kAdapterWeights);
+  for (const Parameter& a : parameters.all()) {
+    if (a.partner == nullptr) continue;
+    const Parameter& b = *a.partner;
+    device.write(a.value, weights.read(peft_name(family, a.name), {a.rows, a.cols}));
+    device.write(b.value.t(), weights.read(peft_name(family, b.name), {b.cols, b.rows}));
+  }
+}
+
+void export_peft(const TrainedModel& model, const Path& folder) {
+  const SafetensorsFile& trained = model.weights;
+  if (model.adapters.rank == 0) {
+    throw InputError("this run trained every weight and has no adapter: use --format merged");
+  }
+  create_export_folder(folder);
+  const Family family = model.base.architecture().family;
+  std::vector<TensorToWrite> tensors;
+  Json targets = Json::array();
+  for (const auto& [name, entry] : trained.entries()) {
+    if (name.starts_with("optimizer/")) continue;  // the weights may come from a checkpoint
+    const bool is_a = name.ends_with("_a");
+    const Shape shape = {entry.shape.at(0), entry.shape.at(1)};
+    tensors.push_back({peft_name(family, name), is_a ? shape : Shape{shape[1], shape[0]},
+                       [&trained, name = name, shape, is_a] {
+                         return is_a ? trained.read(name, shape)
+                                     : transposed(trained.read(name, shape), shape[0], shape[1]);
+                       }});
+  }
+  for (const std::string& matrix : block_matrices(model.base.architecture())) {
+    if (trained.entries().contains(fmt::format("blocks.0.{}.factor_a", matrix))) {
+      targets.push_back(foreign_name(family, matrix));
+    }
+  }
+  write_safetensors(folder / kAdapterWeights, tensors, {{"format", "pt"}});
+  const double alpha = model.alpha;
+  write_json(
+      folder / kAdapterConfig,
+      {{"peft_type", "LORA"},
+       {"task_type", "CAUSAL_LM"},
+       {"base_model_name_or_path", model.base_name},
+       {"r", model.adapters.rank},
+       {"lora_alpha", alpha == std::floor(alpha) ? Json(static_cast<Index>(alpha)) : Json(alpha)},
+       {"lora_dropout", 0.0},
+       {"bias", "none"},
+       {"fan_in_fan_out", stores_matrices_transposed(family)},
+       {"target_modules", targets}});
+}
+
+}  // namespace loramuon

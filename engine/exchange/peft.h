@@ -1,0 +1,17 @@
+// Adapters in the form that PEFT writes and loads.
+#pragma once
+
+#include "engine/config/config.h"
+#include "engine/exchange/trained_model.h"
+#include "kernels/device.h"
+
+namespace loramuon {
+
+// Takes the rank, alpha and targets from the adapter at `lora.init_from`.
+void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture);
+void load_peft_adapter(Device& device, const ParameterStore& parameters, Family family,
+                       const Path& folder);
+
+void export_peft(const TrainedModel& model, const Path& folder);
+
+}  // namespace loramuon

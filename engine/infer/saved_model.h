@@ -1,0 +1,21 @@
+#pragma once
+
+#include "engine/job/device_model.h"
+
+namespace loramuon {
+
+// A finished or stopped run, or a pretrained model as it is.
+struct SavedModel {
+  ModelSpec spec;
+  Path weights;  // empty for a pretrained model
+};
+
+// `location` is a run folder, a Hugging Face folder or id, or a config that names one.
+SavedModel open_saved_model(const std::string& location, const std::vector<std::string>& overrides,
+                            bool best);
+
+// A saved model on a device, ready to be evaluated or sampled.
+Placed<DeviceModel> place_saved_model(Device& device, const SavedModel& saved, Purpose purpose,
+                                      Index sequences);
+
+}  // namespace loramuon

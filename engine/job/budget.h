@@ -1,0 +1,22 @@
+#pragma once
+
+#include "engine/job/job.h"
+
+namespace loramuon {
+
+// What a job costs, by the FLOP model of docs/paper-model.md.
+struct Budget {
+  Index steps = 0;
+  Index trainable_parameters = 0;
+  double flops_per_step = 0;  // the optimizer's included
+  double optimizer_flops = 0;
+  double total_flops() const { return flops_per_step * static_cast<double>(steps); }
+};
+
+// Resolves train.compute_match.
+Budget budget_of(const ModelSpec& spec);
+
+// Each optimizer's FLOPs and state for this model's block matrices, by the paper's table.
+Json compare_method_costs(const ModelSpec& spec);
+
+}  // namespace loramuon

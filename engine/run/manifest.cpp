@@ -1,0 +1,126 @@
+#include "engine/run/manifest.h"
+
+#include <set>
+
+#include "data/io/log.h"
+#include "engine/config/parser.h"
+#include "kernels/error.h"
+
+namespace loramuon {
+namespace {
+
+Json describe_tokenizer(const TokenizerSpec& spec) {
+  Json json = {{"kind", spec.kind}, {"end_token", spec.end_token ? Json(*spec.end_token) : Json()}};
+  if (spec.kind == "char") json["code_points"] = spec.code_points;
+  if (spec.kind == "none") json["size"] = spec.size;
+  if (spec.kind == "bpe") {
+    Checksum checksum;
+    checksum.add_rest_of(*open_input(spec.file));
+    json["checksum"] = checksum.hex();
+  }
+  return json;
+}
+
+Json manifest_of(const RunIdentity& job) {
+  return {{"format_version", kRunFormat},
+          {"config", to_json(job.config)},
+          {"tokenizer", describe_tokenizer(job.tokenizer)},
+          {"base_model", job.base_model},
+          {"train_data", job.data.train},
+          {"validation_data", job.data.validation}};
+}
+
+void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& now) {
+  // These change where things are found or how the work is done and reported, not what is trained.
+  // Files are compared by their contents below.
+  static const std::set<std::string> may_change = {
+      "data.train",       "data.validation",        "data.tokenizer",
+      "data.encoding",    "model.pretrained",       "lora.init_from",
+      "train.steps",      "train.micro_batch_size", "train.recompute",
+      "train.eval_every", "train.checkpoint_every", "train.diagnostics_every",
+      "train.patience",   "train.tensorboard"};
+  const Json before = read_manifest(run);
+  const auto refuse = [&](const std::string& difference) {
+    throw InputError("cannot resume {}: {}. Change it back, or train into a new folder",
+                     run.folder.string(), difference);
+  };
+  if (member(before, "base_model") != now["base_model"]) {
+    refuse("the base model (model.pretrained) is not the one that the run started from");
+  }
+  auto stored = config_values(parse_config(member(before, "config")));
+  std::string changes;
+  for (const auto& [key, value] : config_values(job.config)) {
+    if (stored[key] == value || may_change.contains(key)) continue;
+    changes += fmt::format("{}{} was {} and is now {}", changes.empty() ? "" : "; ", key,
+                           to_text(stored[key]), to_text(value));
+  }
+  if (!changes.empty()) refuse(changes);
+  if (member(before, "tokenizer") != now["tokenizer"]) {
+    const bool from_text =
+        member(member(before, "tokenizer"), "kind") == "char" && job.tokenizer.kind == "char";
+    refuse(from_text ? "the corpus (data.train) has changed, and with it the tokenizer's vocabulary"
+                     : "the tokenizer (data.tokenizer) has changed");
+  }
+  if (member(before, "train_data") != now["train_data"]) {
+    refuse("the corpus (data.train) has changed");
+  }
+  if (member(before, "validation_data") != now["validation_data"]) {
+    refuse("the validation corpus (data.validation) has changed");
+  }
+  if (stored["train.steps"] != job.config.train.steps) {
+    log_warning("train.steps has changed, and the schedule follows the new count from here on");
+  }
+}
+
+}  // namespace
+
+Json read_manifest(const RunPaths& run) {
+  Json manifest = read_json(run.manifest());
+  const std::string name = run.manifest().string();
+  require_format(reading(name, [&] { return manifest.value("format_version", Index{0}); }),
+                 kRunFormat, name);
+  return manifest;
+}
+
+TokenizerSpec stored_tokenizer(const RunPaths& run, const Json& manifest) {
+  return reading(run.manifest().string(), [&] {
+    const Json& json = manifest.at("tokenizer");
+    TokenizerSpec spec{json.at("kind"), json.value("code_points", std::vector<std::int32_t>())};
+    if (spec.kind == "bpe") spec.file = run.tokenizer();
+    if (!json.at("end_token").is_null()) spec.end_token = json.at("end_token").get<Token>();
+    spec.size = json.value("size", Index{0});
+    return spec;
+  });
+}
+
+Json admit_job(const RunPaths& run, const RunIdentity& job, bool resume) {
+  Json manifest = manifest_of(job);
+  if (exists(run.manifest())) {
+    if (!resume) {
+      throw InputError(
+          "{} already holds a run: pass --resume to continue it, or choose another --out",
+          run.folder.string());
+    }
+    require_same_job(run, job, manifest);
+  } else {
+    for (const Path& file :
+         {run.config(), run.tokenizer(), run.metrics(), run.summary(), run.model(),
+          run.best_model(), run.checkpoint(), run.previous_checkpoint()}) {
+      if (exists(file)) {
+        throw InputError("{} exists and is not part of a run: choose another --out", file.string());
+      }
+    }
+  }
+  return manifest;
+}
+
+void begin_run(const RunPaths& run, const RunIdentity& job, const Json& manifest) {
+  write_json(run.manifest(), manifest);
+  write_json(run.config(), manifest["config"]);
+  if (job.tokenizer.kind == "bpe" && !exists(run.tokenizer())) {
+    copy_whole_file(job.tokenizer.file, run.tokenizer());
+  }
+  remove(run.summary());  // until this attempt has written its own
+}
+
+}  // namespace loramuon

@@ -1,0 +1,53 @@
+#include "engine/run/metrics_log.h"
+
+#include "engine/run/tensorboard.h"
+
+namespace loramuon {
+namespace {
+
+// Calls take(line, bytes up to its end) until that returns false.
+void scan_metrics(const Path& path, const std::function<bool(const Json&, Index)>& take) {
+  if (!is_regular_file(path)) return;
+  const auto in = open_input(path);
+  Index bytes = 0;
+  for (std::string text; std::getline(*in, text) && !in->eof();) {
+    const Json line = Json::parse(text, nullptr, false);
+    if (!member(line, "step").is_number_unsigned() || !take(line, bytes += std::ssize(text) + 1)) {
+      return;
+    }
+  }
+}
+
+}  // namespace
+
+MetricsLog::MetricsLog(const RunPaths& run, Index last_step, bool tensorboard)
+    : lines_(run.metrics(), File::Mode::append) {
+  if (tensorboard) {
+    events_.emplace(run.folder / "events.out.tfevents.0.loramuon", File::Mode::replace);
+    events_->write(tensorboard_header());
+  }
+  Index kept = 0;
+  scan_metrics(run.metrics(), [&](const Json& line, Index end) {
+    if (line["step"] > last_step) return false;
+    if (events_) events_->write(tensorboard_event(line));
+    kept = end;
+    return true;
+  });
+  if (is_regular_file(run.metrics())) resize_file(run.metrics(), kept);
+}
+
+void MetricsLog::append(const Json& line) {
+  lines_.write(to_text(line) + "\n");
+  if (events_) events_->write(tensorboard_event(line));
+}
+
+std::vector<Json> read_metrics(const Path& path) {
+  std::vector<Json> lines;
+  scan_metrics(path, [&](const Json& line, Index /*end*/) {
+    lines.push_back(line);
+    return true;
+  });
+  return lines;
+}
+
+}  // namespace loramuon

@@ -1,0 +1,28 @@
+#pragma once
+
+#include <optional>
+
+#include "data/io/json.h"
+#include "engine/run/run_folder.h"
+
+namespace loramuon {
+
+// metrics.jsonl, and on request the same numbers as a TensorBoard event file.
+class MetricsLog {
+ public:
+  // Drops the lines after `last_step`, which a killed run may have left.
+  MetricsLog(const RunPaths& run, Index last_step, bool tensorboard);
+
+  void append(const Json& line);
+  // Before a checkpoint, which must never be ahead of the log.
+  void sync() { lines_.sync(); }
+
+ private:
+  File lines_;
+  std::optional<File> events_;
+};
+
+// The whole lines of a metrics file, up to the first that is not.
+std::vector<Json> read_metrics(const Path& path);
+
+}  // namespace loramuon

@@ -1,0 +1,195 @@
+#include "engine/train/stepper.h"
+
+#include <cmath>
+
+#include "data/io/log.h"
+
+namespace loramuon {
+namespace {
+
+// Steps in flight on a GPU before the host reads their losses.
+constexpr Index kGpuBurst = 16;
+// The portions' gradients are added in this many rows, for the threads to share.
+constexpr Index kGradientRows = 64;
+
+OptimizerSetup optimizer_setup(const ModelSpec& spec, const Budget& budget,
+                               Collectives* collectives) {
+  const TrainConfig& train = spec.config.train;
+  return {spec.config.optimizer,
+          {train.schedule, budget.steps, train.warmup_steps},
+          train.diagnostics_every > 0,
+          collectives};
+}
+
+Share batch_share(const Config& config, Index rank, Index ranks) {
+  if (config.train.batch_size < ranks) {
+    throw InputError("train.batch_size ({}) is smaller than the {} ranks that share it",
+                     config.train.batch_size, ranks);
+  }
+  return share_of(config.train.batch_size, rank, ranks);
+}
+
+}  // namespace
+
+Stepper::Stepper(const Job& job, Device& device, ProcessGroup& processes)
+    : job_(job),
+      device_(device),
+      budget_(budget_of(job)),
+      share_(batch_share(job.config, processes.rank(), processes.size())),
+      collectives_(processes.size() > 1 ? device.connect(processes) : nullptr),
+      setup_(optimizer_setup(job, budget_, collectives_.get())),
+      state_(device, job, choose_layout(job, device, Purpose::train, share_.count), setup_),
+      sampler_(job.data->train, job.config.seed) {
+  plan_buckets();
+  plan_slots();
+}
+
+Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& device, Index ranks) {
+  Arenas arenas;
+  const Layout layout =
+      choose_layout(spec, device, Purpose::train, batch_share(spec.config, 0, ranks).count);
+  const DeviceModel state(arenas, spec, layout, optimizer_setup(spec, budget_of(spec), nullptr));
+  Footprint footprint{arenas.bytes()};
+  for (const NamedTensor& named : state.optimizer->state()) {
+    footprint.optimizer_state_elements += named.tensor.size();
+  }
+  for (const Parameter& parameter : state.model.parameters().all()) {
+    if (spec.base && parameter.role != Role::factors) spec.base->require_tensor(parameter);
+  }
+  return footprint;
+}
+
+void Stepper::plan_buckets() {
+  if (!collectives_) return;
+  const ParameterStore& parameters = state_->model.parameters();
+  last_bucket_ = {state_->loss};
+  if (!collectives_->overlaps()) return last_bucket_.push_back(parameters.gradients(0));
+  block_buckets_.resize(job_.architecture.layers);
+  constexpr std::string_view kBlocks = "blocks.";
+  for (const Parameter& parameter : parameters.all()) {
+    if (parameter.frozen) continue;
+    const bool in_block = parameter.name.starts_with(kBlocks);
+    (in_block ? block_buckets_[std::stoll(parameter.name.substr(kBlocks.size()))] : last_bucket_)
+        .push_back(parameter.gradient);
+  }
+}
+
+void Stepper::plan_slots() {
+  const Index rows = state_->tokens.rows;
+  const Index readings = optimizer().readings().size();
+  const Index words = 2 * rows + StepScalars::kCapacity + 2 + readings;
+  slots_.resize(device_.is_host() ? 1 : kGpuBurst);
+  results_.resize(slots_.size());
+  staging_ = device_.allocate_staging(words * std::ssize(slots_) * size_of(DType::f32));
+  std::byte* next = staging_.get();
+  const auto take = [&]<class T>(std::span<T>& span, Index count) {
+    span = {reinterpret_cast<T*>(next), static_cast<std::size_t>(count)};
+    next += span.size_bytes();
+  };
+  for (Slot& slot : slots_) {
+    take(slot.tokens, rows);
+    take(slot.targets, rows);
+    take(slot.scalars, StepScalars::kCapacity);
+    take(slot.loss_scale, 1);
+    take(slot.loss, 1);
+    take(slot.readings, readings);
+  }
+}
+
+Index Stepper::bytes_summed_per_step() const {
+  return (budget_.trainable_parameters + 1) * size_of(DType::f32);
+}
+
+std::vector<StoredTensor> Stepper::checkpoint_contents() const {
+  std::vector<StoredTensor> contents;
+  for (const Parameter& parameter : state_->model.parameters().all()) {
+    if (!parameter.frozen)
+      contents.push_back({parameter.name, parameter.value, stored_shape(parameter)});
+  }
+  for (const auto& [name, tensor] : optimizer().state()) {
+    contents.push_back({"optimizer/" + name, tensor, {tensor.batch, tensor.rows, tensor.cols}});
+  }
+  return contents;
+}
+
+bool Stepper::diagnoses(Index step) const {
+  return optimizer().readings() && step % job_.config.train.diagnostics_every == 0;
+}
+
+void Stepper::queue(Index step) {
+  const TrainConfig& train = job_.config.train;
+  const Slot& slot = slots_.at(queued_);
+  // Each rank draws the whole batch, so that all know the count of targets without an exchange.
+  Index targets = 0;
+  for (Index row = 0; row < train.batch_size; ++row) {
+    const Sequence sequence = sampler_.draw((step - 1) * train.batch_size + row);
+    targets += sequence.length - sequence.first_target;
+    if (row < share_.begin || row >= share_.begin + share_.count) continue;
+    const Index offset = (row - share_.begin) * train.sequence_length;
+    job_.data->train.fill(sequence, slot.tokens.subspan(offset, train.sequence_length),
+                          slot.targets.subspan(offset, train.sequence_length));
+  }
+  slot.loss_scale[0] = 1 / static_cast<float>(targets);
+  optimizer().scalars().evaluate(step, slot.scalars);
+  device_.upload(state_->tokens, slot.tokens.data());
+  device_.upload(state_->targets, slot.targets.data());
+  device_.upload(state_->loss_scale, slot.loss_scale.data());
+  device_.upload(optimizer().scalars().table(), slot.scalars.data());
+
+  const bool diagnose = diagnoses(step);
+  std::function<void()>& recording = diagnose ? diagnosed_step_ : plain_step_;
+  if (!eager_ && !recording) recording = device_.record([this, diagnose] { run_step(diagnose); });
+  eager_ ? run_step(diagnose) : recording();
+
+  device_.download(slot.loss.data(), state_->loss);
+  if (diagnose) device_.download(slot.readings.data(), optimizer().readings());
+  results_[queued_++] = {.step = step,
+                         .lr = setup_.settings.lr.value_or(0) * setup_.schedule.at(step)};
+}
+
+void Stepper::run_step(bool diagnose) {
+  const Transformer& model = state_->model;
+  const auto gradients = [&](Index portion) {
+    const Tensor flat = model.parameters().gradients(portion);
+    return flat.reshape(1, kGradientRows, flat.size() / kGradientRows);
+  };
+  state_->for_each_pass(device_, share_.count, [&](const LanePass& pass) {
+    if (pass.batch.first) pass.device.zero(gradients(pass.batch.portion));
+    model.accumulate_gradients(pass.device, pass.lane, pass.batch, state_->loss_scale,
+                               [&](Index block) {
+                                 if (pass.batch.last && !block_buckets_.empty()) {
+                                   collectives_->begin_sum(block_buckets_[block]);
+                                 }
+                               });
+  });
+  // In a fixed order, so that a run repeats bit for bit.
+  for (Index portion = 1; portion < state_->layout.workload.portions; ++portion) {
+    device_.combine(gradients(0), 1, gradients(0), 1, gradients(portion));
+  }
+  device_.run(Reduce{state_->loss, Reduction::sum, state_->losses});
+  if (collectives_) {
+    collectives_->begin_sum(last_bucket_);
+    collectives_->finish_sums();
+  }
+  const Stopwatch clock;
+  optimizer().step(device_, diagnose);
+  if (eager_) optimizer_seconds_ += clock.seconds();
+}
+
+std::span<const StepResult> Stepper::collect() {
+  device_.synchronize();
+  for (Index i = 0; i < queued_; ++i) {
+    results_[i].loss = slots_[i].loss[0] * slots_[i].loss_scale[0];
+    if (diagnoses(results_[i].step)) {
+      results_[i].diagnostics = StepMeter::summarize(slots_[i].readings);
+    }
+  }
+  return std::span(results_).first(std::exchange(queued_, 0));
+}
+
+bool Stepper::healthy() const {
+  device_.norms(state_->loss, state_->model.parameters().values());
+  return std::isfinite(device_.read(state_->loss).front());
+}
+
+}  // namespace loramuon

@@ -1,0 +1,16 @@
+#pragma once
+
+#include "engine/job/device_model.h"
+
+namespace loramuon {
+
+struct Evaluation {
+  double loss = 0;  // nats per target
+  Index targets = 0;
+};
+
+// Every rank must call it: each takes a share of the rows, and they exchange one sum.
+Evaluation evaluate(Device& device, const DeviceModel& state, const Dataset& data,
+                    ProcessGroup& processes);
+
+}  // namespace loramuon

@@ -1,0 +1,296 @@
+#include "kernels/checks/conformance.h"
+
+#include <fmt/core.h>
+
+#include <cmath>
+
+#include "kernels/cpu/cpu_device.h"
+#include "kernels/random.h"
+
+namespace loramuon {
+namespace {
+
+constexpr double kRoundingTolerance = 2e-5;
+constexpr double kTf32Tolerance = 4e-3;  // ten bits, where the CPU keeps all
+
+// Makes the same random tensors on any device, each in an allocation of its own.
+class Operands {
+ public:
+  explicit Operands(Device& device) : device_(device) {}
+
+  Tensor holding(const std::vector<float>& values, Index batch, Index rows, Index cols,
+                 DType dtype = DType::f32) {
+    const Tensor tensor = compared_.emplace_back(allocate(batch, rows, cols, dtype));
+    device_.write(tensor, values);
+    return tensor;
+  }
+  Tensor stack(Index batch, Index rows, Index cols, bool column_major = false,
+               DType dtype = DType::f32) {
+    if (column_major) return stack(batch, cols, rows, false, dtype).t();
+    return holding(random_.normals(batch * rows * cols), batch, rows, cols, dtype);
+  }
+  // Inside wider rows, whose other columns must stay as they are.
+  Tensor rows(Index count, Index cols, Index batch = 1) {
+    return stack(batch, count, cols + 4).slice_cols(4, cols);
+  }
+  Tensor positive(Index batch, Index rows, Index cols) {
+    std::vector<float> values = random_.normals(batch * rows * cols);
+    for (float& value : values) value = std::max(0.0F, value + 1);
+    return holding(values, batch, rows, cols);
+  }
+  // Symmetric, with a heavy diagonal, so that either triangle is well conditioned.
+  Tensor square(Index batch, Index size) {
+    std::vector<float> values = random_.normals(batch * size * size);
+    const std::vector<float> mirrored = transposed(values, size, size);
+    for (Index i = 0; i < std::ssize(values); ++i) {
+      values[i] += mirrored[i] + (i % size == i / size % size ? static_cast<float>(size + 8) : 0);
+    }
+    return holding(values, batch, size, size);
+  }
+  Tensor ids(Index count, Index low, Index high) {
+    std::vector<std::int32_t> values(count);
+    for (auto& value : values) value = static_cast<std::int32_t>(low + random_.below(high - low));
+    values.back() = static_cast<std::int32_t>(low);
+    const Tensor tensor = allocate(1, count, 1, DType::i32);
+    device_.write(tensor, values);
+    return tensor;
+  }
+  void ignore_last() { compared_.pop_back(); }
+
+  std::vector<std::vector<float>> contents() const {
+    std::vector<std::vector<float>> all;
+    all.reserve(compared_.size());
+    for (const Tensor& tensor : compared_) all.push_back(device_.read(tensor));
+    return all;
+  }
+
+ private:
+  Tensor allocate(Index batch, Index rows, Index cols, DType dtype) {
+    const Memory& memory =
+        memory_.emplace_back(device_.allocate(batch * rows * cols * size_of(dtype)));
+    return Tensor::dense(reinterpret_cast<std::uintptr_t>(memory.get()), batch, rows, cols, dtype);
+  }
+
+  Device& device_;
+  Random random_{1};
+  std::vector<Memory> memory_;
+  std::vector<Tensor> compared_;
+};
+
+class Conformance {
+ public:
+  explicit Conformance(Device& device) : device_(device) {}
+
+  std::vector<ConformanceResult> results;
+
+  void check_shape(Index batch, Index rows, Index cols, Index depth) {
+    shape_ = fmt::format("{} x {} x {}, depth {}", batch, rows, cols, depth);
+    products(batch, rows, cols, depth);
+    elementwise(batch, rows, cols);
+    factorizations(batch, rows + std::min(depth, Index{40}), std::min(depth, Index{40}));
+    tables(rows, cols);
+    for (const bool option : {false, true}) layers(rows, cols, option);
+  }
+
+  void check_attention(Index sequences, Index queries, Index keys, Index heads, Index key_heads,
+                       Index size) {
+    shape_ = fmt::format("{} x {} of {} tokens, {} heads of {} over {}", sequences, queries, keys,
+                         heads, size, key_heads);
+    const auto query = [&](Operands& make) { return make.rows(queries, heads * size, sequences); };
+    const auto key = [&](Operands& make) { return make.rows(keys, key_heads * size, sequences); };
+    for (const Precision precision : {Precision::fp32, Precision::tf32}) {
+      const double tolerance = precision == Precision::fp32 ? kRoundingTolerance : kTf32Tolerance;
+      check(
+          [&](Operands& make) {
+            return Attend{query(make), query(make), key(make), key(make), size, precision};
+          },
+          tolerance);
+      check(
+          [&](Operands& make) {
+            return AttendBackward{query(make), key(make), key(make), query(make), query(make),
+                                  key(make),   key(make), size,      precision};
+          },
+          tolerance);
+    }
+    for (const bool normalize : {false, true}) {
+      const auto tokens = [&](Operands& make) {
+        return make.rows(sequences * queries, heads * size);
+      };
+      check([&](Operands& make) {
+        return Rotate{tokens(make), tokens(make), make.stack(1, queries, size), normalize, 1e-6F};
+      });
+      check([&](Operands& make) {
+        return RotateBackward{tokens(make), tokens(make), make.stack(1, queries, size), normalize,
+                              1e-6F};
+      });
+    }
+  }
+
+ private:
+  void check(const std::function<Operation(Operands&)>& build,
+             double tolerance = kRoundingTolerance) {
+    ConformanceResult& result = results.emplace_back(ConformanceResult{"", shape_, 0, tolerance});
+    const auto outcome = [&](Device& device) {
+      Operands operands(device);
+      const Operation operation = build(operands);
+      result.operation = name_of(operation);
+      device.run(operation);
+      return operands.contents();
+    };
+    const auto expected = outcome(*reference_);
+    const auto actual = outcome(device_);
+    for (std::size_t tensor = 0; tensor < expected.size(); ++tensor) {
+      double largest = 1e-30;
+      for (const float value : expected[tensor]) {
+        largest = std::max<double>(largest, std::abs(value));
+      }
+      for (std::size_t i = 0; i < expected[tensor].size(); ++i) {
+        const double error = std::abs(actual[tensor][i] - expected[tensor][i]) / largest;
+        result.error = std::isnan(error) ? INFINITY : std::max(result.error, error);
+      }
+    }
+  }
+
+  void products(Index batch, Index rows, Index cols, Index depth) {
+    for (unsigned turned = 0; turned < 8; ++turned) {
+      check([&](Operands& make) {
+        return Matmul{make.stack(batch, rows, cols, (turned & 1U) != 0),
+                      make.stack(batch, rows, depth, (turned & 2U) != 0),
+                      make.stack(batch, depth, cols, (turned & 4U) != 0), 0.5F,
+                      turned % 3 == 0 ? 0 : -2.0F};
+      });
+    }
+    for (const Precision precision : {Precision::fp32, Precision::tf32, Precision::bf16}) {
+      if (precision == Precision::bf16 && !device_.is_host() && !device_.has_fast_bf16()) continue;
+      for (const DType stored : {DType::f32, DType::bf16}) {
+        check(
+            [&](Operands& make) {
+              return Matmul{make.rows(rows, cols),
+                            make.rows(rows, depth),
+                            make.stack(1, depth, cols, true, stored),
+                            2,
+                            1,
+                            precision};
+            },
+            precision == Precision::tf32 ? kTf32Tolerance : kRoundingTolerance);
+      }
+    }
+  }
+
+  void elementwise(Index batch, Index rows, Index cols) {
+    const auto any = [&](Operands& make, bool turned = false) {
+      return make.stack(batch, rows, cols, turned);
+    };
+    const auto sized = [&](Operands& make) { return make.positive(batch, rows, cols); };
+    const auto each = [&](Operands& make) { return Scalar(make.positive(batch, 1, 1)); };
+    check([&](Operands& make) {
+      return Combine{any(make), each(make), any(make), -2, any(make), each(make)};
+    });
+    check([&](Operands& make) {
+      return Combine{any(make, true), 2, any(make), each(make), any(make, true)};
+    });
+    check([&](Operands& make) {
+      return Combine{make.rows(rows, cols), 1, make.rows(rows, cols), 3,
+                     make.stack(1, 1, cols).repeat_row(rows)};
+    });
+    check([&](Operands& make) { return Combine{.out = any(make), .diagonal = 1}; });
+    for (int function = 0; function <= static_cast<int>(Function::ratio_power); ++function) {
+      check([&](Operands& make) {
+        return Map{any(make), static_cast<Function>(function), sized(make), sized(make),
+                   each(make)};
+      });
+    }
+    for (const Reduction reduction : {Reduction::sum, Reduction::maximum, Reduction::norm}) {
+      check([&](Operands& make) {
+        return Reduce{make.stack(batch, 1, 1), reduction, any(make, true)};
+      });
+    }
+    check([&](Operands& make) {
+      return AdamStep{any(make), any(make), sized(make),         0.9F,
+                      0.95F,     1e-8F,     make.stack(1, 1, 1), 2};
+    });
+  }
+
+  void factorizations(Index batch, Index rows, Index rank) {
+    const auto tall = [&](Operands& make) { return make.stack(batch, rows, rank, true); };
+    for (const bool option : {false, true}) {
+      check([&](Operands& make) {
+        return ThinQr{tall(make), make.stack(batch, rank, rank), tall(make), option ? 0.5F : 0};
+      });
+      check([&](Operands& make) {
+        return SolveTriangular{tall(make), make.square(batch, rank), option};
+      });
+    }
+    check([&](Operands& make) {
+      const Eigenvalues op{make.stack(batch, 1, rank), make.square(batch, rank)};
+      make.ignore_last();
+      return op;
+    });
+  }
+
+  void tables(Index rows, Index cols) {
+    constexpr Index kEntries = 6;
+    for (const DType stored : {DType::f32, DType::bf16}) {
+      check([&](Operands& make) {
+        return GatherRows{make.rows(rows, cols), make.stack(1, kEntries, cols, false, stored),
+                          make.ids(rows, 0, kEntries), stored == DType::f32};
+      });
+    }
+    check([&](Operands& make) {
+      return ScatterAddRows{make.stack(1, kEntries, cols), make.ids(rows, 0, kEntries),
+                            make.rows(rows, cols)};
+    });
+    check([&](Operands& make) {
+      return CrossEntropy{make.stack(1, rows, 1), make.rows(rows, cols), make.ids(rows, -1, cols),
+                          make.stack(1, 1, 1)};
+    });
+  }
+
+  // `full` switches on all that is optional.
+  void layers(Index rows, Index cols, bool full) {
+    const auto tokens = [&](Operands& make) { return make.rows(rows, cols); };
+    const auto more_tokens = [&](Operands& make) { return full ? tokens(make) : Tensor(); };
+    const auto vector = [&](Operands& make) { return full ? make.stack(1, 1, cols) : Tensor(); };
+    check([&](Operands& make) {
+      return AddColumnSums{make.stack(1, 1, cols), tokens(make), more_tokens(make), 0.5F};
+    });
+    check([&](Operands& make) {
+      return Normalize{tokens(make), tokens(make),      vector(make),      vector(make), full,
+                       1e-2F,        more_tokens(make), more_tokens(make), 0.75F};
+    });
+    check([&](Operands& make) {
+      return NormalizeBackward{tokens(make), tokens(make), tokens(make),    vector(make),
+                               full,         1e-2F,        full ? 0.75F : 0};
+    });
+    for (const Nonlinearity kind :
+         {Nonlinearity::gelu_erf, Nonlinearity::gelu_tanh, Nonlinearity::silu}) {
+      check([&](Operands& make) {
+        return Activate{tokens(make), tokens(make), more_tokens(make), kind};
+      });
+    }
+  }
+
+  Device& device_;
+  std::unique_ptr<Device> reference_ = make_cpu_device(1);
+  std::string shape_;
+};
+
+}  // namespace
+
+std::vector<ConformanceResult> check_conformance(Device& device, bool quick) {
+  Conformance suite(device);
+  suite.check_shape(3, 13, 37, 5);
+  suite.check_attention(2, 9, 9, 2, 2, 6);
+  if (quick) return suite.results;
+  suite.check_shape(1, 1, 2, 1);
+  suite.check_shape(2, 7, 1, 3);
+  suite.check_shape(2, 70, 136, 32);   // aligned rows
+  suite.check_shape(1, 5, 1100, 530);  // rows longer than a block, products deeper than a panel
+  suite.check_shape(2, 300, 3, 19);
+  suite.check_attention(1, 1, 12, 4, 2, 16);     // one query after a cache
+  suite.check_attention(1, 70, 75, 6, 3, 8);     // stacked over heads
+  suite.check_attention(11, 130, 130, 1, 1, 4);  // over sequences
+  return suite.results;
+}
+
+}  // namespace loramuon

@@ -1,0 +1,90 @@
+#include "data/corpus/corpus.h"
+#include "tests/support/workspace.h"
+
+namespace loramuon {
+namespace {
+
+Path tokenizer_fixture(const std::string& name) {
+  return source_path("tests/fixtures/tokenizers") / (name + ".json");
+}
+
+TokenList all_ids(const TokenStore& store) {
+  TokenList ids(store.size());
+  store.copy(0, ids);
+  return ids;
+}
+
+using Tokenizers = Workspace;
+
+TEST_F(Tokenizers, GiveHuggingFacesIdsUnderEachSplittingRule) {
+  const Json expected = read_json(tokenizer_fixture("expected"));
+  put("text.txt", expected["text"]);
+  for (const char* rule : {"gpt2", "llama3", "qwen", "smollm"}) {
+    EXPECT_EQ(succeed(fmt::format("loramuon tokenize --tokenizer '{}' text.txt",
+                                  tokenizer_fixture(rule).string()))["ids"],
+              expected[rule])
+        << rule;
+  }
+}
+
+TEST_F(Tokenizers, ReadingInPiecesChangesNoIdAndDecodingRestoresTheText) {
+  const Words pieces = {"word", "'s",   " ", "  ",   "\n", "7",
+                        "é",    "🙂", ".", "漢字", "。", "<|endoftext|>"};
+  Random random(2);
+  std::string text;
+  while (text.size() < 300'000) text += pieces[random.below(std::ssize(pieces))];
+  text += std::string(20'000, ' ') + std::string(20'000, 'a');
+  for (const char* rule : {"gpt2", "llama3"}) {
+    const auto tokenizer = TokenizerSpec::of_bpe(tokenizer_fixture(rule)).make();
+    EXPECT_EQ(tokenizer->safe_cut("漢字。漢"), 6U);
+    TokenList whole;
+    tokenizer->encode(text, whole);
+    std::string restored;
+    for (const Token id : whole) restored += tokenizer->decode(id);
+    EXPECT_TRUE(restored == text) << rule;
+    whole.insert(whole.begin(), tokenizer->prefix.begin(), tokenizer->prefix.end());
+    EXPECT_TRUE(all_ids(tokenize_files({{put("text.txt", text)}}, *tokenizer)) == whole) << rule;
+  }
+}
+
+TEST_F(Tokenizers, OtherKindsAreRefusedByName) {
+  for (const auto& [key, value] :
+       std::map<std::string, Json>{{"/model/type", "Unigram"},
+                                   {"/normalizer/type", "NFKC"},
+                                   {"/pre_tokenizer/type", "Metaspace"}}) {
+    Json file = read_json(tokenizer_fixture("qwen"));
+    file[Json::json_pointer(key)] = value;
+    EXPECT_TRUE(contains(
+        message_of<DataError>([&] { make_bpe_tokenizer(to_text(file), "t.json"); }), value));
+  }
+}
+
+TEST_F(Tokenizers, CharIdsFollowTheCodePoints) {
+  put("text.txt", "éba🙂");
+  EXPECT_EQ(succeed("loramuon tokenize --tokenizer char text.txt")["ids"], Json({2, 1, 0, 3}));
+}
+
+TEST_F(Tokenizers, ExamplesAreMaskedByPositionCutAndCounted) {
+  const Path path = put("a.jsonl", R"({"prompt": "aa", "completion": "ab"}
+{"text": "abcdefgh"}
+{"prompt": "too long a prompt", "completion": "a"}
+{"text": ""})");
+  const LoadedCorpus corpus = load_corpus({{path}}, *make_byte_tokenizer(true), 6);
+  EXPECT_EQ(corpus.dataset.rows(), 2);
+  EXPECT_EQ(corpus.cut_examples, 1);
+  EXPECT_EQ(corpus.skipped_examples, 2);
+  TokenList inputs(6);
+  TokenList targets(6);
+  corpus.dataset.fill(corpus.dataset.row(0), inputs, targets);
+  EXPECT_EQ(inputs, (TokenList{'a', 'a', 'a', 'b', 0, 0}));
+  EXPECT_EQ(targets, (TokenList{kNoTarget, 'a', 'b', 256, kNoTarget, kNoTarget}));
+}
+
+TEST_F(Tokenizers, FilesAreJoinedByTheEndToken) {
+  EXPECT_EQ(
+      all_ids(tokenize_files({{put("a.txt", "a"), put("b.txt", "b")}}, *make_byte_tokenizer(true))),
+      (TokenList{'a', 256, 'b'}));
+}
+
+}  // namespace
+}  // namespace loramuon
