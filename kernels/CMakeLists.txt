@@ -12,7 +12,7 @@ target_link_libraries(loramuon_device PUBLIC loramuon_options)
 set(vector_sources cpu/attention.cpp cpu/elementwise.cpp cpu/nonlinear.cpp cpu/normalization.cpp
                    cpu/thin_matmul.cpp cpu/tiled_matmul.cpp)
 add_library(loramuon_kernels STATIC
-  backend.cpp checks/conformance.cpp process_group.cpp
+  backend.cpp checks/conformance.cpp machine.cpp process_group.cpp
   cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp ${vector_sources})
 # Highway includes each of these once per instruction set.
 set_source_files_properties(${vector_sources} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)

@@ -5,6 +5,8 @@
 #include <cstdlib>
 #include <filesystem>
 
+#include "kernels/machine.h"
+
 namespace loramuon {
 namespace {
 
@@ -31,7 +33,7 @@ CudaAttempt open_cuda_device(Index local_rank) {
   if (dlopen("libcuda.so.1", RTLD_LAZY | RTLD_LOCAL) == nullptr) {
     return {nullptr, "no NVIDIA driver is installed, so there is no CUDA GPU"};
   }
-  const auto folder = std::filesystem::read_symlink("/proc/self/exe").parent_path();
+  const auto folder = program_path().parent_path();
   const auto beside = folder / "libloramuon_cuda.so";
   return open_module(exists(beside) ? beside : folder / LORAMUON_MODULE_DIR / beside.filename(),
                      local_rank);

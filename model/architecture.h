@@ -31,12 +31,14 @@ struct Architecture {
   QueryKeyNorm query_key_norm = QueryKeyNorm::plain;
 
   Index learned_positions = 0;  // 0 means RoPE
+  Index context = 0;            // the positions that a pretrained model was made for
   double rope_base = 10000;
   std::optional<RopeScaling> rope_scaling;
 
   Nonlinearity nonlinearity = Nonlinearity::gelu_erf;
   bool gated_mlp = false;
   bool fused_qkv = false;  // one matrix, and so one adapter, for queries, keys and values
+  Index qkv_parts = 1;     // the matrices that a dense optimizer sees in that one
   bool qkv_bias = false, output_bias = false, mlp_bias = false;
   bool tied_head = false;
 
@@ -66,6 +68,7 @@ struct Adapters {
   double scale = 1;
   std::vector<std::string> targets;  // such as "attention.query"; empty means all block matrices
   DType frozen_dtype = DType::f32;
+  bool over_run = false;  // the paper's model with a frozen base, as if it were pretrained
 };
 
 }  // namespace loramuon

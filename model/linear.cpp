@@ -16,8 +16,8 @@ Pass for_adapter(Pass pass) {
 }  // namespace
 
 Linear::Linear(ParameterStore& store, const std::string& name, Index outputs, Index inputs,
-               bool has_bias, float scale)
-    : weight_(store.add(name + ".weight", Role::matrix, outputs, inputs)),
+               bool has_bias, float scale, Index parts)
+    : weight_(store.add(name + ".weight", Role::matrix, outputs, inputs, parts)),
       bias_(has_bias ? store.add(name + ".bias", Role::table, 1, outputs) : nullptr),
       a_(store.add_factors(name, outputs, inputs)),
       scale_(scale),

@@ -10,7 +10,7 @@ class Linear {
  public:
   Linear() = default;
   Linear(ParameterStore& store, const std::string& name, Index outputs, Index inputs, bool has_bias,
-         float scale = 1);
+         float scale = 1, Index parts = 1);
 
   // `projected` [rows, rank] keeps x B for the backward pass.
   void forward(const Pass& pass, const Tensor& y, const Tensor& x, const Tensor& projected) const;

@@ -6,10 +6,12 @@
 
 namespace loramuon {
 
-const Parameter* ParameterStore::add(const std::string& name, Role role, Index rows, Index cols) {
+const Parameter* ParameterStore::add(const std::string& name, Role role, Index rows, Index cols,
+                                     Index parts) {
   const bool adapted = adapters_.rank > 0;
   if (adapted && !pretrained_ && role == Role::matrix) return nullptr;
-  return &parameters_.emplace_back(Parameter{name, role, rows, cols, adapted && pretrained_});
+  return &parameters_.emplace_back(
+      Parameter{name, role, rows, cols, adapted && pretrained_, nullptr, parts});
 }
 
 const Parameter* ParameterStore::add_factors(const std::string& name, Index outputs, Index inputs) {
@@ -43,14 +45,15 @@ void ParameterStore::place(Arena& arena, Index portions) {
 }
 
 void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_gradients) {
-  std::map<std::array<Index, 3>, std::vector<Index>> stacks;  // (role, out, in) -> members
+  std::map<std::array<Index, 4>, std::vector<Index>> stacks;  // (role, out, in, parts) -> members
   for (Index i = 0; i < std::ssize(parameters_); ++i) {
     const Parameter& parameter = parameters_[i];
     if (parameter.frozen || (parameter.role == Role::factors && parameter.partner == nullptr)) {
       continue;
     }
     const Index inputs = parameter.partner != nullptr ? parameter.partner->rows : parameter.cols;
-    stacks[{static_cast<Index>(parameter.role), parameter.rows, inputs}].push_back(i);
+    stacks[{static_cast<Index>(parameter.role), parameter.rows, inputs, parameter.parts}].push_back(
+        i);
   }
   const auto place_stack = [&](const std::vector<Index>& members, Index offset) {
     const Parameter& first = parameters_[members.front() + offset];
@@ -76,7 +79,13 @@ void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_
       group.b = place_stack(members, 1);  // B is declared right after its A
       group.scale = adapters_.scale;
     } else {
-      group.dense = place_stack(members, 0);
+      const Parameters stack = place_stack(members, 0);
+      const auto in_parts = [&](const Tensor& whole) {
+        return whole
+                   ? whole.reshape(whole.batch * first.parts, whole.rows / first.parts, whole.cols)
+                   : whole;
+      };
+      group.dense = {in_parts(stack.value), in_parts(stack.gradient)};
     }
   }
 }

@@ -16,6 +16,7 @@ struct Parameter {
   Index rows = 0, cols = 0;
   bool frozen = false;
   const Parameter* partner = nullptr;  // of a factor A, its B
+  Index parts = 1;                     // equal bands of rows, each a matrix to the optimizer
   Tensor value;
   Tensor gradient;  // the first portion's; absent if frozen
 };
@@ -29,7 +30,7 @@ class ParameterStore {
       : adapters_(std::move(adapters)), pretrained_(pretrained) {}
 
   // Null for the base of an adapter that trains from scratch.
-  const Parameter* add(const std::string& name, Role role, Index rows, Index cols);
+  const Parameter* add(const std::string& name, Role role, Index rows, Index cols, Index parts = 1);
   // The factor A of the matrix `name`, or null if that is no target.
   const Parameter* add_factors(const std::string& name, Index outputs, Index inputs);
   // With no portions there are no gradients.

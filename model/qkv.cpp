@@ -21,7 +21,7 @@ Qkv::Qkv(ParameterStore& store, const std::string& block, const Architecture& ar
     : norm_(store, block + ".attention_norm", architecture.width, architecture) {
   const auto linear = [&](const char* name, Index heads) {
     return Linear(store, block + ".attention." + name, heads * architecture.head_size,
-                  architecture.width, architecture.qkv_bias);
+                  architecture.width, architecture.qkv_bias, 1, architecture.qkv_parts);
   };
   if (architecture.fused_qkv) {
     fused_ = linear("qkv", architecture.heads + 2 * architecture.key_heads);

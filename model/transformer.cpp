@@ -17,15 +17,17 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
                          const Workload& workload)
     : architecture_(architecture),
       workload_(workload),
-      store_(adapters, architecture.pretrained()),
+      store_(adapters, architecture.pretrained() || adapters.over_run),
       embedding_(store_.add("embedding.weight", Role::table, architecture.vocabulary,
                             architecture.width)) {
   if (architecture.learned_positions > 0) {
     position_table_ = store_.add("positions.weight", Role::table, architecture.learned_positions,
                                  architecture.width);
-    positions_ = arenas.lasting.take(workload.sequences * workload.length, 1, DType::i32);
+    positions_ = arenas.lasting.take(
+        std::max(workload.sequences * workload.length, workload.context), 1, DType::i32);
   } else {
-    angles_ = arenas.lasting.take(workload.length, architecture.head_size);
+    angles_ =
+        arenas.lasting.take(std::max(workload.length, workload.context), architecture.head_size);
   }
   TokenTable* table = nullptr;
   for (Index layer = 0; layer < architecture.layers; ++layer) {
@@ -70,7 +72,8 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
       if (trains) lane.blocks.back().qkv.input = arena.take(rows, shape.width);
     }
     if (workload_.purpose == Purpose::sample) {
-      lane.blocks.back().attention.cache = arena.take(2, rows, shape.key_heads * shape.head_size);
+      lane.blocks.back().attention.cache =
+          arena.take(2, workload_.context, shape.key_heads * shape.head_size);
     }
   }
   lane.branch = arena.take(rows, shape.width);
@@ -99,11 +102,12 @@ Transformer::Lane Transformer::plan_lane(Arena& arena) const {
 }
 
 void Transformer::start(Device& device) const {
-  if (angles_) device.write(angles_, rope_angles(architecture_, workload_.length));
+  if (angles_) device.write(angles_, rope_angles(architecture_, angles_.rows));
   if (positions_) {
     std::vector<std::int32_t> positions(positions_.rows);
     for (Index row = 0; row < positions_.rows; ++row) {
-      positions[row] = static_cast<std::int32_t>(row % workload_.length);
+      positions[row] =
+          static_cast<std::int32_t>(row % std::max(workload_.length, workload_.context));
     }
     device.write(positions_, positions);
   }

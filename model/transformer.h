@@ -14,6 +14,7 @@ struct Workload {
   Index lanes = 1;
   Index portions = 1;  // of a batch, each with gradients of its own; a multiple of the lanes
   Index sequences = 1, length = 1;  // on each lane
+  Index context = 0;                // when sampling: the positions of the cache
   Precision precision = Precision::fp32;
   bool recompute = false;       // keep only each block's input, and run the block again going back
   bool attention_memo = false;  // faster, but quadratic in the length

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "data/corpus/char_shard.h"
 #include "data/io/json.h"
 #include "data/io/text.h"
 
@@ -115,10 +116,15 @@ std::vector<std::int32_t> code_points_of(const CorpusFiles& files) {
   };
   for (const Path& path : files.paths) {
     if (is_shard(path)) {
-      throw DataError("{} is a token shard: set data.tokenizer to the tokenizer that wrote it",
-                      path.string());
-    }
-    if (is_json_lines(path)) {
+      const std::vector<std::int32_t> listed = read_shard_characters(path);
+      if (listed.empty()) {
+        throw DataError(
+            "{0} is a token shard: set data.tokenizer to the tokenizer that wrote it. If that was "
+            "char, it needs the {0}.chars.json that `tokenize` writes",
+            path.string());
+      }
+      for (const std::int32_t code_point : listed) seen.at(code_point) = 1;
+    } else if (is_json_lines(path)) {
       read_records(path, files.encoding,
                    [&](const Record& record) { note(record.prompt + record.completion); });
     } else {
@@ -137,7 +143,7 @@ TokenStore tokenize_files(const CorpusFiles& files, const Tokenizer& tokenizer) 
   TokenList ids;
   for (const Path& path : files.paths) {
     if (is_shard(path)) {
-      tokens.append(map_shard(path, tokenizer.size()));
+      append_shard(path, tokenizer, tokens);
     } else if (is_json_lines(path)) {
       read_records(path, files.encoding, [&](const Record& record) {
         encode_record(record, tokenizer, ids);

@@ -31,7 +31,9 @@ class Dataset {
     return has_examples() ? examples_[index] : Sequence{begin_ + index, window_ + 1};
   }
   // What validation goes through: consecutive windows, the last one shorter, or every example.
-  Index rows() const { return has_examples() ? size() : (size_ + window_ - 2) / window_; }
+  Index rows() const {
+    return has_examples() ? size() : std::max<Index>(size_ + window_ - 2, 0) / window_;
+  }
   Sequence row(Index index) const;
 
   // Writes one row, padded to the length of the spans.

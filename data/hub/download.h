@@ -1,20 +1,16 @@
-// The two things that the engine fetches: the paper's corpus, and models from the Hugging Face hub.
 #pragma once
 
-#include <vector>
-
-#include "data/io/files.h"
+#include "data/hub/http.h"
 
 namespace loramuon {
 
+// Downloads beside `target`, going on from what an earlier try left there, and moves the file into
+// place once its size and its SHA-256 (if one is known) are right. Processes wait for each other.
+HttpResponse download_file(const HttpRequest& request, const Path& target, std::string sha256);
+// What a response of the Hugging Face hub says of its file, or nothing.
+std::string announced_sha256(const HttpResponse& response);
+
 // tinyshakespeare.txt in $LORAMUON_DATA_DIR, else in the user's cache, where it is downloaded once.
 Path tinyshakespeare_path();
-
-bool is_model_id(const std::string& text);
-// The model's folder in the Hugging Face cache. Files that it lacks are downloaded into it.
-Path cached_model_folder(const std::string& id);
-
-// The safetensors files of a model folder. An index cannot name a file outside it.
-std::vector<Path> weight_files(const Path& folder);
 
 }  // namespace loramuon

@@ -1,6 +1,7 @@
 #include "data/io/files.h"
 
 #include <fcntl.h>
+#include <pwd.h>
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -23,6 +24,22 @@ int flags_of(File::Mode mode) {
 }
 
 }  // namespace
+
+std::string expand_home(const std::string& path) {
+  if (!path.starts_with('~')) return path;
+  const std::size_t end = std::min(path.find('/'), path.size());
+  const passwd* user = end == 1 ? getpwuid(getuid()) : getpwnam(path.substr(1, end - 1).c_str());
+  std::string home = user != nullptr ? user->pw_dir : "";
+  if (end == 1) home = environment("HOME", home);
+  return home.empty() ? path : home + path.substr(end);
+}
+
+std::string environment(const char* name, const std::string& otherwise) {
+  const char* value = std::getenv(name);
+  return value != nullptr && *value != '\0' ? value : otherwise;
+}
+
+Path user_cache() { return expand_home(environment("XDG_CACHE_HOME", "~/.cache")); }
 
 std::unique_ptr<std::istream> open_input(const Path& path) {
   std::error_code ignored;
@@ -102,6 +119,8 @@ bool File::try_lock() {
   // Where the file system has no locks, go on without one.
   return flock(descriptor_, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK;
 }
+
+void File::wait_for_lock() { flock(descriptor_, LOCK_EX); }
 
 std::shared_ptr<const char> File::map(Index bytes) {
   void* start = mmap(nullptr, bytes, PROT_READ, MAP_SHARED, descriptor_, 0);

@@ -13,6 +13,12 @@ namespace loramuon {
 
 using Path = std::filesystem::path;
 
+// Replaces a leading ~ or ~user, as a shell does.
+std::string expand_home(const std::string& path);
+// An environment variable that is set and not empty.
+std::string environment(const char* name, const std::string& otherwise = "");
+Path user_cache();
+
 // Refuses what is missing, unreadable, a folder or a Git LFS pointer.
 std::unique_ptr<std::istream> open_input(const Path& path);
 Index stream_size(std::istream& in);
@@ -40,6 +46,7 @@ class File {
   void sync();
   // False if another process holds the lock. It ends with the file, or with the process.
   bool try_lock();
+  void wait_for_lock();
   // The whole file, for as long as the pointer lives.
   std::shared_ptr<const char> map(Index bytes);
 

@@ -92,6 +92,8 @@ Json read_json(const Path& path, Index most_bytes) {
   return value;
 }
 
+Json read_json_if_present(const Path& path) { return exists(path) ? read_json(path) : Json(); }
+
 std::string to_text(const Json& value, int indent) {
   return value.dump(indent, ' ', false, Json::error_handler_t::replace);
 }

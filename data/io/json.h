@@ -16,6 +16,8 @@ constexpr Index kLargestJsonFile = Index{1} << 27;
 Json parse_json(std::string_view text, const std::string& name, Index first_line = 1);
 // The file must hold an object.
 Json read_json(const Path& path, Index most_bytes = kLargestJsonFile);
+// Null if there is no such file.
+Json read_json_if_present(const Path& path);
 // Bytes that are not UTF-8 become U+FFFD, and numbers that are not finite become null.
 std::string to_text(const Json& value, int indent = -1);
 void write_json(const Path& path, const Json& value);

@@ -5,6 +5,8 @@
 #include <unistd.h>
 
 #include <atomic>
+#include <mutex>
+#include <set>
 
 namespace loramuon {
 namespace {
@@ -26,6 +28,13 @@ void log_message(Severity severity, const std::string& message) {
   erase_status();
   if (severity == Severity::info) return logger().info(message);
   return severity == Severity::warning ? logger().warn(message) : logger().error(message);
+}
+
+void log_new_warning(const std::string& message) {
+  static std::mutex mutex;
+  static std::set<std::string> said;
+  const std::lock_guard lock(mutex);
+  if (said.insert(message).second) log_message(Severity::warning, message);
 }
 
 void log_only_errors() { logger().set_level(spdlog::level::err); }

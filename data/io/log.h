@@ -12,6 +12,7 @@ namespace loramuon {
 enum class Severity : std::uint8_t { info, warning, error };
 
 void log_message(Severity severity, const std::string& message);
+void log_new_warning(const std::string& message);
 // For all ranks but the first.
 void log_only_errors();
 
@@ -22,6 +23,12 @@ void log_info(fmt::format_string<Args...> format, Args&&... args) {
 template <class... Args>
 void log_warning(fmt::format_string<Args...> format, Args&&... args) {
   log_message(Severity::warning, fmt::format(format, std::forward<Args>(args)...));
+}
+
+// For what each record, or each cell of a sweep, would say again.
+template <class... Args>
+void warn_once(fmt::format_string<Args...> format, Args&&... args) {
+  log_new_warning(fmt::format(format, std::forward<Args>(args)...));
 }
 
 class Stopwatch {

@@ -124,6 +124,18 @@ std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape&
   return values;
 }
 
+std::vector<float> SafetensorsFile::read_finite(const std::string& tensor,
+                                                const Shape& expected) const {
+  std::vector<float> values = read(tensor, expected);
+  int faults = 0;
+  for (const float value : values) faults |= std::isfinite(value) ? 0 : 1;
+  if (faults != 0) {
+    throw DataError("{}: {} holds NaN or infinity: the file is damaged, or its training diverged",
+                    name_, tensor);
+  }
+  return values;
+}
+
 void SafetensorsFile::verify_checksum() const {
   const std::size_t key = header_.find(kChecksumKey);
   std::string blanked = header_;

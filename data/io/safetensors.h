@@ -35,6 +35,8 @@ class SafetensorsFile {
 
   // F32, F16 and BF16 all come back as fp32.
   std::vector<float> read(const std::string& tensor, const Shape& expected) const;
+  // The same, refusing NaN and infinity.
+  std::vector<float> read_finite(const std::string& tensor, const Shape& expected) const;
   // Throws unless the file holds the checksum that `write_safetensors` gave it.
   void verify_checksum() const;
 

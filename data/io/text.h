@@ -24,5 +24,7 @@ bool is_known_encoding(const std::string& encoding);
 std::int32_t next_code_point(std::string_view text, std::size_t& position);
 void append_utf8(std::string& text, std::int32_t code_point);
 bool is_utf8(std::string_view text);
+// Of the ASCII letters only.
+std::string lower_case(std::string text);
 
 }  // namespace loramuon

@@ -203,6 +203,7 @@ class BpeTokenizer final : public Tokenizer {
 
   void encode_plain(std::string_view text, TokenList& ids) const {
     if (text.empty()) return;
+    warn_of_unknown_characters(text);
     const std::string composed = composes_ ? to_nfc(text) : "";
     std::vector<std::string_view> words = {composes_ ? composed : text};
     for (const Splitter& splitter : splitters_) words = splitter.split(words);

@@ -5,14 +5,15 @@
 #include <unicode/regex.h>
 #include <unicode/uchar.h>
 
-#include <limits>
-
+#include "data/io/log.h"
 #include "data/io/text.h"
 
 namespace loramuon {
 namespace {
 
 constexpr std::size_t kLongestPattern = 4096;
+// Each character of a run of white space or letters takes a few words. ICU ignores a larger limit.
+constexpr std::int32_t kLargestStack = 1 << 29;
 
 void require_success(UErrorCode status, const char* action) {
   if (status > U_ZERO_ERROR) {
@@ -44,8 +45,7 @@ std::vector<std::string_view> Splitter::split(const std::vector<std::string_view
   const std::unique_ptr<icu::RegexMatcher> matcher(compiled_->pattern->matcher(status));
   const icu::LocalUTextPointer view(utext_openUTF8(nullptr, "", 0, &status));
   require_success(status, "start");
-  matcher->setStackLimit(std::numeric_limits<std::int32_t>::max(),
-                         status);  // long runs of white space
+  matcher->setStackLimit(kLargestStack, status);
   std::vector<std::string_view> pieces;
   for (const std::string_view text : texts) {
     // A unit is 10,000 matching steps: far more than linear rules need, but no endless search.
@@ -89,6 +89,16 @@ std::string to_nfc(std::string_view text) {
                             status);
   require_success(status, "normalize the text");
   return result;
+}
+
+void warn_of_unknown_characters(std::string_view text) {
+  for (std::size_t position = 0; position < text.size();) {
+    const std::int32_t code_point = next_code_point(text, position);
+    if (code_point < 0x378 || u_isdefined(code_point) != 0) continue;  // the first gap
+    return warn_once(
+        "the text has characters that are newer than this system's Unicode " U_UNICODE_VERSION
+        ": next to them, ids may differ from those of Hugging Face's tokenizers");
+  }
 }
 
 }  // namespace loramuon

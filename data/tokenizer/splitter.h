@@ -24,4 +24,7 @@ std::size_t last_word_end(std::string_view text);
 
 std::string to_nfc(std::string_view text);
 
+// The splitting rules ask ICU what is a letter, and it knows one version of Unicode.
+void warn_of_unknown_characters(std::string_view text);
+
 }  // namespace loramuon

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 
-#include "data/io/json.h"
 #include "data/io/text.h"
 
 namespace loramuon {
@@ -82,8 +81,6 @@ class NoTokenizer final : public Tokenizer {
   Index size_;
 };
 
-Json json_if_present(const Path& path) { return exists(path) ? read_json(path) : Json(); }
-
 }  // namespace
 
 std::unique_ptr<Tokenizer> make_char_tokenizer(std::vector<std::int32_t> code_points,
@@ -95,37 +92,8 @@ std::unique_ptr<Tokenizer> make_byte_tokenizer(bool with_end_token) {
   return std::make_unique<ByteTokenizer>(with_end_token);
 }
 
-TokenizerSpec TokenizerSpec::of_bpe(const Path& path) {
-  TokenizerSpec spec{.kind = "bpe", .file = is_directory(path) ? path / "tokenizer.json" : path};
-  const Json added = member(read_json(spec.file), "added_tokens");
-  const auto find_added = [&](const Json& content) {
-    for (const Json& token : added) {
-      if (!spec.end_token && member(token, "content") == content &&
-          member(token, "id").is_number_unsigned()) {
-        spec.end_token = member(token, "id").get<Token>();
-      }
-    }
-  };
-  const Json named =
-      member(json_if_present(spec.file.parent_path() / "tokenizer_config.json"), "eos_token");
-  find_added(named.is_object() ? member(named, "content") : named);
-  const Json listed =
-      member(json_if_present(spec.file.parent_path() / "config.json"), "eos_token_id");
-  const Json& first = listed.is_array() && !listed.empty() ? listed.front() : listed;
-  if (!spec.end_token && first.is_number_unsigned()) spec.end_token = first.get<Token>();
-  for (const char* usual : {"<|endoftext|>", "<|end_of_text|>", "</s>"}) find_added(usual);
-  return spec;
-}
-
-std::unique_ptr<Tokenizer> TokenizerSpec::make() const {
-  if (kind == "char") return make_char_tokenizer(code_points, end_token.has_value());
-  if (kind == "none") return std::make_unique<NoTokenizer>(size);
-  if (kind == "byte") return make_byte_tokenizer(end_token.has_value());
-  auto tokenizer = make_bpe_tokenizer(read_text(file, kLargestJsonFile), file.string());
-  if (end_token && *end_token >= 0 && *end_token < tokenizer->size()) {
-    tokenizer->end_token = end_token;
-  }
-  return tokenizer;
+std::unique_ptr<Tokenizer> make_absent_tokenizer(Index size) {
+  return std::make_unique<NoTokenizer>(size);
 }
 
 }  // namespace loramuon

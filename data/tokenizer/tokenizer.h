@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <memory>
 #include <optional>
 #include <string_view>
@@ -25,12 +26,24 @@ class Tokenizer {
   virtual void encode(std::string_view text, TokenList& ids) const = 0;
   // Bytes, which need not be whole characters. Empty for an id with no text.
   virtual std::string decode(Token id) const = 0;
+  // The ids of a text, with nothing put around them.
+  TokenList ids_of(std::string_view text) const {
+    TokenList ids;
+    encode(text, ids);
+    return ids;
+  }
   // The last place, 0 if there is none, where text that will go on can be cut without changing ids.
   virtual std::size_t safe_cut(std::string_view text) const { return text.size(); }
 
   // What the tokenizer itself puts around a text, such as Llama 3's begin token.
   TokenList prefix, suffix;
-  std::optional<Token> end_token;
+  std::optional<Token> end_token;  // follows a document
+  TokenList other_end_tokens;
+
+  // Whether generation stops at it.
+  bool is_end(Token id) const {
+    return id == end_token || std::ranges::find(other_end_tokens, id) != other_end_tokens.end();
+  }
 };
 
 // An id for each code point, ascending. An end token, if wanted, takes the id after the last.
@@ -41,17 +54,7 @@ std::unique_ptr<Tokenizer> make_byte_tokenizer(bool with_end_token);
 // Byte-level BPE from the text of a Hugging Face tokenizer.json.
 std::unique_ptr<Tokenizer> make_bpe_tokenizer(std::string_view json_text, const std::string& name);
 
-// Everything needed to make a tokenizer again.
-struct TokenizerSpec {
-  std::string kind;  // "char", "byte", "bpe", or "none" if only shards can be read
-  std::vector<std::int32_t> code_points;  // for "char"
-  Path file;                              // for "bpe"
-  std::optional<Token> end_token;
-  Index size = 0;  // for "none"
-
-  // `path` is a tokenizer.json or its folder; the files beside it name the end token.
-  static TokenizerSpec of_bpe(const Path& path);
-  std::unique_ptr<Tokenizer> make() const;
-};
+// For a model that has no tokenizer, and so reads only shards.
+std::unique_ptr<Tokenizer> make_absent_tokenizer(Index size);
 
 }  // namespace loramuon

@@ -1,11 +1,11 @@
 #include <cmath>
-#include <fstream>
 
 #include "data/io/log.h"
 #include "engine/cli/common.h"
 #include "engine/job/initial_weights.h"
 #include "engine/train/stepper.h"
 #include "kernels/cpu/cpu_device.h"
+#include "kernels/machine.h"
 
 namespace loramuon {
 namespace {
@@ -34,15 +34,6 @@ double gemm_ceiling(Device& device, Index threads) {
     }
     if (seconds > kLongEnough || size == kLargest) return 2e-9 * std::pow(size, 3) / seconds;
   }
-}
-
-Index peak_resident_bytes() {
-  std::ifstream status("/proc/self/status");
-  Index kilobytes = 0;
-  for (std::string word; status >> word;) {
-    if (word == "VmHWM:") status >> kilobytes;
-  }
-  return kilobytes * 1024;
 }
 
 // The same steps again, one operation at a time.

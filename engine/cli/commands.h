@@ -12,6 +12,7 @@ enum ExitStatus : std::uint8_t { kDone = 0, kFailed = 1, kBadInput = 2, kDiverge
 
 // The command line. Each command reads the part that main.cpp declares for it.
 struct Arguments {
+  std::vector<std::string> words;  // as typed
   std::string input, out;
   std::vector<std::string> overrides;
   std::string device = "auto";

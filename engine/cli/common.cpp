@@ -6,11 +6,19 @@
 
 #include "data/io/log.h"
 #include "engine/config/overrides.h"
+#include "engine/run/origin.h"
 #include "kernels/backend.h"
 #include "kernels/cpu/cpu_device.h"
+#include "kernels/machine.h"
 
 namespace loramuon {
 namespace {
+
+Index fair_share(const ProcessGroup& processes) {
+  const Index online = sysconf(_SC_NPROCESSORS_ONLN);
+  return std::max<Index>(
+      std::min(online, read_quotas().cores.value_or(online)) / processes.local_size(), 1);
+}
 
 std::string readable(const Json& value) {
   if (value.is_string()) return value.get<std::string>();
@@ -43,9 +51,7 @@ void print_lines(const Json& object, Index depth) {
 
 Index Invocation::threads() const {
   if (arguments.threads > 0) return arguments.threads;
-  const Index fair_share =
-      std::max<Index>(sysconf(_SC_NPROCESSORS_ONLN) / processes.local_size(), 1);
-  return std::min(usable_cores(), fair_share);
+  return std::min(usable_cores(), fair_share(processes));
 }
 
 std::unique_ptr<Device> Invocation::open_device() const {
@@ -62,9 +68,7 @@ std::unique_ptr<Device> Invocation::open_device() const {
   if (cuda.device) return std::move(cuda.device);
 
   if (arguments.device == "auto") log_info("using the CPU: {}", cuda.why_not);
-  const Index wanted = arguments.threads > 0
-                           ? arguments.threads
-                           : sysconf(_SC_NPROCESSORS_ONLN) / processes.local_size();
+  const Index wanted = arguments.threads > 0 ? arguments.threads : fair_share(processes);
   if (std::getenv("OMPI_COMM_WORLD_SIZE") != nullptr && usable_cores() < wanted) {
     log_warning(
         "mpirun has bound this rank to {} core(s), too few for {} threads: pass --bind-to none to "
@@ -74,9 +78,9 @@ std::unique_ptr<Device> Invocation::open_device() const {
   return make_cpu_device(threads());
 }
 
-Config load_config(const Invocation& call) {
+Config load_config(const Invocation& call, const Path& run) {
   const Json json = read_config_json(call.arguments.input, call.arguments.overrides);
-  Config config = parse_config(json);
+  Config config = resolve_config(json, run);
   for (const char* key : {"width", "layers", "heads", "final_norm"}) {
     if (!config.model.pretrained.empty() && member(json, "model").contains(key)) {
       log_warning("model.{} is ignored: model.pretrained decides it", key);
@@ -89,6 +93,17 @@ void print_result(const Invocation& call, const Json& result) {
   if (!call.processes.is_leader()) return;
   if (call.arguments.json) return fmt::print("{}\n", to_text(result));
   print_lines(result, 0);
+}
+
+std::string shell_word(const std::string& word) {
+  const auto is_plain = [](char letter) {
+    return std::isalnum(static_cast<unsigned char>(letter)) != 0 ||
+           std::string_view("-_./=@:,+").find(letter) != std::string_view::npos;
+  };
+  if (!word.empty() && std::ranges::all_of(word, is_plain)) return word;
+  std::string quoted = "'";
+  for (const char letter : word) quoted += letter == '\'' ? R"('\'')" : std::string(1, letter);
+  return quoted + "'";
 }
 
 }  // namespace loramuon

@@ -6,9 +6,13 @@
 
 namespace loramuon {
 
-Config load_config(const Invocation& call);
+// `run` is the folder that the config may be resuming.
+Config load_config(const Invocation& call, const Path& run = {});
 
 // On standard output, from the leader: one JSON object with --json, otherwise indented lines.
 void print_result(const Invocation& call, const Json& result);
+
+// As a shell must be given it.
+std::string shell_word(const std::string& word);
 
 }  // namespace loramuon

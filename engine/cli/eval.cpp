@@ -18,14 +18,20 @@ ExitStatus run_eval(const Invocation& call) {
   const Dataset dataset =
       files.empty() ? load_splits(saved.spec).validation : load_validation(saved.spec, files);
 
+  if (dataset.rows() == 0) throw InputError("this run held nothing out: pass --data FILE");
+
   const auto device = call.open_device();
-  const auto state =
-      place_saved_model(*device, saved, Purpose::evaluate,
-                        std::min(saved.spec.config.train.batch_size, dataset.rows()));
+  const Index sequences = std::min(saved.spec.config.train.batch_size, dataset.rows());
+  const auto state = place_saved_model(
+      *device, saved, choose_layout(saved.spec, *device, Purpose::evaluate, sequences));
   const Evaluation result = evaluate(*device, *state, dataset, call.processes);
-  print_result(call, {{"val_loss", result.loss},
-                      {"perplexity", std::exp(result.loss)},
-                      {"tokens", result.targets}});
+  if (!std::isfinite(result.loss))
+    throw SystemError("the loss is not finite: the weights of {} are so large that they overflow",
+                      arguments.input);
+  print_result(call, with_step({{"val_loss", result.loss},
+                                {"perplexity", std::exp(result.loss)},
+                                {"tokens", result.targets}},
+                               saved));
   return kDone;
 }
 

@@ -21,12 +21,20 @@ ExitStatus run_export(const Invocation& call) {
   }
   if (!call.processes.is_leader()) return kDone;
   const ModelSpec& spec = saved.spec;
-  (arguments.format == "peft" ? export_peft : export_merged)(
-      {*spec.base, spec.config.model.pretrained, spec.adapters,
-       spec.config.lora.alpha.value_or(spec.adapters.rank), open_weights(saved.weights),
-       spec.tokenizer_spec.file},
-      arguments.out);
-  print_result(call, {{"format", arguments.format}, {"folder", arguments.out}});
+  const SafetensorsFile weights = open_weights(saved.weights);
+  const auto frozen_base = spec.adapters.over_run
+                               ? std::optional(open_weights(spec.config.pins.frozen_base))
+                               : std::nullopt;
+  const TrainedModel model{*spec.base,
+                           spec.config.model.pretrained,
+                           spec.architecture,
+                           spec.adapters,
+                           spec.config.lora.alpha.value_or(spec.adapters.rank),
+                           weights,
+                           frozen_base ? &*frozen_base : nullptr,
+                           spec.tokenizer_spec};
+  (arguments.format == "peft" ? export_peft : export_merged)(model, arguments.out);
+  print_result(call, with_step({{"format", arguments.format}, {"folder", arguments.out}}, saved));
   return kDone;
 }
 

@@ -1,8 +1,11 @@
+#include <fcntl.h>
+
 #include <CLI/CLI.hpp>
 
-#include "data/io/error.h"
+#include "data/io/files.h"
 #include "data/io/log.h"
 #include "engine/cli/commands.h"
+#include "engine/train/signals.h"
 #include "kernels/error.h"
 
 namespace loramuon {
@@ -30,7 +33,9 @@ class CommandLine {
   // The exit status, if there is nothing more to do.
   std::optional<ExitStatus> parse(int argc, char** argv) {
     try {
+      values_.words.assign(argv, argv + argc);
       app_.parse(argc, argv);
+      expand_paths();
       return std::nullopt;
     } catch (const CLI::ParseError& error) {
       return app_.exit(error) == 0 ? kDone : kBadInput;
@@ -39,6 +44,17 @@ class CommandLine {
   ExitStatus run(ProcessGroup& processes) const { return handler_({values_, processes}); }
 
  private:
+  // The shell leaves the ~ of --out=~/run alone.
+  void expand_paths() {
+    for (std::string* path :
+         {&values_.input, &values_.out, &values_.tokenizer, &values_.logits, &values_.known}) {
+      *path = expand_home(*path);
+    }
+    for (auto* paths : {&values_.data, &values_.reuse}) {
+      for (std::string& path : *paths) path = expand_home(path);
+    }
+  }
+
   CLI::App& command(const std::string& name, Handler handler, const std::string& summary,
                     const std::string& example, const char* input) {
     CLI::App& added = *app_.add_subcommand(name, summary);
@@ -158,7 +174,16 @@ class CommandLine {
   Handler handler_ = nullptr;
 };
 
+// A file that is opened would otherwise take a closed stream's number, and get the log.
+void fill_closed_streams() {
+  for (int stream = 0; stream <= 2; ++stream) {
+    if (fcntl(stream, F_GETFD) < 0) open("/dev/null", O_RDWR);
+  }
+}
+
 ExitStatus run_program(int argc, char** argv) {
+  fill_closed_streams();
+  watch_signals();
   std::unique_ptr<ProcessGroup> processes;
   try {
     CommandLine command_line;

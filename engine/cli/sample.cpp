@@ -40,7 +40,7 @@ ExitStatus run_sample(const Invocation& call) {
   const Tokenizer& tokenizer = *saved.spec.tokenizer;
   const TokenList prompt = prompt_tokens(tokenizer, arguments.prompt);
   const auto device = call.open_device();
-  Generator generator(*device, saved);
+  Generator generator(*device, saved, std::ssize(prompt) + arguments.tokens);
   std::vector<float> logits = arguments.logits.empty()
                                   ? generator.feed(prompt)
                                   : write_logits(generator, prompt, arguments.logits);
@@ -58,10 +58,10 @@ ExitStatus run_sample(const Invocation& call) {
   while (std::ssize(ids) < arguments.tokens) {
     if (!ids.empty()) logits = generator.feed({ids.back()});
     ids.push_back(pick_token(logits, {arguments.temperature, arguments.top_k}, random.uniform()));
-    if (ids.back() == tokenizer.end_token) break;
+    if (tokenizer.is_end(ids.back())) break;
     emit(tokenizer.decode(ids.back()));
   }
-  if (arguments.json) print_result(call, {{"text", text}, {"ids", ids}});
+  if (arguments.json) print_result(call, with_step({{"text", text}, {"ids", ids}}, saved));
   emit("\n");
   return kDone;
 }

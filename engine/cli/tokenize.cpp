@@ -1,3 +1,4 @@
+#include "data/corpus/char_shard.h"
 #include "engine/cli/common.h"
 
 namespace loramuon {
@@ -20,6 +21,7 @@ ExitStatus run_tokenize(const Invocation& call) {
     result["ids"] = ids;
   } else if (call.processes.is_leader()) {
     write_shard(arguments.out, tokens, tokenizer->size());
+    write_shard_characters(arguments.out, spec.code_points);
     result["shard"] = arguments.out;
   }
   print_result(call, result);

@@ -1,32 +1,66 @@
+#include "engine/cli/train.h"
+
 #include "data/io/log.h"
-#include "engine/cli/common.h"
 #include "engine/train/signals.h"
 #include "engine/train/trainer.h"
 
 namespace loramuon {
+namespace {
 
-ExitStatus run_train(const Invocation& call) {
+// The command line as it was typed, but for the options that say where and how far to run.
+std::string same_command(const Arguments& arguments, const std::string& out) {
+  std::string command;
+  for (auto word = arguments.words.begin(); word != arguments.words.end(); ++word) {
+    const std::string option = word->substr(0, word->find('='));
+    if (option != "--out" && option != "--stop-after" && option != "--resume") {
+      command += shell_word(*word) + " ";
+    } else if (option == *word && option != "--resume") {
+      ++word;
+    }
+  }
+  return command + "--out " + shell_word(out);
+}
+
+std::string explain_divergence(const Arguments& arguments, const Job& job, Index step) {
+  const double rate = job.config.optimizer.lr.value_or(0);
+  const std::string what =
+      fmt::format("training diverged at step {}: the loss or the weights are not finite", step);
+  if (rate == 0)
+    return what + ". optimizer.lr is 0, so the starting weights or the other rates are too large";
+  const RunPaths run{arguments.out};
+  const std::string retry = fmt::format(
+      "{} --set optimizer.lr={:.3g}",
+      same_command(arguments, (run.folder / "").parent_path().string() + "-slower"), rate / 4);
+  const std::string anew = fmt::format("{}. Lower optimizer.lr, in a new run:\n  {}", what, retry);
+  if (!exists(run.checkpoint())) return anew;
+  return fmt::format("{}\nor go on from the last good checkpoint, which is kept:\n  {} --set {}",
+                     anew, retry, shell_word("model.init_from=" + arguments.out));
+}
+
+}  // namespace
+
+ExitStatus train_and_report(const Invocation& call, const Job& job, Device& device) {
   const Arguments& arguments = call.arguments;
-  const Job job = prepare_job(load_config(call));
-  const auto device = call.open_device();
   catch_stop_signals();
   const Json summary =
       train(job, {arguments.out, arguments.resume, arguments.stop_after, arguments.no_graph},
-            *device, call.processes);
+            device, call.processes);
   print_result(call, summary);
   const Index steps = summary["steps"];
   if (summary["status"] == "diverged") {
-    if (call.processes.is_leader()) {
-      log_message(Severity::error,
-                  fmt::format("training diverged at step {}: the loss or the weights are not "
-                              "finite. Any earlier checkpoint is kept; lower optimizer.lr",
-                              steps));
-    }
+    if (call.processes.is_leader())
+      log_message(Severity::error, explain_divergence(arguments, job, steps));
     return kDiverged;
   }
   if (summary["status"] == "completed") return kDone;
-  log_info("stopped after step {}; continue with --resume", steps);
+  log_info("stopped after step {}; continue with --resume:\n  {} --resume", steps,
+           same_command(arguments, arguments.out));
   return arguments.stop_after && steps >= *arguments.stop_after ? kDone : kFailed;
+}
+
+ExitStatus run_train(const Invocation& call) {
+  const Job job = prepare_job(load_config(call, call.arguments.resume ? call.arguments.out : ""));
+  return train_and_report(call, job, *call.open_device());
 }
 
 }  // namespace loramuon

@@ -14,6 +14,11 @@ ExitStatus run_tune(const Invocation& call) {
   if (start == 0) {
     throw InputError("optimizer.lr is where the search starts, so it must be above 0");
   }
+  if (target.data->validation.rows() == 0) {
+    throw InputError(
+        "tune compares validation losses: set data.validation, or data.validation_fraction above "
+        "0");
+  }
   const Config proxy = make_proxy(target, {arguments.proxy_rank, arguments.proxy_width,
                                            arguments.proxy_steps, arguments.proxy_batch});
   const auto device = call.open_device();
@@ -29,11 +34,21 @@ ExitStatus run_tune(const Invocation& call) {
   const std::vector<Outcome> tried =
       bracket_best_rate(start, [&](const std::vector<double>& rates) {
         std::vector<Cell> cells;
+        std::vector<Outcome> refused;  // they bound the search, as a diverged rate does
         for (const double rate : rates) {
-          cells.emplace_back(Cell{"proxy", {{kRateKey, rate}}, proxy}).config.optimizer.lr = rate;
+          Cell cell{"proxy", {{kRateKey, rate}}, proxy};
+          cell.config.optimizer.lr = rate;
+          try {
+            parse_config(to_json(cell.config), proxy.pins);
+            cells.push_back(cell);
+          } catch (const InputError& error) {
+            log_warning("rate {} counts as diverged: {}", rate, error.what());
+            refused.push_back({cell, "", "diverged"});
+          }
         }
-        for (const Cell& cell : cells) parse_config(to_json(cell.config));
-        return runner.run(cells);
+        std::vector<Outcome> outcomes = runner.run(cells);
+        outcomes.insert(outcomes.end(), refused.begin(), refused.end());  // they are the highest
+        return outcomes;
       });
   if (!std::all_of(tried.begin(), tried.end(), is_final)) {
     throw SystemError("stopped before the best rate was bracketed; continue with --resume");

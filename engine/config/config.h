@@ -19,7 +19,7 @@ struct DataConfig {
 struct ModelConfig {
   Index width = 128, layers = 2, heads = 2;
   bool final_norm = false;
-  std::string pretrained;
+  std::string pretrained, init_from;
   std::optional<Precision> frozen_precision;  // follows train.precision
 };
 
@@ -38,7 +38,21 @@ struct TrainConfig {
   Precision precision = Precision::fp32;
   ScheduleKind schedule = ScheduleKind::linear;
   Index warmup_steps = 0, eval_every = 0, checkpoint_every = 0, diagnostics_every = 0, patience = 0;
+  std::optional<double> checkpoint_seconds;
   bool recompute = false, tensorboard = false;
+};
+
+// Of run.json. Format 1 read records and stepped GPT-2's fused matrix in another way, and a run
+// keeps the way that it began with.
+constexpr Index kRunFormat = 2;
+
+// What no key says: it is settled when a run starts, and kept in its run.json.
+struct Pins {
+  Index format = kRunFormat;
+  std::string commit;       // of a base model from the hub
+  std::string date;         // for chat templates
+  std::string frozen_base;  // a file of weights, for adapters over a dense run
+  std::string run;          // the folder that these came from, if any
 };
 
 // fields.cpp describes each key.
@@ -49,6 +63,10 @@ struct Config {
   LoraConfig lora;
   OptimizerSettings optimizer;
   TrainConfig train;
+  Pins pins;
+
+  // Whether the weights, if there are adapters, stay as something else trained them.
+  bool has_base() const { return !model.pretrained.empty() || !pins.frozen_base.empty(); }
 };
 
 }  // namespace loramuon

@@ -143,7 +143,7 @@ Domain<std::string> method_names() {
 }  // namespace
 
 std::vector<Field> fields_of(Config& config) {
-  auto& [seed, data, model, lora, optimizer, train] = config;
+  auto& [seed, data, model, lora, optimizer, train, pins] = config;
   const auto steps = integer(0, kMostSteps);
   std::vector<Field> fields;
   const auto add = [&](const char* key, auto& member, const auto& domain, const char* description) {
@@ -156,7 +156,7 @@ std::vector<Field> fields_of(Config& config) {
   add("data.validation", data.validation, texts(),
       "Validation files; null holds out the end of data.train.");
   add("data.validation_fraction", data.validation_fraction, fraction(),
-      "The part of data.train to hold out.");
+      "The part of data.train to hold out; 0 is none.");
   add("data.tokenizer", data.tokenizer, text(),
       "\"char\", \"byte\", \"pretrained\", or a tokenizer.json.");
   add("data.encoding", data.encoding, text(), "The code page of files that are not Unicode.");
@@ -167,6 +167,8 @@ std::vector<Field> fields_of(Config& config) {
       "Attention heads; their size must be even.");
   add("model.final_norm", model.final_norm, flag(), "Puts an RMSNorm before the head.");
   add("model.pretrained", model.pretrained, text(), "A Hugging Face model folder or id.");
+  add("model.init_from", model.init_from, text(),
+      "A run whose weights, shape and tokenizer to start from.");
   add("model.frozen_precision", model.frozen_precision,
       or_null(one_of<Precision>({{"fp32", Precision::fp32}, {"bf16", Precision::bf16}})),
       "How frozen weights are held; null follows train.precision.");
@@ -232,7 +234,9 @@ std::vector<Field> fields_of(Config& config) {
   add("train.eval_every", train.eval_every, steps,
       "Steps between validations; 0 is only at the end.");
   add("train.checkpoint_every", train.checkpoint_every, steps,
-      "Steps between checkpoints; 0 is only at the end.");
+      "Steps between checkpoints; 0 leaves them to the clock.");
+  add("train.checkpoint_seconds", train.checkpoint_seconds, or_null(nonnegative()),
+      "Seconds between checkpoints; null chooses, and 0 is off.");
   add("train.diagnostics_every", train.diagnostics_every, steps,
       "Steps between factor diagnostics; 0 is off.");
   add("train.patience", train.patience, steps,

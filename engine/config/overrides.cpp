@@ -1,9 +1,20 @@
 #include "engine/config/overrides.h"
 
-#include "data/hub/download.h"
+#include "data/hub/model_cache.h"
 #include "kernels/error.h"
 
 namespace loramuon {
+namespace {
+
+void merge_into(Json& target, const Json& value) {
+  if (target.is_object() && value.is_object()) {
+    for (const auto& [key, inner] : value.items()) merge_into(target[key], inner);
+  } else {
+    target = value;
+  }
+}
+
+}  // namespace
 
 Json& at_key(Json& root, const std::string& key) {
   Json* node = &root;
@@ -23,7 +34,7 @@ void resolve_config_paths(Json& config, const Path& folder) {
     if (member(member(config, section), key).is_null()) return;
     for (Json& entry : config[section][key]) {
       if (!entry.is_string() || entry == Json("") || is_name(entry.get<std::string>())) continue;
-      entry = absolute(folder / entry.get<std::string>()).string();
+      entry = absolute(folder / expand_home(entry.get<std::string>())).string();
     }
   };
   const auto is_corpus_name = [](const std::string& name) { return name == "tinyshakespeare"; };
@@ -34,7 +45,9 @@ void resolve_config_paths(Json& config, const Path& folder) {
   });
   resolve("model", "pretrained",
           [&](const std::string& name) { return is_model_id(name) && !exists(folder / name); });
-  resolve("lora", "init_from", [](const std::string& /*name*/) { return false; });
+  for (const char* section : {"lora", "model"}) {
+    resolve(section, "init_from", [](const std::string& /*name*/) { return false; });
+  }
 }
 
 void set_config_key(Json& config, const std::string& key, const Json& value, const Path& folder) {
@@ -44,7 +57,7 @@ void set_config_key(Json& config, const std::string& key, const Json& value, con
   Json alone;
   at_key(alone, key) = value;
   resolve_config_paths(alone, folder);
-  at_key(config, key) = at_key(alone, key);
+  merge_into(at_key(config, key), at_key(alone, key));
 }
 
 void apply_overrides(Json& config, const std::vector<std::string>& overrides) {

@@ -8,7 +8,7 @@ namespace loramuon {
 // A config's JSON with its paths made absolute, and "key.path=value" overrides applied.
 Json read_config_json(const Path& path, const std::vector<std::string>& overrides);
 void apply_overrides(Json& config, const std::vector<std::string>& overrides);
-// Sets one dotted key. A relative path in `value` is taken from `folder`.
+// Sets one dotted key; objects merge key by key. A relative path in `value` is taken from `folder`.
 void set_config_key(Json& config, const std::string& key, const Json& value, const Path& folder);
 void resolve_config_paths(Json& config, const Path& folder);
 

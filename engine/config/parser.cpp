@@ -67,7 +67,7 @@ void check_model(const Config& config) {
   refuse_if(config.data.tokenizer == "pretrained",
             "data.tokenizer \"pretrained\" needs model.pretrained");
   refuse_if(
-      !config.lora.targets.empty(),
+      !config.lora.targets.empty() && model.init_from.empty(),
       "lora.targets needs model.pretrained: from scratch, every block matrix is a factor pair");
   refuse_if(!config.lora.init_from.empty(),
             "lora.init_from needs model.pretrained, the adapter's base");
@@ -105,13 +105,13 @@ void require_known_key(const std::string& key, const std::vector<std::string>& k
                    *nearest);
 }
 
-Config parse_config(const Json& json) {
-  Config config;
+Config parse_config(const Json& json, const Pins& pins) {
+  Config config{.pins = pins};
   read_fields(json, "", fields_of(config));
   const bool pretrained = !config.model.pretrained.empty();
   const bool has_adapters = config.lora.rank > 0 || !config.lora.init_from.empty();
   if (config.data.tokenizer.empty()) config.data.tokenizer = pretrained ? "pretrained" : "char";
-  config.optimizer = with_defaults(config.optimizer, has_adapters, pretrained);
+  config.optimizer = with_defaults(config.optimizer, has_adapters, config.has_base());
 
   if (!config.data.encoding.empty() && !is_known_encoding(config.data.encoding)) {
     throw InputError(
@@ -120,6 +120,10 @@ Config parse_config(const Json& json) {
   }
   refuse_if(config.train.patience > 0 && config.train.eval_every == 0,
             "train.patience counts validations: set train.eval_every too");
+  refuse_if(config.train.patience > 0 && config.data.validation.empty() &&
+                config.data.validation_fraction == 0,
+            "train.patience counts validations: set data.validation, or data.validation_fraction "
+            "above 0");
   check_model(config);
   check_optimizer(config.optimizer, has_adapters);
   return config;

@@ -8,7 +8,7 @@
 namespace loramuon {
 
 // Checks every key and fills in the defaults.
-Config parse_config(const Json& json);
+Config parse_config(const Json& json, const Pins& pins = {});
 Json to_json(Config config);
 // By dotted key.
 std::map<std::string, Json> config_values(Config config);

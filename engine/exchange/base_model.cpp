@@ -1,6 +1,7 @@
 #include "engine/exchange/base_model.h"
 
-#include "data/hub/download.h"
+#include "data/hub/model_cache.h"
+#include "data/io/log.h"
 #include "engine/exchange/model_settings.h"
 #include "kernels/device.h"
 #include "model/pretrained.h"
@@ -8,20 +9,36 @@
 namespace loramuon {
 namespace {
 
-Path find_model(const std::string& location) {
+Path find_model(const std::string& location, const std::string& commit) {
   if (std::filesystem::is_directory(location)) return location;
   if (!is_model_id(location)) {
     throw DataError("model.pretrained: {} is neither a folder nor a model id", location);
   }
-  return cached_model_folder(location);
+  return cached_model_folder(location, commit);
 }
 
 }  // namespace
 
-BaseModel::BaseModel(const std::string& location)
-    : folder_(find_model(location)), settings_(read_json(folder_ / "config.json", kLargestConfig)) {
+BaseModel::BaseModel(const std::string& location, const std::string& commit)
+    : folder_(find_model(location, commit)),
+      commit_(folder_ == location ? "" : folder_.filename()),
+      settings_(read_json(folder_ / "config.json", kLargestConfig)) {
   architecture_ = read_architecture(settings_, (folder_ / "config.json").string());
   for (const Path& file : weight_files(folder_)) files_.emplace_back(file);
+  claims_tied_head_ = architecture_.tied_head;
+  if (claims_tied_head_) untie_different_head();
+}
+
+// As `transformers` does.
+void BaseModel::untie_different_head() {
+  const auto [head_file, head] = find("head.weight");
+  const auto [table_file, table] = find("embedding.weight");
+  if (head_file == nullptr || table_file == nullptr) return;
+  const Shape shape = {architecture_.vocabulary, architecture_.width};
+  if (head_file->read(head, shape) == table_file->read(table, shape)) return;
+  warn_once("{} sets tie_word_embeddings, but its {} differs from the embedding: keeping both",
+            folder_.string(), head);
+  architecture_.tied_head = false;
 }
 
 const std::string& BaseModel::identity() const {
@@ -36,15 +53,24 @@ const std::string& BaseModel::identity() const {
   return identity_ = checksum.hex();
 }
 
-std::pair<const SafetensorsFile*, std::string> BaseModel::locate(const Parameter& parameter) const {
-  const std::string name = foreign_name(architecture_.family, parameter.name);
+BaseModel::Place BaseModel::find(const std::string& parameter) const {
+  const std::string name = foreign_name(architecture_.family, parameter);
   // A model saved without its head has no "transformer." or "model." in front.
   for (const std::string& candidate : {name, name.substr(name.find('.') + 1)}) {
     for (const SafetensorsFile& file : files_) {
       if (file.entries().contains(candidate)) return {&file, candidate};
     }
   }
-  throw DataError("the model in {} has no tensor {}", folder_.string(), name);
+  return {nullptr, name};
+}
+
+BaseModel::Place BaseModel::locate(const Parameter& parameter) const {
+  Place place = find(parameter.name);
+  if (place.first != nullptr) return place;
+  if (parameter.name == "embedding.weight" && architecture_.tied_head) {
+    if (Place head = find("head.weight"); head.first != nullptr) return head;
+  }
+  throw DataError("the model in {} has no tensor {}", folder_.string(), place.second);
 }
 
 void BaseModel::require_tensor(const Parameter& parameter) const {
@@ -58,9 +84,9 @@ void BaseModel::require_tensor(const Parameter& parameter) const {
 std::vector<float> BaseModel::read(const Parameter& parameter) const {
   const auto [file, name] = locate(parameter);
   if (!stored_transposed(architecture_.family, parameter)) {
-    return file->read(name, stored_shape(parameter));
+    return file->read_finite(name, stored_shape(parameter));
   }
-  return transposed(file->read(name, {parameter.cols, parameter.rows}), parameter.cols,
+  return transposed(file->read_finite(name, {parameter.cols, parameter.rows}), parameter.cols,
                     parameter.rows);
 }
 

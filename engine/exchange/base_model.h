@@ -10,11 +10,15 @@ namespace loramuon {
 class BaseModel {
  public:
   // `location` is a folder or a model id. Refuses, by name, what the layers cannot compute.
-  explicit BaseModel(const std::string& location);
+  // A `commit` pins the revision of an id.
+  explicit BaseModel(const std::string& location, const std::string& commit = "");
 
   const Path& folder() const { return folder_; }
+  // Empty unless it came from the hub.
+  const std::string& commit() const { return commit_; }
   const Json& settings() const { return settings_; }
   const Architecture& architecture() const { return architecture_; }
+  bool claims_tied_head() const { return claims_tied_head_; }
   // A checksum of the weights and of the settings.
   const std::string& identity() const;
 
@@ -23,11 +27,18 @@ class BaseModel {
   void require_tensor(const Parameter& parameter) const;
 
  private:
-  std::pair<const SafetensorsFile*, std::string> locate(const Parameter& parameter) const;
+  using Place = std::pair<const SafetensorsFile*, std::string>;
+
+  // The file is null if the tensor is missing.
+  Place find(const std::string& parameter) const;
+  Place locate(const Parameter& parameter) const;
+  void untie_different_head();
 
   Path folder_;
+  std::string commit_;
   Json settings_;
   Architecture architecture_;
+  bool claims_tied_head_ = false;
   std::vector<SafetensorsFile> files_;
   mutable std::string identity_;
 };

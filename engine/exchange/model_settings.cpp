@@ -1,7 +1,33 @@
 #include "engine/exchange/model_settings.h"
 
+#include "engine/exchange/foreign_keys.h"
+
 namespace loramuon {
 namespace {
+
+// The keys that are read below, and those that change no logit: names, dropout, generation and the
+// heads of other tasks.
+constexpr const char* kCommonKeys =
+    "model_type quantization_config vocab_size tie_word_embeddings is_encoder_decoder pruned_heads "
+    "is_causal max_position_embeddings _* *_token_id architectures auto_map transformers* dtype "
+    "torch_dtype initializer_range use_cache output_* return_dict* chunk_size_feed_forward "
+    "id2label "
+    "label2id problem_type task_specific_params tokenizer_class is_decoder gradient_checkpointing "
+    "attn_implementation do_sample temperature top_k top_p typical_p max_length min_length "
+    "num_beam* "
+    "num_return_sequences *_penalty *no_repeat_ngram_size unsloth_* ";
+constexpr const char* kGpt2Keys =
+    "n_embd n_layer n_head n_inner n_positions n_ctx layer_norm_epsilon activation_function "
+    "scale_attn_weights scale_attn_by_inverse_layer_idx add_cross_attention hidden_size "
+    "num_hidden_layers num_attention_heads reorder_and_upcast_attn *_pdrop summary_*";
+constexpr const char* kLlamaKeys =
+    "hidden_size num_hidden_layers num_attention_heads num_key_value_heads head_dim "
+    "intermediate_size rms_norm_eps hidden_act attention_bias mlp_bias rope_theta rope_scaling "
+    "rope_parameters rope_interleaved partial_rotary_factor use_sliding_window sliding_window "
+    "max_window_layers layer_types attention_dropout pretraining_tp is_llama_config";
+constexpr const char* kRopeKeys =
+    "rope_type type rope_theta partial_rotary_factor factor low_freq_factor high_freq_factor "
+    "original_max_position_embeddings";
 
 // config.json, read with the defaults of `transformers`.
 class ModelSettings {
@@ -15,6 +41,11 @@ class ModelSettings {
                       to_text(type));
     }
     require(json_, "quantization_config", nullptr);
+    require(json_, "is_encoder_decoder", false);
+    require(json_, "is_causal", true);
+    require(json_, "pruned_heads", Json::object());
+    warn_of_unknown_keys(
+        json_, std::string(kCommonKeys) + (type == "gpt2" ? kGpt2Keys : kLlamaKeys), name_);
     Architecture shape = type == "gpt2" ? gpt2() : llama(type.get<std::string>());
     shape.vocabulary = size("vocab_size");
     shape.norm_gain = shape.final_norm = true;
@@ -31,6 +62,9 @@ class ModelSettings {
   template <class T>
   T get(const char* key, T otherwise) const {
     return member(json_, key).is_null() ? otherwise : json_.at(key).get<T>();
+  }
+  const char* either(const char* alias, const char* key) const {
+    return json_.contains(alias) ? alias : key;
   }
   Index size(const char* key, Index otherwise = 0, Index largest = Index{1} << 24) const {
     const auto value = get<double>(key, static_cast<double>(otherwise));
@@ -60,14 +94,16 @@ class ModelSettings {
     require(json_, "scale_attn_by_inverse_layer_idx", false);
     require(json_, "add_cross_attention", false);
     Architecture shape{.family = Family::gpt2,
-                       .width = size("n_embd", 768),
-                       .layers = size("n_layer", 12, kMostLayers)};
-    shape.heads = shape.key_heads = size("n_head", 12);
+                       .width = size(either("hidden_size", "n_embd"), 768),
+                       .layers = size(either("num_hidden_layers", "n_layer"), 12, kMostLayers)};
+    shape.heads = shape.key_heads = size(either("num_attention_heads", "n_head"), 12);
     shape.head_size = shape.width % shape.heads == 0 ? shape.width / shape.heads : 0;
     shape.hidden = size("n_inner", 4 * shape.width);
     shape.norm_epsilon = get("layer_norm_epsilon", 1e-5F);
     shape.query_key_norm = QueryKeyNorm::none;
-    shape.learned_positions = size("n_positions", 1024);
+    shape.context = shape.learned_positions =
+        size(either("max_position_embeddings", "n_positions"), 1024);
+    shape.qkv_parts = 3;
     shape.nonlinearity = nonlinearity("activation_function", "gelu_new");
     shape.centered_norm = shape.fused_qkv = shape.qkv_bias = shape.output_bias = shape.mlp_bias =
         true;
@@ -75,7 +111,7 @@ class ModelSettings {
   }
 
   Architecture llama(const std::string& type) const {
-    require(json_, "use_sliding_window", false);
+    require(json_, "rope_interleaved", false);
     Architecture shape{.family = Family::llama,
                        .width = size("hidden_size"),
                        .layers = size("num_hidden_layers", 0, kMostLayers)};
@@ -90,8 +126,24 @@ class ModelSettings {
     shape.output_bias = type != "qwen2" && get("attention_bias", false);
     shape.qkv_bias = type == "qwen2" || shape.output_bias;
     shape.mlp_bias = type == "llama" && get("mlp_bias", false);
+    shape.context = size("max_position_embeddings", type == "llama" ? 2048 : 32768);
     read_rope(shape);
+    if (type != "llama") require_full_attention(shape.layers);
     return shape;
+  }
+
+  // Qwen's window holds only if it is on and has a size, and only from some layer on.
+  void require_full_attention(Index layers) const {
+    const bool has_window =
+        get("use_sliding_window", false) && !json_.value("sliding_window", Json(4096)).is_null();
+    const Json& kinds = member(json_, "layer_types");
+    if (has_window && kinds.is_null() && get<Index>("max_window_layers", 28) < layers) {
+      require(json_, "use_sliding_window", false);
+    }
+    for (const Json& kind : kinds) {
+      if (kind != "full_attention")
+        throw DataError("{}: layer_types has {}, which is not supported", name_, to_text(kind));
+    }
   }
 
   // Newer files keep all of it under rope_parameters.
@@ -100,6 +152,7 @@ class ModelSettings {
         member(json_, member(json_, "rope_scaling").is_null() ? "rope_parameters" : "rope_scaling");
     require(json_, "partial_rotary_factor", 1);
     require(rope, "partial_rotary_factor", 1);
+    warn_of_unknown_keys(rope, kRopeKeys, name_);
     shape.rope_base = rope.contains("rope_theta") ? rope.at("rope_theta").get<double>()
                                                   : get("rope_theta", 10000.0);
     const char* kind = rope.contains("rope_type") ? "rope_type" : "type";

@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "engine/exchange/export_folder.h"
+#include "engine/exchange/foreign_keys.h"
 #include "model/pretrained.h"
 
 namespace loramuon {
@@ -9,6 +11,35 @@ namespace {
 
 constexpr const char* kAdapterConfig = "adapter_config.json";
 constexpr const char* kAdapterWeights = "adapter_model.safetensors";
+
+// Every key of PEFT's LoraConfig is in one of these. The targets are read from the weights.
+constexpr auto kRefusedKeys = std::to_array({"use_dora",
+                                             "lora_bias",
+                                             "bias",
+                                             "modules_to_save",
+                                             "rank_pattern",
+                                             "alpha_pattern",
+                                             "layers_to_transform",
+                                             "layer_replication",
+                                             "trainable_token_indices",
+                                             "alora_invocation_tokens",
+                                             "use_qalora",
+                                             "target_parameters",
+                                             "use_bdlora",
+                                             "arrow_config",
+                                             "kasa_config",
+                                             "monteclora_config",
+                                             "megatron_config",
+                                             "loftq_config",
+                                             "corda_config",
+                                             "astra_config",
+                                             "lora_ga_config"});
+constexpr const char* kKnownKeys =
+    "peft_type task_type r lora_alpha use_rslora init_lora_weights base_model_name_or_path "
+    "revision "
+    "target_modules exclude_modules layers_pattern fan_in_fan_out lora_dropout auto_mapping "
+    "peft_version inference_mode megatron_core qalora_group_size eva_config velora_config "
+    "runtime_config ensure_weight_tying";
 
 // PEFT's lora_B [out, rank] is our A, and its lora_A [rank, in] is our B transposed.
 std::string peft_name(Family family, const std::string& factor) {
@@ -22,17 +53,39 @@ void refuse_unsupported(const Json& settings, const std::string& name) {
     throw DataError("{}: peft_type {} is not supported; LORA is", name,
                     to_text(member(settings, "peft_type")));
   }
-  for (const char* key : {"use_dora", "lora_bias", "bias", "modules_to_save", "rank_pattern",
-                          "alpha_pattern", "layers_to_transform", "layer_replication",
-                          "trainable_token_indices", "alora_invocation_tokens"}) {
-    const Json& value = member(settings, key);
-    if (!value.empty() && value != false && value != "none") {
-      throw DataError("{}: {} = {} is not supported", name, key, to_text(value));
+  for (const char* key : kRefusedKeys) {
+    if (is_set(member(settings, key))) {
+      throw DataError("{}: {} = {} is not supported", name, key, to_text(settings[key]));
     }
   }
+  // The other ways, such as PiSSA and OLoRA, change the base model's weights too.
+  const Json& start = member(settings, "init_lora_weights");
+  const Json plain = {nullptr, true, false, "gaussian", "orthogonal", "eva", "mica", "nora"};
+  if (std::find(plain.begin(), plain.end(), start) == plain.end()) {
+    throw DataError(
+        "{}: init_lora_weights = {} is not supported, since such an adapter belongs to a changed "
+        "base: save it with PEFT's path_initial_model_for_weight_conversion, or merge it",
+        name, to_text(start));
+  }
+  if (is_set(member(settings, "task_type")) && settings["task_type"] != "CAUSAL_LM") {
+    throw DataError("{}: task_type {} is not supported; CAUSAL_LM is", name,
+                    to_text(settings["task_type"]));
+  }
+  warn_of_unknown_keys(settings, kKnownKeys, name);
 }
 
 }  // namespace
+
+bool is_peft_folder(const Path& folder) { return exists(folder / kAdapterConfig); }
+
+std::string peft_base_model(const Path& folder) {
+  const Json settings = read_json(folder / kAdapterConfig, kLargestConfig);
+  const Json& name = member(settings, "base_model_name_or_path");
+  const Json& revision = member(settings, "revision");
+  if (!name.is_string()) return "";
+  return name.get<std::string>() +
+         (revision.is_string() && !exists(Path(name)) ? "@" + revision.get<std::string>() : "");
+}
 
 void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
   const Path path = Path(lora.init_from) / kAdapterConfig;
@@ -86,8 +139,8 @@ void load_peft_adapter(Device& device, const ParameterStore& parameters, Family 
   for (const Parameter& a : parameters.all()) {
     if (a.partner == nullptr) continue;
     const Parameter& b = *a.partner;
-    device.write(a.value, weights.read(peft_name(family, a.name), {a.rows, a.cols}));
-    device.write(b.value.t(), weights.read(peft_name(family, b.name), {b.cols, b.rows}));
+    device.write(a.value, weights.read_finite(peft_name(family, a.name), {a.rows, a.cols}));
+    device.write(b.value.t(), weights.read_finite(peft_name(family, b.name), {b.cols, b.rows}));
   }
 }
 
@@ -96,7 +149,11 @@ void export_peft(const TrainedModel& model, const Path& folder) {
   if (model.adapters.rank == 0) {
     throw InputError("this run trained every weight and has no adapter: use --format merged");
   }
-  create_export_folder(folder);
+  if (model.frozen_base != nullptr) {
+    throw InputError(
+        "this adapter's base is another run, which PEFT cannot load: use --format merged");
+  }
+  ExportFolder output(folder);
   const Family family = model.base.architecture().family;
   std::vector<TensorToWrite> tensors;
   Json targets = Json::array();
@@ -106,8 +163,9 @@ void export_peft(const TrainedModel& model, const Path& folder) {
     const Shape shape = {entry.shape.at(0), entry.shape.at(1)};
     tensors.push_back({peft_name(family, name), is_a ? shape : Shape{shape[1], shape[0]},
                        [&trained, name = name, shape, is_a] {
-                         return is_a ? trained.read(name, shape)
-                                     : transposed(trained.read(name, shape), shape[0], shape[1]);
+                         return is_a ? trained.read_finite(name, shape)
+                                     : transposed(trained.read_finite(name, shape), shape[0],
+                                                  shape[1]);
                        }});
   }
   for (const std::string& matrix : block_matrices(model.base.architecture())) {
@@ -116,18 +174,25 @@ void export_peft(const TrainedModel& model, const Path& folder) {
     }
   }
   write_safetensors(folder / kAdapterWeights, tensors, {{"format", "pt"}});
+  write_tokenizer_files(model, folder);
   const double alpha = model.alpha;
   write_json(
       folder / kAdapterConfig,
       {{"peft_type", "LORA"},
        {"task_type", "CAUSAL_LM"},
-       {"base_model_name_or_path", model.base_name},
+       {"base_model_name_or_path",
+        model.base_name.substr(
+            0, model.base.commit().empty() ? std::string::npos : model.base_name.find('@'))},
+       {"revision", model.base_name.find('@') != std::string::npos && !model.base.commit().empty()
+                        ? Json(model.base.commit())
+                        : Json()},
        {"r", model.adapters.rank},
        {"lora_alpha", alpha == std::floor(alpha) ? Json(static_cast<Index>(alpha)) : Json(alpha)},
        {"lora_dropout", 0.0},
        {"bias", "none"},
        {"fan_in_fan_out", stores_matrices_transposed(family)},
        {"target_modules", targets}});
+  output.finish();
 }
 
 }  // namespace loramuon

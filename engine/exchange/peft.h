@@ -7,6 +7,10 @@
 
 namespace loramuon {
 
+bool is_peft_folder(const Path& folder);
+// Empty if the adapter names none.
+std::string peft_base_model(const Path& folder);
+
 // Takes the rank, alpha and targets from the adapter at `lora.init_from`.
 void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture);
 void load_peft_adapter(Device& device, const ParameterStore& parameters, Family family,

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "data/tokenizer/tokenizer_spec.h"
 #include "engine/exchange/base_model.h"
 
 namespace loramuon {
@@ -8,18 +9,12 @@ namespace loramuon {
 struct TrainedModel {
   const BaseModel& base;
   std::string base_name;  // as other tools should find it
+  Architecture architecture;
   Adapters adapters;
   double alpha;
-  const SafetensorsFile& weights;  // a run's, or a checkpoint
-  Path tokenizer_file;
+  const SafetensorsFile& weights;      // a run's, or a checkpoint
+  const SafetensorsFile* frozen_base;  // in place of the base's weights, if not null
+  TokenizerSpec tokenizer;
 };
-
-inline void create_export_folder(const Path& folder) {
-  if (exists(folder) && !(is_directory(folder) && is_empty(folder))) {
-    throw InputError("{} already exists and is not an empty folder: choose another --out",
-                     folder.string());
-  }
-  create_directories(folder);
-}
 
 }  // namespace loramuon

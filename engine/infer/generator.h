@@ -7,14 +7,20 @@ namespace loramuon {
 // Feeds tokens to a model through its key-value cache.
 class Generator {
  public:
-  Generator(Device& device, const SavedModel& saved)
-      : device_(device), state_(place_saved_model(device, saved, Purpose::sample, 1)) {}
+  // The cache holds `tokens`, or the model's context if that is less.
+  Generator(Device& device, const SavedModel& saved, Index tokens = kUsualContext);
 
-  // The logits that follow all tokens so far. Past the model's length, the cache is refilled from
-  // the latest half of them.
+  // The logits that follow all tokens so far. Past the capacity, the cache is refilled from the
+  // latest half of them, with a warning.
   std::vector<float> feed(const TokenList& tokens);
+  // The logits that follow `tokens` alone. What they share with the cache is not computed again.
+  std::vector<float> start_from(const TokenList& tokens);
+
+  Index capacity() const { return state_->layout.workload.context; }
 
  private:
+  static constexpr Index kUsualContext = 8192;
+
   Device& device_;
   Placed<DeviceModel> state_;
   TokenList context_;

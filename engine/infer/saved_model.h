@@ -8,14 +8,22 @@ namespace loramuon {
 struct SavedModel {
   ModelSpec spec;
   Path weights;  // empty for a pretrained model
+  Index step = -1;
 };
 
-// `location` is a run folder, a Hugging Face folder or id, or a config that names one.
+// `location` is a run folder, a Hugging Face folder or id, a PEFT adapter's folder, or a config
+// that names one.
 SavedModel open_saved_model(const std::string& location, const std::vector<std::string>& overrides,
                             bool best);
 
 // A saved model on a device, ready to be evaluated or sampled.
-Placed<DeviceModel> place_saved_model(Device& device, const SavedModel& saved, Purpose purpose,
-                                      Index sequences);
+Placed<DeviceModel> place_saved_model(Device& device, const SavedModel& saved,
+                                      const Layout& layout);
+
+// A command's result, with the step of the weights that gave it.
+inline Json with_step(Json result, const SavedModel& saved) {
+  if (saved.step >= 0) result["step"] = saved.step;
+  return result;
+}
 
 }  // namespace loramuon

@@ -3,6 +3,8 @@
 #include <cmath>
 
 #include "engine/exchange/peft.h"
+#include "engine/run/origin.h"
+#include "engine/run/weights.h"
 #include "model/initialization.h"
 #include "optim/methods.h"
 
@@ -12,13 +14,19 @@ void load_initial_weights(Device& device, const DeviceModel& state, const ModelS
                           bool with_trainable) {
   const ParameterStore& parameters = state.model.parameters();
   state.model.start(device);
+  const Config& config = spec.config;
+  const Path inherited = with_trainable ? inherited_weights(config) : Path();
+  const auto run_base =
+      spec.adapters.over_run ? std::optional(open_weights(config.pins.frozen_base)) : std::nullopt;
   for (const Parameter& parameter : parameters.all()) {
-    if (spec.base && parameter.role != Role::factors && (parameter.frozen || with_trainable)) {
-      device.write(parameter.value, spec.base->read(parameter));
-    }
+    const bool wanted = parameter.frozen || (with_trainable && inherited.empty());
+    if (!config.has_base() || parameter.role == Role::factors || !wanted) continue;
+    device.write(parameter.value,
+                 run_base ? run_base->read_finite(parameter.name, stored_shape(parameter))
+                          : spec.base->read(parameter));
   }
   if (!with_trainable) return;
-  const Config& config = spec.config;
+  if (!inherited.empty()) return load_weights(device, parameters, inherited);
   if (!config.lora.init_from.empty()) {
     return load_peft_adapter(device, parameters, spec.architecture.family, config.lora.init_from);
   }
@@ -26,7 +34,7 @@ void load_initial_weights(Device& device, const DeviceModel& state, const ModelS
     const double shift = damping_shift(config.optimizer, outputs, inputs, spec.adapters.scale);
     return std::sqrt(shift > 0 ? shift : 1.0 / 3);  // undamped: the length that PEFT gives each row
   };
-  initialize(device, parameters, spec.base != nullptr,
+  initialize(device, parameters, config.has_base(),
              {static_cast<std::uint64_t>(config.seed), config.lora.gauge_scale, adapter_scale});
 }
 

@@ -5,6 +5,7 @@
 #include "data/hub/download.h"
 #include "data/io/log.h"
 #include "engine/exchange/peft.h"
+#include "engine/run/origin.h"
 #include "model/pretrained.h"
 
 namespace loramuon {
@@ -29,7 +30,9 @@ TokenizerSpec choose_tokenizer(const DataConfig& data, const BaseModel* base) {
           R"(data.tokenizer must be "char", "byte", "pretrained" or a tokenizer.json; there is no {})",
           data.tokenizer);
     }
-    return TokenizerSpec::of_bpe(data.tokenizer);
+    TokenizerSpec spec = TokenizerSpec::of_bpe(data.tokenizer);
+    if (base != nullptr && !spec.end_token) spec.add_end_tokens_of(base->folder());
+    return spec;
   }
   if (base != nullptr) {
     log_warning("data.tokenizer is \"{}\", which the pretrained model was not trained with",
@@ -46,9 +49,23 @@ TokenizerSpec choose_tokenizer(const DataConfig& data, const BaseModel* base) {
   return spec;
 }
 
+TokenizerSpec tokenizer_for_training(const ModelSpec& spec) {
+  if (const auto origin = tokenizer_origin(spec.config)) {
+    require_base_of(*origin, spec);
+    return stored_tokenizer(*origin, read_manifest(*origin));
+  }
+  TokenizerSpec chosen = choose_tokenizer(spec.config.data, spec.base.get());
+  const RunPaths run{spec.config.pins.run};
+  if (run.folder.empty() || chosen.kind != "bpe") return chosen;
+  // The run keeps what the files beside tokenizer.json said when it began.
+  TokenizerSpec stored = stored_tokenizer(run, read_manifest(run));
+  stored.file = chosen.file;
+  return stored.kind == chosen.kind ? stored : chosen;
+}
+
 Adapters adapters_of(const Config& config, const Architecture& architecture) {
   const LoraConfig& lora = config.lora;
-  Adapters adapters{.rank = lora.rank};
+  Adapters adapters{.rank = lora.rank, .over_run = !config.pins.frozen_base.empty()};
   if (lora.rank > 0 && lora.alpha) adapters.scale = *lora.alpha / static_cast<double>(lora.rank);
   if (config.model.frozen_precision.value_or(config.train.precision) == Precision::bf16) {
     adapters.frozen_dtype = DType::bf16;
@@ -72,6 +89,12 @@ void derive_architecture(ModelSpec& spec) {
   const Config& config = spec.config;
   if (spec.base) {
     spec.architecture = spec.base->architecture();
+    if (config.pins.format == 1) {
+      spec.architecture.qkv_parts = 1;
+      // Its dense runs have trained one tied matrix, whatever else the base held.
+      spec.architecture.tied_head =
+          spec.architecture.tied_head || (config.lora.rank == 0 && spec.base->claims_tied_head());
+    }
   } else {
     spec.architecture = paper_architecture(spec.tokenizer->size(), config.model.width,
                                            config.model.layers, config.model.heads);
@@ -113,17 +136,25 @@ void require_targets(const Dataset& validation) {
 ModelSpec describe_model(Config config, const std::optional<TokenizerSpec>& tokenizer) {
   ModelSpec spec{std::move(config)};
   if (!spec.config.model.pretrained.empty()) {
-    spec.base = std::make_shared<BaseModel>(spec.config.model.pretrained);
+    spec.base = std::make_shared<BaseModel>(spec.config.model.pretrained, spec.config.pins.commit);
+    spec.config.pins.commit = spec.base->commit();
   }
   // A saved run has its tokenizer, and its config already has the adapter's settings.
   if (!tokenizer && !spec.config.lora.init_from.empty()) {
     adopt_peft_settings(spec.config.lora, spec.base->architecture());
   }
-  spec.tokenizer_spec =
-      tokenizer ? *tokenizer : choose_tokenizer(spec.config.data, spec.base.get());
+  spec.tokenizer_spec = tokenizer ? *tokenizer : tokenizer_for_training(spec);
   spec.tokenizer = spec.tokenizer_spec.make();
   derive_architecture(spec);
   return spec;
+}
+
+void require_base_of(const RunPaths& run, const ModelSpec& spec) {
+  if (member(read_manifest(run), "base_model") == spec.base_identity()) return;
+  throw InputError(
+      "the base model at {} is not the one that {} was trained on: name that one with --set "
+      "model.pretrained=",
+      spec.config.model.pretrained, run.folder.string());
 }
 
 Splits load_splits(const ModelSpec& spec) {
@@ -149,7 +180,7 @@ Splits load_splits(const ModelSpec& spec) {
         "text or lower train.sequence_length",
         splits.train.size(), spec.config.train.sequence_length + 1);
   }
-  require_targets(splits.validation);
+  if (data.validation_fraction > 0) require_targets(splits.validation);
   return splits;
 }
 
@@ -166,12 +197,14 @@ Job prepare_job(const Config& config, const Job* similar) {
   const auto inputs = [](const Config& of) {
     return std::tie(of.data.train, of.data.validation, of.data.validation_fraction,
                     of.data.tokenizer, of.data.encoding, of.model.pretrained,
-                    of.train.sequence_length);
+                    of.train.sequence_length, of.model.init_from, of.pins.format, of.pins.date);
   };
   if (similar != nullptr && inputs(similar->config) == inputs(config) &&
-      config.lora.init_from.empty()) {
+      config.lora.init_from.empty() &&
+      (config.pins.commit.empty() || config.pins.commit == similar->config.pins.commit)) {
     Job job = *similar;
     job.config = config;
+    job.config.pins.commit = similar->config.pins.commit;
     derive_architecture(job);
     return job;
   }

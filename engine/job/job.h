@@ -16,6 +16,10 @@ struct ModelSpec {
   std::shared_ptr<const Tokenizer> tokenizer;
   Architecture architecture;
   Adapters adapters;
+
+  Json base_identity() const { return base ? Json(base->identity()) : Json(); }
+  // The positions that generation may use.
+  Index context() const { return std::max(architecture.context, config.train.sequence_length); }
 };
 
 struct Splits {
@@ -31,12 +35,14 @@ struct Job : ModelSpec {
   std::shared_future<Fingerprints> fingerprints;
 
   RunIdentity identity() const {
-    return {config, tokenizer_spec, base ? Json(base->identity()) : Json(), fingerprints.get()};
+    return {config, tokenizer_spec, base_identity(), fingerprints.get()};
   }
 };
 
 // With `tokenizer` unset, one is made as the config says.
 ModelSpec describe_model(Config config, const std::optional<TokenizerSpec>& tokenizer = {});
+// Throws unless the base model is the one that the run was trained on.
+void require_base_of(const RunPaths& run, const ModelSpec& spec);
 Splits load_splits(const ModelSpec& spec);
 // Shares the tokenizer, base model and data of `similar` wherever the configs agree.
 Job prepare_job(const Config& config, const Job* similar = nullptr);

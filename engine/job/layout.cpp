@@ -26,9 +26,9 @@ constexpr std::array<Index, kPortionsOnALane + 1> kCuts = {0, 5, 7, kEighths};
 // Fewer do not pay for a portion's own gradients.
 constexpr Index kFewestRowsInAPortion = 512;
 
-bool suits_token_table(const Architecture& shape, Index tokens_in_a_portion) {
-  return !shape.pretrained() &&
-         shape.vocabulary <=
+bool suits_token_table(const ModelSpec& spec, Index tokens_in_a_portion) {
+  return !spec.config.has_base() &&
+         spec.architecture.vocabulary <=
              std::min(kLargestTokenTable, tokens_in_a_portion / kFewestUsesOfATableRow);
 }
 
@@ -75,9 +75,17 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
            .precision = train.precision,
            .recompute = train.recompute,
            .attention_memo = device.is_host() && train.sequence_length <= kLongestWithMemo,
-           .token_table = device.is_host() &&
-                          suits_token_table(spec.architecture, on_a_lane * train.sequence_length /
-                                                                   portions_on_a_lane)}};
+           .token_table =
+               device.is_host() &&
+               suits_token_table(spec, on_a_lane * train.sequence_length / portions_on_a_lane)}};
+}
+
+Layout sampling_layout(const ModelSpec& spec, const Device& device, Index context) {
+  Layout layout = choose_layout(spec, device, Purpose::sample, 1);
+  layout.workload.length = std::min(context, kRowsOnAllCores);
+  layout.workload.context = context;
+  layout.workload.token_table = false;
+  return layout;
 }
 
 }  // namespace loramuon

@@ -13,6 +13,8 @@ struct Layout {
 
 Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpose, Index sequences);
 
+Layout sampling_layout(const ModelSpec& spec, const Device& device, Index context);
+
 // The sequences that make up one portion.
 Share portion_of(Index sequences, Index portion, const Workload& workload);
 

@@ -30,8 +30,7 @@ std::optional<SafetensorsFile> newest_whole_checkpoint(const RunPaths& run) {
   }
   if (damage.empty()) return std::nullopt;
   throw DataError(
-      "{}, and there is no whole one before it: restore a copy, or delete the checkpoints to start "
-      "again",
+      "{}, and there is no whole one before it: restore a copy, or train into a new folder",
       damage);
 }
 
@@ -46,7 +45,7 @@ void save_checkpoint(const RunPaths& run, Device& device, const std::vector<Stor
   try {
     write_safetensors(
         run.checkpoint(), tensors,
-        {{"format_version", std::to_string(kRunFormat)}, {"position", to_text(position)}},
+        {{"format_version", std::to_string(kResultFormat)}, {"position", to_text(position)}},
         run.previous_checkpoint());
   } catch (const std::system_error& error) {
     throw SystemError(
@@ -57,7 +56,7 @@ void save_checkpoint(const RunPaths& run, Device& device, const std::vector<Stor
 
 RunPosition read_position(const SafetensorsFile& checkpoint) {
   require_format(std::strtoll(checkpoint.metadata("format_version").c_str(), nullptr, 10),
-                 kRunFormat, checkpoint.name());
+                 kResultFormat, checkpoint.name());
   const auto position = reading(checkpoint.name(), [&] {
     return parse_json(checkpoint.metadata("position"), checkpoint.name()).get<RunPosition>();
   });
@@ -79,6 +78,11 @@ std::optional<RunPosition> restore_checkpoint(const RunPaths& run, Device& devic
     device.write(stored.tensor, values);
   }
   return position;
+}
+
+void remove_checkpoints(const RunPaths& run) {
+  remove(run.previous_checkpoint());
+  remove(run.checkpoint());
 }
 
 }  // namespace loramuon

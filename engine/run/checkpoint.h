@@ -35,4 +35,6 @@ std::optional<RunPosition> restore_checkpoint(const RunPaths& run, Device& devic
 
 RunPosition read_position(const SafetensorsFile& checkpoint);
 
+void remove_checkpoints(const RunPaths& run);
+
 }  // namespace loramuon

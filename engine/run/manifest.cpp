@@ -16,13 +16,20 @@ Json describe_tokenizer(const TokenizerSpec& spec) {
   if (spec.kind == "bpe") {
     Checksum checksum;
     checksum.add_rest_of(*open_input(spec.file));
-    json["checksum"] = checksum.hex();
+    json.update({{"checksum", checksum.hex()},
+                 {"other_end_tokens", spec.other_end_tokens},
+                 {"prefix", spec.prefix ? Json(*spec.prefix) : Json()},
+                 {"special_tokens", spec.special_tokens},
+                 {"chat_templates", spec.chat_templates}});
   }
   return json;
 }
 
 Json manifest_of(const RunIdentity& job) {
-  return {{"format_version", kRunFormat},
+  return {{"format_version", job.config.pins.format},
+          {"base_commit", job.config.pins.commit},
+          {"date", job.config.pins.date},
+          {"has_frozen_base", !job.config.pins.frozen_base.empty()},
           {"config", to_json(job.config)},
           {"tokenizer", describe_tokenizer(job.tokenizer)},
           {"base_model", job.base_model},
@@ -38,11 +45,14 @@ void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& n
       "data.encoding",    "model.pretrained",       "lora.init_from",
       "train.steps",      "train.micro_batch_size", "train.recompute",
       "train.eval_every", "train.checkpoint_every", "train.diagnostics_every",
-      "train.patience",   "train.tensorboard"};
+      "train.patience",   "train.tensorboard",      "train.checkpoint_seconds",
+      "model.init_from"};
   const Json before = read_manifest(run);
   const auto refuse = [&](const std::string& difference) {
-    throw InputError("cannot resume {}: {}. Change it back, or train into a new folder",
-                     run.folder.string(), difference);
+    throw InputError(
+        "cannot resume {0}: {1}. Change it back, or choose a new --out; with --set "
+        "model.init_from={0}, that run starts from this one's weights",
+        run.folder.string(), difference);
   };
   if (member(before, "base_model") != now["base_model"]) {
     refuse("the base model (model.pretrained) is not the one that the run started from");
@@ -55,7 +65,10 @@ void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& n
                            to_text(stored[key]), to_text(value));
   }
   if (!changes.empty()) refuse(changes);
-  if (member(before, "tokenizer") != now["tokenizer"]) {
+  const auto differs = [&](const char* key) {
+    return member(member(before, "tokenizer"), key) != member(now["tokenizer"], key);
+  };
+  if (differs("kind") || differs("code_points") || differs("checksum") || differs("size")) {
     const bool from_text =
         member(member(before, "tokenizer"), "kind") == "char" && job.tokenizer.kind == "char";
     refuse(from_text ? "the corpus (data.train) has changed, and with it the tokenizer's vocabulary"
@@ -89,6 +102,10 @@ TokenizerSpec stored_tokenizer(const RunPaths& run, const Json& manifest) {
     if (spec.kind == "bpe") spec.file = run.tokenizer();
     if (!json.at("end_token").is_null()) spec.end_token = json.at("end_token").get<Token>();
     spec.size = json.value("size", Index{0});
+    spec.other_end_tokens = json.value("other_end_tokens", TokenList());
+    if (!member(json, "prefix").is_null()) spec.prefix = json.at("prefix").get<TokenList>();
+    spec.special_tokens = json.value("special_tokens", spec.special_tokens);
+    spec.chat_templates = json.value("chat_templates", spec.chat_templates);
     return spec;
   });
 }
@@ -103,9 +120,9 @@ Json admit_job(const RunPaths& run, const RunIdentity& job, bool resume) {
     }
     require_same_job(run, job, manifest);
   } else {
-    for (const Path& file :
-         {run.config(), run.tokenizer(), run.metrics(), run.summary(), run.model(),
-          run.best_model(), run.checkpoint(), run.previous_checkpoint()}) {
+    for (const Path& file : {run.config(), run.tokenizer(), run.metrics(), run.summary(),
+                             run.model(), run.best_model(), run.checkpoint(),
+                             run.previous_checkpoint(), run.frozen_base(), run.end_tokens()}) {
       if (exists(file)) {
         throw InputError("{} exists and is not part of a run: choose another --out", file.string());
       }
@@ -119,6 +136,13 @@ void begin_run(const RunPaths& run, const RunIdentity& job, const Json& manifest
   write_json(run.config(), manifest["config"]);
   if (job.tokenizer.kind == "bpe" && !exists(run.tokenizer())) {
     copy_whole_file(job.tokenizer.file, run.tokenizer());
+  }
+  // So that the folder serves as a tokenizer's.
+  if (job.tokenizer.kind == "bpe")
+    write_json(run.end_tokens(), {{"eos_token_id", job.tokenizer.end_tokens()}});
+  // A copy, since the run that it came from may go on, or be deleted.
+  if (!job.config.pins.frozen_base.empty() && !exists(run.frozen_base())) {
+    copy_whole_file(job.config.pins.frozen_base, run.frozen_base());
   }
   remove(run.summary());  // until this attempt has written its own
 }

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "data/io/json.h"
-#include "data/tokenizer/tokenizer.h"
+#include "data/tokenizer/tokenizer_spec.h"
 #include "engine/config/config.h"
 #include "engine/run/run_folder.h"
 

@@ -28,7 +28,8 @@ MetricsLog::MetricsLog(const RunPaths& run, Index last_step, bool tensorboard)
   }
   Index kept = 0;
   scan_metrics(run.metrics(), [&](const Json& line, Index end) {
-    if (line["step"] > last_step) return false;
+    if (line["step"] > last_step) dropped_step_ = line["step"];
+    if (dropped_step_ > 0) return true;
     if (events_) events_->write(tensorboard_event(line));
     kept = end;
     return true;

@@ -13,12 +13,15 @@ class MetricsLog {
   // Drops the lines after `last_step`, which a killed run may have left.
   MetricsLog(const RunPaths& run, Index last_step, bool tensorboard);
 
+  // The last step of the lines that were dropped, or 0.
+  Index dropped_step() const { return dropped_step_; }
   void append(const Json& line);
   // Before a checkpoint, which must never be ahead of the log.
   void sync() { lines_.sync(); }
 
  private:
   File lines_;
+  Index dropped_step_ = 0;
   std::optional<File> events_;
 };
 

@@ -5,8 +5,8 @@
 
 namespace loramuon {
 
-// Of run.json, model.safetensors and the checkpoints.
-constexpr Index kRunFormat = 1;
+// Of the weights, the checkpoints and summary.json.
+constexpr Index kResultFormat = 1;
 
 struct RunPaths {
   Path folder;
@@ -18,6 +18,10 @@ struct RunPaths {
   Path summary() const { return folder / "summary.json"; }
   Path model() const { return folder / "model.safetensors"; }
   Path best_model() const { return folder / "best.safetensors"; }
+  // The best that the last checkpoint knows, while there is a newer one.
+  Path previous_best_model() const { return folder / "best.previous.safetensors"; }
+  Path frozen_base() const { return folder / "base.safetensors"; }
+  Path end_tokens() const { return folder / "generation_config.json"; }
   Path checkpoint() const { return folder / "checkpoint.safetensors"; }
   Path previous_checkpoint() const { return folder / "checkpoint.previous.safetensors"; }
 };

@@ -8,6 +8,7 @@
 #include "data/io/log.h"
 #include "engine/config/parser.h"
 #include "engine/job/initial_weights.h"
+#include "engine/run/origin.h"
 #include "engine/run/run_folder.h"
 #include "engine/train/signals.h"
 #include "engine/train/stepper.h"
@@ -19,8 +20,6 @@ namespace {
 
 // Written when a cell gets its folder, before it runs.
 constexpr const char* kCellFile = "cell.json";
-
-std::string identity_of(const Config& config) { return to_text(to_json(config)); }
 
 std::map<std::string, std::string> folders_by_config(const Path& cells) {
   std::map<std::string, std::string> folders;
@@ -68,8 +67,9 @@ void copy_finished_run(const Path& from, const Path& to) {
 
 }  // namespace
 
-Job CellRunner::job_of(const Config& config) {
-  latest_job_ = prepare_job(config, latest_job_ ? &*latest_job_ : nullptr);
+Job CellRunner::job_of(const Config& config, const Path& folder) {
+  latest_job_ =
+      prepare_job(resolve_config(to_json(config), folder), latest_job_ ? &*latest_job_ : nullptr);
   return *latest_job_;
 }
 
@@ -109,7 +109,15 @@ double CellRunner::seconds_per_flop(const std::vector<Cell>& cells) {
 // A config names its corpus and its base model, and their contents may have changed since the run.
 void CellRunner::require_same_files(const Path& folder, const Cell& cell) {
   const RunPaths run{folder};
-  if (exists(run.manifest())) admit_job(run, job_of(cell.config).identity(), true);
+  if (!exists(run.manifest())) return;
+  const Job job = job_of(cell.config, folder);
+  admit_job(run, job.identity(), true);
+  if (job.config.pins.format == 1 &&
+      (job.data->train.has_examples() || (job.base && job.config.lora.rank == 0))) {
+    warn_once(
+        "some cells are of format 1, which tokenized records and stepped dense GPT-2 in another "
+        "way: do not compare them with new ones");
+  }
 }
 
 void CellRunner::reuse(const Path& other, const std::vector<Cell>& cells) {
@@ -185,7 +193,9 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
 
 void CellRunner::read_outcome(Outcome& outcome) {
   const double steps = read_summary(folder_ / outcome.folder, outcome);
-  if (steps > 0) outcome.flops = steps * budget_of(job_of(outcome.cell.config)).flops_per_step;
+  if (steps > 0)
+    outcome.flops =
+        steps * budget_of(job_of(outcome.cell.config, folder_ / outcome.folder)).flops_per_step;
 }
 
 std::vector<Outcome> CellRunner::run(const std::vector<Cell>& cells) {
@@ -225,16 +235,18 @@ void CellRunner::train_all(const std::vector<const Outcome*>& pending) {
         std::unique_lock lock(mutex);
         if (failure || next == pending.size()) return;
         const Outcome& outcome = *pending[next++];
-        Job job = job_of(outcome.cell.config);
+        Job job = job_of(outcome.cell.config, folder_ / outcome.folder);
         if (job.base) {
-          job.base = std::make_shared<BaseModel>(
-              job.config.model.pretrained);  // its open files are not shared
+          job.base =
+              std::make_shared<BaseModel>(job.config.model.pretrained,
+                                          job.config.pins.commit);  // its open files are not shared
         }
         lock.unlock();
         ProcessGroup alone;
         const Json summary =
             train(job, {.folder = folder_ / outcome.folder, .resume = true, .quiet = true},
                   own_cpu ? *own_cpu : workers_.device, alone);
+        if (summary["status"] != "stopped") remove_checkpoints({folder_ / outcome.folder});
         const Json& loss = summary["val_loss"];
         log_info("[{}/{}] {}: {}", ++done, pending.size(), outcome.cell.describe(),
                  loss.is_number() ? fmt::format("{:.4f}", loss.get<double>())

@@ -48,7 +48,8 @@ class CellRunner {
   std::vector<Outcome> run(const std::vector<Cell>& cells);
 
  private:
-  Job job_of(const Config& config);
+  // With the pins of the run in `folder`, if it has begun.
+  Job job_of(const Config& config, const Path& folder = {});
   void require_same_files(const Path& folder, const Cell& cell);
   std::vector<Outcome> assign_folders(const std::vector<Cell>& cells);
   void read_outcome(Outcome& outcome);

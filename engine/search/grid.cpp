@@ -2,9 +2,11 @@
 
 #include <cmath>
 #include <map>
+#include <set>
 
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
+#include "engine/run/origin.h"
 #include "kernels/error.h"
 
 namespace loramuon {
@@ -90,6 +92,7 @@ std::vector<std::string> chosen_variants(const Json& choice, const Json& variant
 // `grid` is one section of axes, or a list of them.
 std::vector<Part> read_parts(const Json& grid, const Json& variants) {
   std::vector<Part> parts;
+  std::map<std::string, std::set<Json>> spellings;  // 1 and 1.0 must name one group
   Index cells = 0;
   for (const Json& section : grid.is_array() && !grid.empty() ? grid : Json::array({grid})) {
     Part& part = parts.emplace_back(Part{section_of(section, "grid")});
@@ -101,6 +104,7 @@ std::vector<Part> read_parts(const Json& grid, const Json& variants) {
     }
     for (const auto& [key, axis] : part.axes.items()) {
       axis = axis_values(key, axis);
+      for (Json& value : axis) value = *spellings[key].insert(value).first;
       part.points *= std::ssize(axis);
       require_within_limit(part.points);
     }
@@ -109,9 +113,18 @@ std::vector<Part> read_parts(const Json& grid, const Json& variants) {
   return parts;
 }
 
+std::set<std::string> dotted_keys(const Json& section, const std::string& prefix = "") {
+  std::set<std::string> keys;
+  for (const auto& [key, value] : section.items()) {
+    keys.merge(value.is_object() ? dotted_keys(value, prefix + key + ".") : std::set{prefix + key});
+  }
+  return keys;
+}
+
 Config config_of(const Cell& cell, Json config, const Json& changes, const Path& folder) {
-  for (const std::string& key : keys_of(cell.settings)) {
-    if (changes.contains(key)) {
+  const std::set<std::string> changed = dotted_keys(changes);
+  for (const std::string& key : dotted_keys(cell.settings)) {
+    if (changed.contains(key)) {
       throw InputError("{} is set both by the grid and by the variant \"{}\"", key, cell.variant);
     }
   }
@@ -119,7 +132,7 @@ Config config_of(const Cell& cell, Json config, const Json& changes, const Path&
     for (const Json& source : {changes, cell.settings}) {
       for (const auto& [key, value] : source.items()) set_config_key(config, key, value, folder);
     }
-    return parse_config(config);
+    return resolve_config(config);
   } catch (const InputError& error) {
     throw InputError("in the cell {}: {}", cell.describe(), error.what());
   }
@@ -127,13 +140,15 @@ Config config_of(const Cell& cell, Json config, const Json& changes, const Path&
 
 Json read_base(const Json& sweep, const Path& folder) {
   Json base = member(sweep, "base");
-  if (base.is_string()) return read_config_json(folder / base.get<std::string>(), {});
+  if (base.is_string()) return read_config_json(folder / expand_home(base.get<std::string>()), {});
   if (!base.is_object()) throw InputError("base must be a config, or the path of one");
   resolve_config_paths(base, folder);
   return base;
 }
 
 }  // namespace
+
+std::string identity_of(const Config& config) { return to_text(to_json(config)); }
 
 double tidy_rate(double value) { return std::stod(fmt::format("{:.4g}", value)); }
 
@@ -169,14 +184,14 @@ Grid read_sweep(const Path& path, const std::vector<std::string>& overrides) {
     }
     grid.paired_key = paired.get<std::string>();
   }
-  std::map<std::string, const Part*> owners;  // where parts overlap, the first has the cell
+  std::set<std::string> seen;  // a run counts once, however often and in whatever way it is written
   for (const Part& part : parts) {
     for (const std::string& name : part.variants) {
       for (Index index = 0; index < part.points; ++index) {
         Cell cell{name, part.point(index)};
-        if (owners.try_emplace(cell.describe(), &part).first->second != &part) continue;
         cell.config = config_of(cell, base, variants[name], folder);
-        grid.cells.push_back(std::move(cell));
+        if (seen.insert(name + identity_of(cell.config)).second)
+          grid.cells.push_back(std::move(cell));
       }
     }
   }

@@ -26,6 +26,9 @@ struct Grid {
 // Expands a sweep file, and checks the config of every cell. The overrides apply to its base.
 Grid read_sweep(const Path& path, const std::vector<std::string>& overrides);
 
+// What a cell is known by.
+std::string identity_of(const Config& config);
+
 // `value` to four significant digits, as log-spaced rates are written.
 double tidy_rate(double value);
 

@@ -22,7 +22,8 @@ Config make_proxy(const Job& target, const ProxyChoice& choice) {
   const Index target_rank = proxy.lora.rank;
   const Index width = choice.width.value_or(target.architecture.width);
   if (choice.width) {
-    if (target.base) throw InputError("--proxy-width cannot narrow a pretrained model");
+    if (target.base || !proxy.model.init_from.empty())
+      throw InputError("--proxy-width cannot narrow a pretrained model");
     proxy.model.heads = std::max<Index>(width / target.architecture.head_size, 1);
     proxy.model.width = width;
   }
@@ -30,8 +31,9 @@ Config make_proxy(const Job& target, const ProxyChoice& choice) {
   const bool transfers = target_rank > 0 ? !method_named(proxy.optimizer.name).trains_dense
                                          : proxy.optimizer.name == "muon";
   const Index low_rank = std::max<Index>(width / kProxyRankDivisor, 2);
-  const bool keeps_rank =
-      !transfers || !proxy.lora.init_from.empty() || (target_rank > 0 && target_rank <= low_rank);
+  const bool keeps_rank = !transfers || !proxy.lora.init_from.empty() ||
+                          !proxy.model.init_from.empty() ||
+                          (target_rank > 0 && target_rank <= low_rank);
   proxy.lora.rank = choice.rank.value_or(keeps_rank ? target_rank : low_rank);
   if (target_rank == 0 && proxy.lora.rank > 0 && transfers) {
     proxy.optimizer.name = "lora_muon";
@@ -45,7 +47,7 @@ Config make_proxy(const Job& target, const ProxyChoice& choice) {
   proxy.train.batch_size =
       choice.batch_size.value_or(ceil_div(proxy.train.batch_size, kProxyBatchDivisor));
   proxy.train.eval_every = proxy.train.patience = proxy.train.diagnostics_every = 0;
-  return parse_config(to_json(proxy));
+  return parse_config(to_json(proxy), proxy.pins);
 }
 
 std::vector<Outcome> bracket_best_rate(double start, const RunRates& run) {

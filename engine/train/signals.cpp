@@ -2,26 +2,56 @@
 
 #include <atomic>
 #include <csignal>
+#include <thread>
 
 namespace loramuon {
 namespace {
 
-std::atomic<bool> requested = false;
+std::atomic<bool> stops_are_caught = false, stop_was_requested = false;
 
-void request_stop(int /*signal*/) { requested = true; }
+bool is_ignored(int signal) {
+  struct sigaction action {};
+  sigaction(signal, nullptr, &action);
+  return action.sa_handler == SIG_IGN;
+}
+
+void die_of(int signal) {
+  sigset_t only;
+  sigemptyset(&only);
+  sigaddset(&only, signal);
+  std::signal(signal, SIG_DFL);
+  pthread_sigmask(SIG_UNBLOCK, &only, nullptr);
+  std::raise(signal);
+}
+
+void wait_for(sigset_t signals) {
+  bool interrupted = false;
+  for (int signal = 0; sigwait(&signals, &signal) == 0;) {
+    if (stops_are_caught ? signal == SIGINT && interrupted : !is_ignored(signal)) die_of(signal);
+    if (!stops_are_caught) continue;
+    interrupted = interrupted || signal == SIGINT;
+    stop_was_requested = true;
+  }
+}
 
 }  // namespace
 
-void catch_stop_signals() {
-  struct sigaction action {};
-  action.sa_handler = request_stop;
-  action.sa_flags = SA_RESTART;
-  sigaction(SIGTERM, &action, nullptr);
-  action.sa_flags = static_cast<int>(SA_RESTART | SA_RESETHAND);
-  sigaction(SIGINT, &action, nullptr);
+void watch_signals() {
+  sigset_t signals;
+  sigemptyset(&signals);
+  sigaddset(&signals, SIGINT);
+  sigaddset(&signals, SIGTERM);
+  if (!is_ignored(SIGHUP)) sigaddset(&signals, SIGHUP);  // nohup ignores it
+  pthread_sigmask(SIG_BLOCK, &signals, nullptr);
+  std::thread(wait_for, signals).detach();
   std::signal(SIGXFSZ, SIG_IGN);  // a size limit then fails the write, as a full disk does
 }
 
-bool stop_requested() { return requested; }
+void catch_stop_signals() {
+  std::signal(SIGPIPE, SIG_IGN);  // Ctrl-C also ends whatever reads the log
+  stops_are_caught = true;
+}
+
+bool stop_requested() { return stop_was_requested; }
 
 }  // namespace loramuon

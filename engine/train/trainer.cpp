@@ -7,12 +7,17 @@
 #include "engine/run/checkpoint.h"
 #include "engine/run/metrics_log.h"
 #include "engine/run/weights.h"
+#include "engine/train/best_keeper.h"
 #include "engine/train/progress.h"
 #include "engine/train/signals.h"
 #include "engine/train/validation.h"
 
 namespace loramuon {
 namespace {
+
+// By default a checkpoint is written this often, or more rarely if that would take over 2% of the
+// run.
+constexpr double kSecondsBetweenCheckpoints = 180, kLargestCheckpointShare = 0.02;
 
 bool is_due(Index step, Index every) { return every > 0 && step % every == 0; }
 
@@ -59,6 +64,12 @@ class Trainer {
     if (!leads()) return;
     begin_run(run_, job_.identity(), manifest);
     metrics_.emplace(run_, position_.step, settings_.tensorboard);
+    best_.emplace(run_, device_, stepper_.state().model.parameters(), position_,
+                  position_.step < steps_);
+    if (metrics_->dropped_step() > 0) {
+      log_warning("{}: redoing steps {} to {}, which no checkpoint holds", run_.folder.string(),
+                  position_.step + 1, metrics_->dropped_step());
+    }
   }
 
   Json run() {
@@ -69,8 +80,10 @@ class Trainer {
     while (position_.step < last && !diverged_ && !out_of_patience() && !interrupted) {
       const double loss = take_burst(last);
       if (!options_.quiet) progress.update(position_.step, loss, tokens_per_second());
-      if (is_due(position_.step, settings_.checkpoint_every)) checkpoint();
-      interrupted = processes_.total(stop_requested() ? 1 : 0) > 0;
+      std::array<double, 2> votes = {stop_requested() ? 1.0 : 0.0, checkpoint_is_due() ? 1.0 : 0.0};
+      processes_.sum(votes);
+      interrupted = votes[0] > 0;
+      if (votes[1] > 0) checkpoint();
     }
     return finish(interrupted);
   }
@@ -81,7 +94,14 @@ class Trainer {
     return settings_.patience > 0 && position_.validations_since_best >= settings_.patience;
   }
   bool validates_at(Index step) const {
-    return step == steps_ || is_due(step, settings_.eval_every);
+    return has_validation() && (step == steps_ || is_due(step, settings_.eval_every));
+  }
+  bool has_validation() const { return job_.data->validation.rows() > 0; }
+  bool checkpoint_is_due() const {
+    const double interval = settings_.checkpoint_seconds.value_or(
+        std::max(kSecondsBetweenCheckpoints, checkpoint_cost_ / kLargestCheckpointShare));
+    return is_due(position_.step, settings_.checkpoint_every) ||
+           (leads() && interval > 0 && since_checkpoint_.seconds() >= interval);
   }
   double tokens_per_second() const {
     const auto tokens =
@@ -134,14 +154,10 @@ class Trainer {
       position_.best_val_loss = loss;
       position_.best_step = position_.step;
       position_.validations_since_best = 0;
-      if (settings_.eval_every > 0) save_model(run_.best_model());
+      if (best_) best_->save(position_.step, settings_.eval_every == 0);
     }
     if (!options_.quiet) log_info("step {}: validation loss {:.4f}", position_.step, loss);
     return loss;
-  }
-
-  void save_model(const Path& path) const {
-    if (leads()) save_weights(device_, stepper_.state().model.parameters(), path, position_.step);
   }
 
   void checkpoint() {
@@ -149,25 +165,32 @@ class Trainer {
     if (diverged_ || saved_step_ == position_.step) return;
     saved_step_ = position_.step;
     position_.seconds = earlier_seconds_ + clock_.seconds();
-    if (!metrics_) return;
+    if (!metrics_ || !best_) return;
+    since_checkpoint_ = {};
     metrics_->sync();
     save_checkpoint(run_, device_, stepper_.checkpoint_contents(), position_);
+    best_->checkpointed();
+    checkpoint_cost_ = std::exchange(since_checkpoint_, {}).seconds();
   }
 
   Json finish(bool interrupted) {
     checkpoint();
     const bool completed = position_.step == steps_ || out_of_patience();
-    Json summary = {{"format_version", kRunFormat}, {"status", completed ? "completed" : "stopped"},
-                    {"steps", position_.step},      {"planned_steps", steps_},
-                    {"val_loss", nullptr},          {"tokens_per_second", tokens_per_second()}};
+    Json summary = {{"format_version", kResultFormat},
+                    {"status", completed ? "completed" : "stopped"},
+                    {"steps", position_.step},
+                    {"planned_steps", steps_},
+                    {"val_loss", nullptr},
+                    {"tokens_per_second", tokens_per_second()}};
     if (diverged_) {
       summary["status"] = "diverged";
     } else {
-      save_model(run_.model());
+      if (leads())
+        save_weights(device_, stepper_.state().model.parameters(), run_.model(), position_.step);
       // After a signal there may be little time, so no validation is added.
       if (position_.val_step == position_.step) {
         summary["val_loss"] = position_.val_loss;
-      } else if (!interrupted) {
+      } else if (!interrupted && has_validation()) {
         summary["val_loss"] = validation_loss();
       }
     }
@@ -197,7 +220,10 @@ class Trainer {
   Index steps_;
   std::unique_ptr<File> lock_;
   std::optional<MetricsLog> metrics_;  // the leader's
+  std::optional<BestKeeper> best_;
   RunPosition position_;
+  Stopwatch since_checkpoint_;
+  double checkpoint_cost_ = 0;
   Index saved_step_ = -1;
   double earlier_seconds_ = 0;
   bool diverged_ = false;
@@ -206,6 +232,19 @@ class Trainer {
 }  // namespace
 
 Json train(const Job& job, const TrainOptions& options, Device& device, ProcessGroup& processes) {
+  // A finished cell of a sweep has no checkpoint, and must not begin again over its weights.
+  const RunPaths run{options.folder};
+  const bool is_closed = options.resume && exists(run.model()) && !exists(run.checkpoint()) &&
+                         !exists(run.previous_checkpoint());
+  if (Json summary = is_closed ? read_json_if_present(run.summary()) : Json();
+      member(summary, "status") == "completed") {
+    admit_job(run, job.identity(), true);
+    if (member(summary, "planned_steps") == budget_of(job).steps) return summary;
+    throw InputError(
+        "{0} is finished and has no checkpoint: go on in a new --out, with --set "
+        "model.init_from={0}",
+        run.folder.string());
+  }
   return Trainer(job, options, device, processes).run();
 }
 

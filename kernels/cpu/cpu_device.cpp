@@ -8,10 +8,10 @@
 #include <chrono>
 #include <cstdlib>
 #include <exception>
-#include <fstream>
 
 #include "kernels/cpu/kernels.h"
 #include "kernels/error.h"
+#include "kernels/machine.h"
 
 namespace loramuon {
 namespace {
@@ -32,11 +32,9 @@ void apply_instruction_cap() {
   static_cast<void>(applied);
 }
 
-// The number at the start of a file, or 0.
-Index number_in(const char* path) {
-  Index number = 0;
-  std::ifstream(path) >> number;
-  return number;
+const Quotas& quotas() {
+  static const Quotas read = read_quotas();
+  return read;
 }
 
 class HostCollectives final : public Collectives {
@@ -74,8 +72,7 @@ class CpuDevice final : public Device {
   bool has_fast_bf16() const override { return cpu::onednn_has_fast_bf16(); }
   Index available_bytes() const override {
     const Index physical = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
-    const Index quota = number_in("/sys/fs/cgroup/memory.max");
-    return quota > 0 ? std::min(physical, quota) : physical;
+    return std::min(physical, quotas().memory_bytes.value_or(physical));
   }
 
   Memory allocate(Index bytes) override {
@@ -163,11 +160,8 @@ std::unique_ptr<Device> make_cpu_device(Index threads) {
 }
 
 Index usable_cores() {
-  Index quota = 0;
-  Index period = 0;
-  std::ifstream("/sys/fs/cgroup/cpu.max") >> quota >> period;
   const Index cores = omp_get_num_procs();
-  return quota > 0 && period > 0 ? std::min(cores, ceil_div(quota, period)) : cores;
+  return std::min(cores, quotas().cores.value_or(cores));
 }
 
 std::string cpu_instruction_set() {

@@ -4,6 +4,7 @@
 #include <sstream>
 
 #include "data/corpus/token_store.h"
+#include "data/io/json.h"
 #include "data/io/text.h"
 #include "engine/run/checkpoint.h"
 

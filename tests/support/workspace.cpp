@@ -82,7 +82,7 @@ pid_t Workspace::start(const std::string& command) const {
       "export LORAMUON_CORPUS_URL=file:///nowhere OMPI_ALLOW_RUN_AS_ROOT=1 "
       "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1\n"
       "export OMPI_MCA_btl=self,vader OMPI_MCA_pml=ob1 OMPI_MCA_mpi_yield_when_idle=1\n"
-      "unset HF_HUB_CACHE HF_TOKEN\n"
+      "unset HF_HUB_CACHE HUGGINGFACE_HUB_CACHE HF_TOKEN HF_TOKEN_PATH HUGGING_FACE_HUB_TOKEN\n"
       "loramuon() {{ exec \"$PROGRAM\" \"$@\" --json; }}\n"
       "ranks() {{ n=$1; shift 2; exec mpirun --oversubscribe --bind-to none --timeout 120 -np $n "
       "\"$PROGRAM\" \"$@\" --json; }}\n{}",

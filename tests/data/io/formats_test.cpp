@@ -1,7 +1,7 @@
 #include <sstream>
 
 #include "data/corpus/token_store.h"
-#include "data/hub/download.h"
+#include "data/hub/model_cache.h"
 #include "data/io/safetensors.h"
 #include "tests/support/workspace.h"
 
@@ -110,6 +110,22 @@ TEST_F(Formats, ThePapersCorpusIsFoundOrItsDownloadChecked) {
   EXPECT_TRUE(is_empty(at("cache/loramuon")));
   put("data/tinyshakespeare.txt", std::string(100, 'a'));
   EXPECT_EQ(succeed("LORAMUON_DATA_DIR=data " + plan)["vocabulary"], 1);
+}
+
+TEST_F(Formats, ACharShardBringsItsVocabulary) {
+  succeed("loramuon tokenize --tokenizer char corpus.txt --out corpus.bin");
+  put("other.txt", "Other letters!");
+  for (const std::string options : {"", " --set data.validation=other.txt"}) {
+    succeed(train("text", options));
+    succeed(train("shard", "--set data.train=corpus.bin" + options));
+    EXPECT_EQ(losses("shard"), losses("text"));
+    EXPECT_EQ(succeed("loramuon sample shard"), succeed("loramuon sample text"));
+    for (const char* folder : {"text", "shard"}) remove_all(at(folder));
+  }
+  expect_refusal(train("run", "--set data.train=corpus.bin --set data.tokenizer=byte"),
+                 {"--tokenizer char"});
+  remove(at("corpus.bin.chars.json"));
+  expect_refusal(train("run", "--set data.train=corpus.bin"), {"corpus.bin.chars.json"});
 }
 
 }  // namespace

@@ -128,7 +128,7 @@ TEST_F(UsersFiles, BadCorporaAreRefusedWithCauseAndCure) {
   refuses("a.txt", std::string(200, '\xe9'), {"data.encoding", "windows-1252"});
   succeed(train("decoded", "--set data.train=a.txt --set data.encoding=windows-1252"));
   expect_refusal(train("run", "--set data.train=missing.txt"), {"missing.txt", "No such file"});
-  expect_refusal(train("run", "--set data.validation_fraction=0"),
+  expect_refusal(train("run", "--set data.validation_fraction=1e-9"),
                  {"validation split is empty", "data.validation_fraction"});
   expect_refusal("loramuon eval decoded --data corpus.txt",
                  {"not in the run's vocabulary", "byte"});

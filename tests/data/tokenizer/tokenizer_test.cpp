@@ -1,4 +1,5 @@
 #include "data/corpus/corpus.h"
+#include "data/tokenizer/tokenizer_spec.h"
 #include "tests/support/workspace.h"
 
 namespace loramuon {
@@ -84,6 +85,22 @@ TEST_F(Tokenizers, FilesAreJoinedByTheEndToken) {
   EXPECT_EQ(
       all_ids(tokenize_files({{put("a.txt", "a"), put("b.txt", "b")}}, *make_byte_tokenizer(true))),
       (TokenList{'a', 256, 'b'}));
+}
+
+TEST_F(Tokenizers, ALongRunOfSpacesIsSplit) {
+  const std::string text = "a" + std::string(400'000, ' ') + "b";
+  for (const char* rule : {"gpt2", "llama3"}) {
+    const auto tokenizer = TokenizerSpec::of_bpe(tokenizer_fixture(rule)).make();
+    std::string restored;
+    for (const Token id : tokenizer->ids_of(text)) restored += tokenizer->decode(id);
+    EXPECT_TRUE(restored == text);
+  }
+}
+
+TEST_F(Tokenizers, CharactersNewerThanIcuGetAWarning) {
+  put("text.txt", "a\U000E1234b");  // which no version has assigned
+  EXPECT_TRUE(contains(
+      run("loramuon tokenize --tokenizer $FIXTURES/tokenizers/gpt2.json text.txt").err, "Unicode"));
 }
 
 }  // namespace

@@ -88,5 +88,15 @@ TEST_F(Configs, PlanDerivesThePapersStepCounts) {
   }
 }
 
+TEST_F(Configs, ATildeIsTheHomeFolder) {
+  put("home/text.txt", sample_text(60));
+  put("home/a.json",
+      R"({"data": {"train": "~/text.txt"}, "model": {"width": 4}, "train": {"steps": 1, "batch_size": 1}})");
+  succeed("HOME=$PWD/home loramuon train '~/a.json' --out=~/run --set data.validation=~/text.txt");
+  succeed("HOME=$PWD/home loramuon eval '~/run' --data=~/text.txt");
+  EXPECT_TRUE(exists(at("home/run/run.json")));
+  EXPECT_FALSE(exists(at("~")));
+}
+
 }  // namespace
 }  // namespace loramuon

@@ -4,25 +4,10 @@
 #include "engine/config/parser.h"
 #include "engine/infer/generator.h"
 #include "engine/job/initial_weights.h"
-#include "tests/support/workspace.h"
+#include "tests/support/finetuning.h"
 
 namespace loramuon {
 namespace {
-
-class Finetuning : public Workspace {
- protected:
-  void use_base(const std::string& family) {
-    std::filesystem::copy(source_path("tests/fixtures/models") / family, at("base"),
-                          std::filesystem::copy_options::recursive);
-    put("tiny.json",
-        R"({"data": {"train": "corpus.txt"}, "model": {"pretrained": "base"}, "lora": {"rank": 3},
-                         "train": {"steps": 6, "batch_size": 4, "sequence_length": 16}})");
-  }
-  std::vector<float> logits(const std::string& location) const {
-    succeed("loramuon sample " + location + " --prompt 'the cat' --tokens 0 --logits logits");
-    return weights("logits");
-  }
-};
 
 class Families : public Finetuning, public testing::WithParamInterface<const char*> {};
 
@@ -140,7 +125,21 @@ TEST_F(Finetuning, WhatIsUnsupportedIsRefusedByName) {
     put(file, original);
   };
   refuses("base/config.json", {{"model_type", "mistral"}}, {"mistral"});
-  refuses("base/config.json", {{"use_sliding_window", true}}, {"use_sliding_window"});
+  refuses("base/config.json",
+          {{"use_sliding_window", true},
+           {"sliding_window", 4},
+           {"max_window_layers", 1},
+           {"layer_types", nullptr}},
+          {"use_sliding_window"});
+  refuses("base/config.json", {{"layer_types", {"full_attention", "sliding_attention"}}},
+          {"layer_types"});
+  refuses("base/config.json", {{"rope_interleaved", true}}, {"rope_interleaved"});
+  for (const char* start : {"pissa", "pissa_niter_4", "olora", "loftq", "corda"}) {
+    refuses("base/adapter/adapter_config.json", {{"init_lora_weights", start}},
+            {"init_lora_weights", start}, "--set lora.init_from=base/adapter");
+  }
+  refuses("base/adapter/adapter_config.json", {{"target_parameters", {"w"}}}, {"target_parameters"},
+          "--set lora.init_from=base/adapter");
   refuses("base/config.json", {{"rope_scaling", {{"type", "yarn"}}}}, {"yarn"});
   refuses("base/config.json", {{"hidden_act", "relu"}}, {"hidden_act"});
   refuses("base/config.json", {{"intermediate_size", 21}}, {"gate_proj", "shape"});
@@ -158,6 +157,123 @@ TEST_F(Finetuning, AModelIdIsFoundInTheCache) {
   create_directory_symlink(at("base"), at("hf/hub/models--some--model/snapshots/abc"));
   EXPECT_EQ(logits("some/model"), logits("base"));
   expect_refusal(train("run", "--set model.pretrained=other/model"), {"HF_HUB_OFFLINE"});
+}
+
+TEST_F(Finetuning, HarmlessKeysPassAndUnknownOnesGetAWarning) {
+  use_base("qwen2");
+  const std::string plan = "loramuon plan tiny.json --set lora.init_from=base/adapter";
+  change_json("base/config.json", {{"use_sliding_window", true},
+                                   {"sliding_window", nullptr},
+                                   {"max_window_layers", 0},
+                                   {"unset", false}});
+  EXPECT_EQ(run(plan).status, 0);
+  EXPECT_FALSE(contains(run(plan).err, "warning"));
+  change_json("base/config.json", {{"logit_scale", 2}});
+  change_json("base/adapter/adapter_config.json", {{"use_novelty", true}});
+  EXPECT_TRUE(contains(run(plan).err, "logit_scale"));
+  EXPECT_TRUE(contains(run(plan).err, "use_novelty"));
+}
+
+TEST_F(Finetuning, TheTiedFlagIsReadAsTransformersDoes) {
+  use_base("qwen2");
+  const std::vector<float> untied = logits("base");
+  change_json("base/config.json", {{"tie_word_embeddings", true}});
+  EXPECT_EQ(logits("base"), untied);
+  succeed(train("run", "--stop-after 0"));
+  succeed("loramuon export run --format merged --out merged");
+  EXPECT_EQ(logits("merged"), untied);
+  change_tensors("base/model.safetensors",
+                 [](Tensors& all) { all["model.embed_tokens.weight"] = all["lm_head.weight"]; });
+  const std::vector<float> tied = logits("base");
+  EXPECT_NE(tied, untied);
+  change_tensors("base/model.safetensors",
+                 [](Tensors& all) { all.erase("model.embed_tokens.weight"); });
+  EXPECT_EQ(logits("base"), tied);
+}
+
+TEST_F(Finetuning, ANanIsBlamedOnItsFileAndTensor) {
+  use_base("qwen2");
+  const auto spoil = [&](const char* file) {
+    change_tensors(file, [](Tensors& all) { all.rbegin()->second.second[1] = NAN; });
+  };
+  spoil("base/adapter/adapter_model.safetensors");
+  expect_refusal(train("run", "--set lora.init_from=base/adapter"),
+                 {"adapter_model.safetensors", "v_proj.lora_B", "NaN"});
+  spoil("base/model.safetensors");
+  for (const std::string& command : {train("run"), std::string("loramuon eval tiny.json")}) {
+    expect_refusal(command, {"base/model.safetensors", "model.norm.weight", "NaN"});
+  }
+}
+
+TEST_F(Finetuning, DenseMuonStepsQueriesKeysAndValuesApart) {
+  use_base("gpt2");
+  const std::string options =
+      "--resume --set lora.rank=0 --set optimizer.weight_decay=0 --set optimizer.lr=0.1 "
+      "--stop-after ";
+  std::vector<std::vector<float>> fused;
+  for (const char* stop : {"0", "1"}) {
+    succeed(train("run", options + stop));
+    fused.push_back(SafetensorsFile(at("run/model.safetensors"))
+                        .read("blocks.0.attention.qkv.weight", {36, 12}));
+  }
+  // Each part's step is 0.1 times an orthogonal matrix, so each of its rows is 0.1 long. The norm
+  // before it takes one direction away.
+  for (Index part = 0; part < 3; ++part) {
+    double squares = 0;
+    for (Index i = part * 144; i < (part + 1) * 144; ++i)
+      squares += std::pow(fused[1][i] - fused[0][i], 2);
+    EXPECT_NEAR(squares, 0.01 * 11.5, 0.012) << part;
+  }
+}
+
+TEST_F(Finetuning, SamplingUsesTheModelsOwnContextAndSaysWhenTextIsDropped) {
+  use_base("llama");
+  succeed(train("run", "--stop-after 0"));
+  const auto sample = [&](const std::string& model, Index sentences) {
+    return run(fmt::format(
+        "loramuon sample {} --prompt '{}' --tokens 5 --temperature 0 --logits {}.logits", model,
+        sample_text(sentences), model));
+  };
+  EXPECT_FALSE(contains(sample("run", 4).err, "dropped"));
+  sample("base", 4);
+  EXPECT_EQ(weights("run.logits"), weights("base.logits"));
+  EXPECT_TRUE(contains(sample("run", 20).err, "context of 256 tokens"));
+}
+
+TEST_F(Finetuning, AnExportedAdapterOpensAsAModel) {
+  use_base("llama");
+  succeed(train("run"));
+  succeed("loramuon export run --format peft --out adapter");
+  EXPECT_EQ(logits("adapter"), logits("run"));
+  const std::string data = " --data corpus.txt --set train.sequence_length=16";
+  EXPECT_NEAR(succeed("loramuon eval adapter" + data)["val_loss"],
+              succeed("loramuon eval run" + data)["val_loss"], 1e-6);
+}
+
+TEST_F(Finetuning, AKilledExportDoesNotBlockTheNext) {
+  use_base("llama");
+  succeed(train("run"));
+  create_directories(at("merged"));
+  for (const char* left : {"export.partial", "model.safetensors", "tokenizer.json.partial"})
+    put(std::string("merged/") + left, "");
+  succeed("loramuon export run --format merged --out merged");
+  EXPECT_FALSE(exists(at("merged/export.partial")));
+  expect_refusal("loramuon export run --format merged --out merged", {"already exists"});
+  EXPECT_EQ(run("ulimit -f 4; loramuon export run --format merged --out small").status, 1);
+  EXPECT_TRUE(is_empty(at("small")));
+}
+
+TEST_F(Finetuning, EveryEndTokenStopsGenerationAndIsExported) {
+  use_base("qwen2");
+  const std::string sample = " --prompt the --tokens 9 --temperature 0";
+  const Json ids = succeed("loramuon sample base" + sample)["ids"];
+  change_json("base/generation_config.json", {{"eos_token_id", {5, ids[0]}}});
+  succeed(train("run", "--stop-after 0"));
+  remove(at("base/generation_config.json"));
+  succeed("loramuon export run --format merged --out merged");
+  for (const std::string model : {"run", "merged"})
+    EXPECT_EQ(succeed("loramuon sample " + model + sample)["ids"].size(), 1U);
+  EXPECT_EQ(read_json(at("merged/generation_config.json"))["eos_token_id"], Json({0, 5, ids[0]}));
 }
 
 }  // namespace

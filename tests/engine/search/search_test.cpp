@@ -198,5 +198,35 @@ TEST_F(Searches, KnownResultsAreReportedAndNotRunAgain) {
   expect_refusal(sweep + "--dry-run", {"line 2", "val_loss"});
 }
 
+TEST_F(Searches, SectionsMergeKeyByKey) {
+  put("sweep.json",
+      R"({"base": "tiny.json", "variants": {"a": {"lora": {"alpha": 8}}}, "grid": {"train": [{"steps": 2}]}})");
+  const Config config = read_sweep(at("sweep.json"), {R"(model={"layers": 1})"}).cells.at(0).config;
+  EXPECT_EQ(std::tie(config.lora.rank, config.lora.alpha, config.train.steps,
+                     config.train.batch_size, config.model.width, config.model.layers),
+            std::tuple(3, 8.0, 2, 5, 12, 1));
+  put("sweep.json",
+      R"({"base": "tiny.json", "variants": {"a": {"lora": {"rank": 1}}}, "grid": {"lora.rank": [2]}})");
+  expect_refusal("loramuon sweep sweep.json --dry-run", {"lora.rank is set both"});
+}
+
+TEST_F(Searches, ARunCountsOnceAndKeepsNoCheckpoint) {
+  put("sweep.json",
+      R"({"base": "tiny.json", "grid": [{"lora.rank": [1, 1.0], "seed": [0, 0.0, 0]}, {"lora.rank": [1.0], "seed": [0, 1]}]})");
+  const Json summary = succeed("loramuon sweep sweep.json --out out");
+  EXPECT_EQ(summary["cells"], 2);
+  EXPECT_EQ(summary["groups"][0]["rates"][0]["seeds"], 2);
+  EXPECT_FALSE(exists(at("out/cells/0000/checkpoint.safetensors")));
+  const std::string again =
+      "loramuon train out/cells/0000/config.json --out out/cells/0000 --resume";
+  EXPECT_EQ(succeed(again), read_json(at("out/cells/0000/summary.json")));
+  expect_refusal(again + " --set train.steps=9", {"model.init_from"});
+}
+
+TEST_F(Searches, ARateThatTheConfigForbidsBoundsTheSearch) {
+  const Json result = succeed("loramuon tune tiny.json --out out --set optimizer.weight_decay=9");
+  EXPECT_LE(result["lr"], 0.1);
+}
+
 }  // namespace
 }  // namespace loramuon

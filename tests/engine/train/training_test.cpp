@@ -138,5 +138,16 @@ TEST_F(Training, EachEpochVisitsEveryExampleOnce) {
   EXPECT_FALSE(std::equal(order.begin(), order.begin() + 5, order.begin() + 5));
 }
 
+TEST_F(Training, HoldingNothingOutTrainsOnEverything) {
+  put("one.txt", "twelve chars");
+  const Json summary =
+      succeed(train("run", "--set data.train=one.txt --set data.validation_fraction=0"));
+  EXPECT_EQ(summary["status"], "completed");
+  EXPECT_TRUE(summary["val_loss"].is_null());
+  expect_refusal("loramuon eval run", {"--data"});
+  expect_refusal("loramuon tune tiny.json --out tune --set data.validation_fraction=0",
+                 {"data.validation"});
+}
+
 }  // namespace
 }  // namespace loramuon

@@ -1,0 +1,19 @@
+// Models from the Hugging Face hub, in the cache that its own tools use.
+#pragma once
+
+#include <vector>
+
+#include "data/io/files.h"
+
+namespace loramuon {
+
+// OWNER/NAME or NAME, perhaps with @REVISION.
+bool is_model_id(const std::string& text);
+// The model's folder in the cache, which is named for its commit. What it lacks is downloaded.
+// A `commit` takes the place of the id's revision.
+Path cached_model_folder(const std::string& id, const std::string& commit = "");
+
+// The safetensors files of a model folder. An index cannot name a file outside it.
+std::vector<Path> weight_files(const Path& folder);
+
+}  // namespace loramuon

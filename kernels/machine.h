@@ -1,0 +1,21 @@
+// What only Linux tells: /proc and control groups.
+#pragma once
+
+#include <filesystem>
+#include <optional>
+
+#include "kernels/tensor.h"
+
+namespace loramuon {
+
+// The tightest limits of this process's control groups and of their ancestors, in cgroup v1 or v2.
+struct Quotas {
+  std::optional<Index> memory_bytes, cores;
+};
+// `root` stands for "/".
+Quotas read_quotas(const std::filesystem::path& root = "/");
+
+Index peak_resident_bytes();
+std::filesystem::path program_path();
+
+}  // namespace loramuon
