@@ -1,6 +1,8 @@
 find_package(nlohmann_json 3.10 REQUIRED)
 find_package(ICU REQUIRED COMPONENTS uc i18n)
 find_package(spdlog REQUIRED)
+find_package(ZLIB REQUIRED)
+find_library(ZSTD_LIBRARY zstd REQUIRED)
 find_package(CURL REQUIRED)
 find_package(OpenSSL REQUIRED COMPONENTS Crypto)
 find_library(XXHASH_LIBRARY xxhash REQUIRED)
@@ -8,5 +10,6 @@ find_library(XXHASH_LIBRARY xxhash REQUIRED)
 file(GLOB sources CONFIGURE_DEPENDS */*.cpp)
 add_library(loramuon_data STATIC ${sources})
 target_link_libraries(loramuon_data PUBLIC loramuon_options nlohmann_json::nlohmann_json
-  PRIVATE spdlog::spdlog ICU::uc ICU::i18n CURL::libcurl OpenSSL::Crypto ${XXHASH_LIBRARY})
+  PRIVATE spdlog::spdlog ICU::uc ICU::i18n CURL::libcurl OpenSSL::Crypto ZLIB::ZLIB
+          ${ZSTD_LIBRARY} ${XXHASH_LIBRARY})
 set_target_properties(loramuon_data PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)

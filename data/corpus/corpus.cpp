@@ -1,93 +1,106 @@
 #include "data/corpus/corpus.h"
 
-#include <algorithm>
-
 #include "data/corpus/char_shard.h"
-#include "data/io/json.h"
-#include "data/io/text.h"
+#include "data/io/log.h"
 
 namespace loramuon {
 namespace {
 
-// The loss covers the completion only; a `text` record has no prompt.
-struct Record {
-  std::string prompt, completion;
+// Something that happened to records of one file, to be reported once.
+struct Tally {
+  Index count = 0, first_line = 0;
+
+  void note(bool happened, Index line) {
+    if (happened && count++ == 0) first_line = line;
+  }
+  void report(const DataFile& file, const char* what) const {
+    if (count > 0)
+      warn_once("{}: {} record{} {} (the first on line {})", file.path.string(), count,
+                count == 1 ? "" : "s", what, first_line);
+  }
 };
 
-void read_corpus_text(const Path& path, const std::string& encoding, const TextSink& sink) {
-  const TextSource source{
-      path.string(), encoding,
-      "set data.encoding (--encoding for eval and tokenize) to its encoding, such as windows-1252"};
-  bool has_text = false;
-  decode_text(*open_input(path), source, [&](std::string_view piece) {
-    has_text = has_text || piece.find_first_not_of(" \t\n") != std::string_view::npos;
-    sink(piece);
-  });
-  if (!has_text) throw DataError("{} is empty: give a file with text in it", path.string());
+// Format 1 knew two forms, and tokenized a prompt and its completion apart.
+Content content_in_format_1(const Value& fields) {
+  if (fields.get("prompt").is_text() && fields.get("completion").is_text()) {
+    return {Content::Kind::pair,
+            "pairs",
+            "",
+            fields.get("prompt").text(),
+            fields.get("completion").text(),
+            true};
+  }
+  if (!fields.get("text").is_text())
+    throw ValueError(R"(a run of format 1 reads only "text", or "prompt" and "completion")");
+  return {.kind = Content::Kind::text, .form = "text", .answer = fields.get("text").text()};
 }
 
-Record parse_record(std::string_view line, const std::string& name, Index number) {
-  if (line.starts_with('[')) {
-    throw DataError(
-        "{}: line {} opens a JSON array: write JSON Lines, with one object on each line", name,
-        number);
-  }
-  const Json record = parse_json(line, name, number);
-  const Json& text = member(record, "text");
-  const Json& prompt = member(record, "prompt");
-  const Json& completion = member(record, "completion");
-  if (prompt.is_string() && completion.is_string()) {
-    return {prompt.get<std::string>(), completion.get<std::string>()};
-  }
-  if (text.is_string() && completion.is_null()) return {"", text.get<std::string>()};
-  throw DataError(
-      R"({}: line {}: a record must be an object with the string "text", or the strings "prompt" and "completion")",
-      name, number);
+Example example_in_format_1(const Content& content, const Tokenizer& tokenizer) {
+  Example example{tokenizer.prefix};
+  tokenizer.encode(content.prompt, example.ids);
+  example.targets.resize(example.ids.size());
+  tokenizer.encode(content.answer, example.ids);
+  if (tokenizer.end_token) example.ids.push_back(*tokenizer.end_token);
+  example.targets.resize(example.ids.size(), 1);
+  return example;
 }
 
-void read_records(const Path& path, const std::string& encoding,
-                  const std::function<void(const Record&)>& take) {
-  std::string line;
-  Index number = 0;
-  const auto end_line = [&] {
-    ++number;
-    if (line.find_first_not_of(" \t") != std::string::npos && !line.starts_with("//"))
-      take(parse_record(line, path.string(), number));
-    line.clear();
-  };
-  read_corpus_text(path, encoding, [&](std::string_view piece) {
-    for (std::size_t end = 0; (end = piece.find('\n')) != std::string_view::npos;
-         piece.remove_prefix(end + 1)) {
-      line += piece.substr(0, end);
-      end_line();
+// Returns the count of records that were skipped.
+Index read_contents(const DataFile& file, const FileSettings& settings,
+                    const std::function<void(const Content&, Index line)>& take) {
+  const std::string name = file.path.string();
+  FormReader forms(settings.fields, name);
+  Index records = 0;
+  Tally unanswered;
+  Tally numbers;
+  Tally surrogates;
+  file.read_records([&](const Record& record) {
+    const auto placed = [&](const std::exception& error) {
+      return fmt::format("{}: line {}: {}", name, record.line, error.what());
+    };
+    try {
+      const Content content =
+          settings.as_format_1 ? content_in_format_1(record.fields) : forms.read(record.fields);
+      ++records;
+      unanswered.note(content.kind == Content::Kind::unanswered, record.line);
+      numbers.note(content.had_number, record.line);
+      surrogates.note(record.had_lone_surrogate, record.line);
+      if (content.kind != Content::Kind::unanswered) take(content, record.line);
+    } catch (const TemplateNeeded& error) {
+      throw TemplateNeeded("{}", placed(error));
+    } catch (const DataError& error) {
+      throw DataError("{}", placed(error));
+    } catch (const ValueError& error) {
+      throw DataError("{}", placed(error));
     }
-    line += piece;
   });
-  end_line();
+  if (records == 0)
+    throw DataError(R"({} has no records: add some below any header, or set data.format to "text")",
+                    name);
+  if (2 * unanswered.count > records) {
+    throw DataError(
+        "{}: {} of its {} records would be skipped for a null or empty answer (the first on line "
+        "{}): fill them in, or name other fields in data.fields",
+        name, unanswered.count, records, unanswered.first_line);
+  }
+  unanswered.report(file, "with a null or empty answer or prompt: skipped");
+  numbers.report(file, "with a number or a boolean: read as its text");
+  surrogates.report(file, "with half of a surrogate pair: read as U+FFFD");
+  return unanswered.count;
 }
 
-// Returns the place of the completion in `ids`.
-Index encode_record(const Record& record, const Tokenizer& tokenizer, TokenList& ids) {
-  ids = tokenizer.prefix;
-  tokenizer.encode(record.prompt, ids);
-  const Index completion = std::ssize(ids);
-  tokenizer.encode(record.completion, ids);
-  if (tokenizer.end_token) ids.push_back(*tokenizer.end_token);
-  return completion;
-}
-
-void append_text(const Path& path, const std::string& encoding, const Tokenizer& tokenizer,
+void append_text(const DataFile& file, bool as_format_1, const Tokenizer& tokenizer,
                  TokenStore& tokens) {
   std::string waiting;
-  TokenList ids;
+  bool has_begun = false;
   const auto encode = [&](std::size_t count) {
-    ids.clear();
-    tokenizer.encode(std::string_view(waiting).substr(0, count), ids);
+    const TokenList ids = tokenizer.ids_of(std::string_view(waiting).substr(0, count));
+    if (!std::exchange(has_begun, true) && (as_format_1 || !tokenizer.has_prefix(ids)))
+      tokens.append(tokenizer.prefix);
     tokens.append(ids);
     waiting.erase(0, count);
   };
-  tokens.append(tokenizer.prefix);
-  read_corpus_text(path, encoding, [&](std::string_view piece) {
+  file.read_text([&](std::string_view piece) {
     const std::size_t cut = tokenizer.safe_cut(piece);
     const std::size_t before = waiting.size();
     waiting += piece;
@@ -97,38 +110,44 @@ void append_text(const Path& path, const std::string& encoding, const Tokenizer&
   tokens.append(tokenizer.suffix);
 }
 
-}  // namespace
-
-bool is_json_lines(const Path& path) {
-  std::string extension = path.extension().string();
-  for (char& letter : extension) {
-    letter = static_cast<char>(std::tolower(static_cast<unsigned char>(letter)));
+std::uint32_t hash_of_prompt(const Content& content) {
+  std::string_view prompt = content.answer;
+  for (const Value& message : content.conversation.messages) {
+    if (message.get("role") != Value("user")) continue;
+    prompt = message.get("content").text();
+    break;
   }
-  return extension == ".jsonl" || extension == ".ndjson" || extension == ".json";
+  Checksum checksum;
+  checksum.add(prompt);
+  return static_cast<std::uint32_t>(std::stoull(checksum.hex(), nullptr, 16));
 }
 
-std::vector<std::int32_t> code_points_of(const CorpusFiles& files) {
+}  // namespace
+
+std::vector<std::int32_t> code_points_of(const Corpus& corpus, const TokenizerSpec& spec) {
   std::vector<char> seen(0x110000);
   const auto note = [&](std::string_view text) {
-    for (std::size_t position = 0; position < text.size();) {
+    for (std::size_t position = 0; position < text.size();)
       seen.at(next_code_point(text, position)) = 1;
-    }
   };
-  for (const Path& path : files.paths) {
-    if (is_shard(path)) {
-      const std::vector<std::int32_t> listed = read_shard_characters(path);
+  const auto bytes = make_byte_tokenizer(false);
+  ExampleMaker maker(corpus.example_settings, spec, *bytes);
+  for (const DataFile& file : corpus.files) {
+    if (file.kind == DataFile::Kind::shard) {
+      const std::vector<std::int32_t> listed = read_shard_characters(file.path);
       if (listed.empty()) {
         throw DataError(
             "{0} is a token shard: set data.tokenizer to the tokenizer that wrote it. If that was "
             "char, it needs the {0}.chars.json that `tokenize` writes",
-            path.string());
+            file.path.string());
       }
       for (const std::int32_t code_point : listed) seen.at(code_point) = 1;
-    } else if (is_json_lines(path)) {
-      read_records(path, files.encoding,
-                   [&](const Record& record) { note(record.prompt + record.completion); });
+    } else if (file.has_records()) {
+      read_contents(file, corpus.file_settings, [&](const Content& content, Index /*line*/) {
+        note(maker.text_of(content).text);
+      });
     } else {
-      read_corpus_text(path, files.encoding, note);
+      file.read_text(note);
     }
   }
   std::vector<std::int32_t> code_points;
@@ -138,61 +157,76 @@ std::vector<std::int32_t> code_points_of(const CorpusFiles& files) {
   return code_points;
 }
 
-TokenStore tokenize_files(const CorpusFiles& files, const Tokenizer& tokenizer) {
+TokenStore tokenize_files(const Corpus& corpus, const TokenizerSpec& spec,
+                          const Tokenizer& tokenizer) {
   TokenStore tokens;
-  TokenList ids;
-  for (const Path& path : files.paths) {
-    if (is_shard(path)) {
-      append_shard(path, tokenizer, tokens);
-    } else if (is_json_lines(path)) {
-      read_records(path, files.encoding, [&](const Record& record) {
-        encode_record(record, tokenizer, ids);
-        tokens.append(ids);
+  ExampleMaker maker(corpus.example_settings, spec, tokenizer);
+  const bool as_format_1 = corpus.file_settings.as_format_1;
+  for (const DataFile& file : corpus.files) {
+    if (file.kind == DataFile::Kind::shard) {
+      append_shard(file.path, tokenizer, tokens);
+    } else if (file.has_records()) {
+      read_contents(file, corpus.file_settings, [&](const Content& content, Index /*line*/) {
+        tokens.append(maker.example_of(content).ids);
       });
     } else {
-      append_text(path, files.encoding, tokenizer, tokens);
-      if (tokenizer.end_token && &path != &files.paths.back()) {
+      append_text(file, as_format_1, tokenizer, tokens);
+      Token last = -1;
+      if (tokens.size() > 0 && !as_format_1) tokens.copy(tokens.size() - 1, std::span(&last, 1));
+      if (tokenizer.end_token && &file != &corpus.files.back() && !tokenizer.is_end(last))
         tokens.append(TokenList{*tokenizer.end_token});
-      }
     }
   }
   return tokens;
 }
 
-LoadedCorpus load_corpus(const CorpusFiles& files, const Tokenizer& tokenizer,
-                         Index sequence_length) {
-  const auto record_files = std::count_if(files.paths.begin(), files.paths.end(), is_json_lines);
-  if (record_files == 0) {
-    return {{std::make_shared<TokenStore>(tokenize_files(files, tokenizer)), sequence_length}};
+LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
+                         const Tokenizer& tokenizer, Index sequence_length) {
+  if (!corpus.has_records())
+    return {
+        {std::make_shared<TokenStore>(tokenize_files(corpus, spec, tokenizer)), sequence_length}};
+  if (const auto other = std::ranges::find_if_not(corpus.files, &DataFile::has_records);
+      other != corpus.files.end()) {
+    throw DataError(
+        "one split cannot mix records with running text, such as {}: give it files of one kind",
+        other->path.string());
   }
-  if (record_files < std::ssize(files.paths)) {
-    throw DataError("one split cannot mix JSON Lines with running text: give it files of one kind");
+  LoadedCorpus loaded;
+  ExampleMaker maker(corpus.example_settings, spec, tokenizer);
+  for (const DataFile& file : corpus.files) {
+    Tally cut;
+    Tally too_long;
+    loaded.skipped_examples +=
+        read_contents(file, corpus.file_settings, [&](const Content& content, Index line) {
+          Example example = corpus.file_settings.as_format_1
+                                ? example_in_format_1(content, tokenizer)
+                                : maker.example_of(content);
+          const Index length = std::min(std::ssize(example.ids), sequence_length + 1);
+          const auto targets = example.targets.begin();
+          const bool has_target =
+              length > 1 && std::find(targets + 1, targets + length, 1) != targets + length;
+          too_long.note(!has_target, line);
+          if (!has_target) return;
+          cut.note(length < std::ssize(example.ids), line);
+          example.ids.resize(length);
+          if (loaded.dataset.size() == 0) loaded.form = content.form;
+          if (content.kind == Content::Kind::pair && !corpus.example_settings.chat)
+            loaded.pair_separator = content.joined_as_is ? "" : "\n";
+          loaded.dataset.add(example);
+          loaded.prompts.push_back(hash_of_prompt(content));
+        });
+    cut.report(file, "longer than train.sequence_length: cut");
+    too_long.report(file, "with no target within train.sequence_length: skipped");
+    loaded.cut_examples += cut.count;
+    loaded.skipped_examples += too_long.count;
   }
-
-  LoadedCorpus corpus;
-  const auto tokens = std::make_shared<TokenStore>();
-  std::vector<Sequence> examples;
-  TokenList ids;
-  for (const Path& path : files.paths) {
-    read_records(path, files.encoding, [&](const Record& record) {
-      const Index first_target = std::max<Index>(encode_record(record, tokenizer, ids), 1);
-      const Index length = std::min(std::ssize(ids), sequence_length + 1);
-      if (first_target >= length) {
-        ++corpus.skipped_examples;
-        return;
-      }
-      corpus.cut_examples += length < std::ssize(ids) ? 1 : 0;
-      examples.push_back({tokens->size(), length, first_target});
-      tokens->append(std::span(ids).first(length));
-    });
-  }
-  if (examples.empty()) {
+  if (loaded.dataset.size() == 0) {
     throw DataError(
         "no example in {} has a target within its first {} tokens: raise train.sequence_length",
-        files.paths.front().string(), sequence_length + 1);
+        corpus.files.front().path.string(), sequence_length + 1);
   }
-  corpus.dataset = {tokens, std::move(examples)};
-  return corpus;
+  loaded.turn_end = maker.turn_end();
+  return loaded;
 }
 
 }  // namespace loramuon

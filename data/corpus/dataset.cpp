@@ -3,17 +3,39 @@
 #include <algorithm>
 
 namespace loramuon {
+namespace {
 
-Dataset::Dataset(std::shared_ptr<const TokenStore> tokens, Index window)
+// Examples have each token of their template, so they can outgrow their file.
+constexpr Index kMostExampleBytesInMemory = Index{1} << 25;
+
+}  // namespace
+
+Dataset::Dataset() : tokens_(std::make_shared<TokenStore>()) {
+  tokens_->spill_above(kMostExampleBytesInMemory);
+}
+
+Dataset::Dataset(std::shared_ptr<TokenStore> tokens, Index window)
     : tokens_(std::move(tokens)), window_(window), size_(tokens_->size()) {}
 
-Dataset::Dataset(std::shared_ptr<const TokenStore> tokens, std::vector<Sequence> examples)
-    : tokens_(std::move(tokens)), examples_(std::move(examples)) {}
+void Dataset::add(const Example& example) {
+  examples_.push_back({tokens_->size(), std::ssize(example.ids)});
+  TokenList marked = example.ids;
+  for (std::size_t i = 0; i < marked.size(); ++i)
+    marked[i] = 2 * marked[i] + (i > 0 ? example.targets[i] : 0);
+  tokens_->append(marked);
+}
+
+Dataset Dataset::filtered(const std::function<bool(Index)>& keep) const {
+  Dataset result;
+  result.tokens_ = tokens_;
+  for (Index i = 0; i < size(); ++i) {
+    if (keep(i)) result.examples_.push_back(examples_[i]);
+  }
+  return result;
+}
 
 Dataset Dataset::part(Index begin, Index count) const {
-  if (has_examples()) {
-    return {tokens_, std::vector(examples_.begin() + begin, examples_.begin() + begin + count)};
-  }
+  if (has_examples()) return filtered([&](Index i) { return i >= begin && i < begin + count; });
   Dataset result = *this;
   result.begin_ += begin;
   result.size_ = count;
@@ -25,31 +47,33 @@ Sequence Dataset::row(Index index) const {
   return {begin_ + index * window_, std::min(window_ + 1, size_ - index * window_)};
 }
 
-void Dataset::fill(const Sequence& sequence, std::span<Token> inputs,
-                   std::span<Token> targets) const {
-  const Index count = sequence.length - 1;
-  tokens_->copy(sequence.begin, inputs.first(count));
-  tokens_->copy(sequence.begin + 1, targets.first(count));
-  std::fill(inputs.begin() + count, inputs.end(), 0);
-  std::fill(targets.begin() + count, targets.end(), kNoTarget);
-  std::fill_n(targets.begin(), sequence.first_target - 1, kNoTarget);
+void Dataset::read(const Sequence& sequence, Example& example) const {
+  example.ids.resize(sequence.length);
+  example.targets.assign(sequence.length, 1);
+  example.targets.front() = 0;
+  tokens_->copy(sequence.begin, example.ids);
+  for (Index i = 0; has_examples() && i < sequence.length; ++i) {
+    example.targets[i] = example.ids[i] % 2;
+    example.ids[i] /= 2;
+  }
 }
 
 std::string Dataset::fingerprint() const {
   constexpr Index kPiece = Index{1} << 16;
   Checksum checksum;
-  TokenList piece;
-  const auto add = [&](Index begin, Index count) {
-    piece.resize(count);
-    tokens_->copy(begin, piece);
-    checksum.add(bytes_of<Token>(piece));
-  };
+  Example example;
   for (Index done = 0; done < size_; done += kPiece) {
-    add(begin_ + done, std::min(kPiece, size_ - done));
+    read({begin_ + done, std::min(kPiece, size_ - done)}, example);
+    checksum.add(bytes_of<Token>(example.ids));
   }
-  for (const Sequence& example : examples_) {
-    add(example.begin, example.length);
-    checksum.add(bytes_of<Index>(std::vector{example.length, example.first_target}));
+  for (const Sequence& sequence : examples_) {
+    read(sequence, example);
+    const auto first_target = std::ranges::find(example.targets, 1);
+    checksum.add(bytes_of<Token>(example.ids));
+    checksum.add(bytes_of<Index>(
+        std::vector<Index>{sequence.length, first_target - example.targets.begin()}));
+    if (!std::ranges::is_sorted(example.targets))
+      checksum.add(bytes_of<std::uint8_t>(example.targets));
   }
   return checksum.hex();
 }

@@ -1,5 +1,8 @@
 #pragma once
 
+#include <deque>
+
+#include "data/chat/example.h"
 #include "data/corpus/token_store.h"
 
 namespace loramuon {
@@ -7,23 +10,28 @@ namespace loramuon {
 // A target that is left out of the loss.
 constexpr Token kNoTarget = -1;
 
-// A row of a batch: it predicts the tokens [first_target, length) of a run in the store.
+// A run of tokens in the store. There may be one for every few bytes of a file, hence the packing.
 struct Sequence {
-  Index begin = 0, length = 0, first_target = 1;
+  Index begin : 42 = 0;
+  Index length : 22 = 0;
 };
 
-// Either running text, from which any window may be taken, or separate examples. An example has a
-// row of the batch to itself, so it never attends to another.
+// Either running text, from which any window may be taken, or separate examples, none of which
+// attends to another.
 class Dataset {
  public:
-  Dataset() = default;
-  Dataset(std::shared_ptr<const TokenStore> tokens, Index window);
-  Dataset(std::shared_ptr<const TokenStore> tokens, std::vector<Sequence> examples);
+  // Of no examples yet.
+  Dataset();
+  Dataset(std::shared_ptr<TokenStore> tokens, Index window);
+
+  void add(const Example& example);
+  // The examples for which keep(index) holds.
+  Dataset filtered(const std::function<bool(Index)>& keep) const;
+  Dataset part(Index begin, Index count) const;
 
   bool has_examples() const { return window_ == 0; }
   // Tokens of running text, or examples.
   Index size() const { return has_examples() ? std::ssize(examples_) : size_; }
-  Dataset part(Index begin, Index count) const;
 
   // What training draws from: every window, or every example.
   Index choices() const { return has_examples() ? size() : size_ - window_; }
@@ -36,14 +44,27 @@ class Dataset {
   }
   Sequence row(Index index) const;
 
-  // Writes one row, padded to the length of the spans.
-  void fill(const Sequence& sequence, std::span<Token> inputs, std::span<Token> targets) const;
+  // Reuses the memory of `example`. Nothing predicts the first id.
+  void read(const Sequence& sequence, Example& example) const;
+  // Inputs and next tokens, padded.
+  Index fill(const Sequence& sequence, std::span<Token> inputs, std::span<Token> targets) const {
+    thread_local Example example;
+    read(sequence, example);
+    std::ranges::fill(inputs, 0);
+    std::ranges::fill(targets, kNoTarget);
+    for (Index i = 0; i + 1 < sequence.length && i < std::ssize(inputs); ++i) {
+      inputs[i] = example.ids[i];
+      if (example.targets[i + 1] != 0) targets[i] = example.ids[i + 1];
+    }
+    return std::ranges::count(example.targets, 1);
+  }
+
   // The same for equal contents, however the files were named or encoded.
   std::string fingerprint() const;
 
  private:
-  std::shared_ptr<const TokenStore> tokens_;
-  std::vector<Sequence> examples_;
+  std::shared_ptr<TokenStore> tokens_;  // of examples: twice the id, plus 1 for a target
+  std::deque<Sequence> examples_;
   Index window_ = 0, begin_ = 0, size_ = 0;
 };
 

@@ -43,10 +43,10 @@ std::string packed(std::span<const Token> ids, Index width) {
   return bytes;
 }
 
-void unpack(const TokenStore::Block& block, Index begin, std::span<Token> out) {
-  with_type_of(block.width, [&]<class T>(T id) {
+void unpack(const char* bytes, Index width, std::span<Token> out) {
+  with_type_of(width, [&]<class T>(T id) {
     for (std::size_t i = 0; i < out.size(); ++i) {
-      std::memcpy(&id, block.bytes.get() + (begin + i) * sizeof id, sizeof id);
+      std::memcpy(&id, bytes + i * sizeof id, sizeof id);
       out[i] = static_cast<Token>(id);
     }
   });
@@ -67,7 +67,25 @@ void TokenStore::store_pending() {
   const auto owner = std::make_shared<const std::string>(packed(pending_, width));
   const Index count = std::ssize(pending_);
   pending_.clear();
-  append(Block{{owner, owner->data()}, width, count});
+  const Index offset = spilled_;
+  append(spill(*owner) ? Block{nullptr, width, count, offset}
+                       : Block{{owner, owner->data()}, width, count});
+}
+
+bool TokenStore::spill(const std::string& bytes) {
+  if ((bytes_left_ -= std::ssize(bytes)) >= 0) return false;
+  try {
+    if (!scratch_) {
+      create_directories(user_cache() / "loramuon");
+      scratch_ = std::make_shared<File>(user_cache() / "loramuon", File::Mode::scratch);
+    }
+    scratch_->write_at(spilled_, bytes);
+  } catch (const std::system_error&) {  // memory will do
+    bytes_left_ = std::numeric_limits<Index>::max();
+    return false;
+  }
+  spilled_ += std::ssize(bytes);
+  return true;
 }
 
 void TokenStore::append(Block block) {
@@ -82,7 +100,11 @@ void TokenStore::copy(Index begin, std::span<Token> out) const {
     const Index block =
         std::upper_bound(starts_.begin(), starts_.end(), begin) - starts_.begin() - 1;
     const Index count = std::min(std::ssize(out), starts_[block] + blocks_[block].count - begin);
-    unpack(blocks_[block], begin - starts_[block], out.first(count));
+    const auto& [bytes, width, whole, offset] = blocks_[block];
+    const Index skipped = (begin - starts_[block]) * width;
+    std::string fetched(bytes ? 0 : count * width, '\0');
+    if (!bytes && scratch_) scratch_->read_at(offset + skipped, fetched);
+    unpack(bytes ? bytes.get() + skipped : fetched.data(), width, out.first(count));
     out = out.subspan(count);
     begin += count;
   }

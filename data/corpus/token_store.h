@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <limits>
 
 #include "data/tokenizer/tokenizer.h"
 
@@ -12,7 +13,11 @@ class TokenStore {
   struct Block {
     std::shared_ptr<const char> bytes;
     Index width = 0, count = 0;
+    Index offset = 0;  // in the scratch file, if there are no bytes
   };
+
+  // From `bytes` on, new blocks go to a scratch file in the user's cache, where that can be made.
+  void spill_above(Index bytes) { bytes_left_ = bytes; }
 
   Index size() const { return stored_ + std::ssize(pending_); }
   void append(std::span<const Token> ids);
@@ -23,11 +28,14 @@ class TokenStore {
 
  private:
   void store_pending();
+  bool spill(const std::string& bytes);
 
   std::vector<Block> blocks_;
   std::vector<Index> starts_;
   Index stored_ = 0;
   TokenList pending_;
+  Index bytes_left_ = std::numeric_limits<Index>::max(), spilled_ = 0;
+  std::shared_ptr<File> scratch_;
 };
 
 // llm.c's shards: 256 int32 (magic, version, count), then uint16 or uint32 ids.

@@ -16,8 +16,8 @@ class CsvParser {
   using Row = std::vector<std::string>;
   using RowSink = std::function<void(Row& row, Index line)>;
 
-  CsvParser(char delimiter, std::string name, RowSink sink)
-      : delimiter_(delimiter), name_(std::move(name)), sink_(std::move(sink)) {}
+  CsvParser(char delimiter, std::string name, RowSink sink, Index first_line = 1)
+      : delimiter_(delimiter), name_(std::move(name)), sink_(std::move(sink)), line_(first_line) {}
 
   void add(std::string_view piece);
   void finish();
@@ -32,7 +32,7 @@ class CsvParser {
   char delimiter_;
   std::string name_, pending_;
   RowSink sink_;
-  Index line_ = 1;
+  Index line_;
   bool finished_ = false;
 };
 

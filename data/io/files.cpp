@@ -20,6 +20,7 @@ Path partial_name(const Path& target) { return Path(target) += ".partial"; }
 
 int flags_of(File::Mode mode) {
   if (mode == File::Mode::read) return O_RDONLY;
+  if (mode == File::Mode::scratch) return O_RDWR | O_TMPFILE;
   return O_WRONLY | O_CREAT | (mode == File::Mode::append ? O_APPEND : O_TRUNC);
 }
 
@@ -109,6 +110,10 @@ void File::write(std::string_view bytes) {
 
 void File::write_at(Index offset, std::string_view bytes) {
   if (pwrite(descriptor_, bytes.data(), bytes.size(), offset) != std::ssize(bytes)) fail("write");
+}
+
+void File::read_at(Index offset, std::span<char> bytes) const {
+  if (pread(descriptor_, bytes.data(), bytes.size(), offset) != std::ssize(bytes)) fail("read");
 }
 
 void File::sync() {

@@ -34,7 +34,8 @@ std::string_view bytes_of(std::span<const T> values) {
 // An open file whose every failure, a full disk too, throws std::system_error with its path.
 class File {
  public:
-  enum class Mode : std::uint8_t { read, replace, append };
+  // A scratch file has no name: the path is its folder.
+  enum class Mode : std::uint8_t { read, replace, append, scratch };
 
   File(Path path, Mode mode);
   File(const File&) = delete;
@@ -43,6 +44,7 @@ class File {
 
   void write(std::string_view bytes);
   void write_at(Index offset, std::string_view bytes);
+  void read_at(Index offset, std::span<char> bytes) const;
   void sync();
   // False if another process holds the lock. It ends with the file, or with the process.
   bool try_lock();

@@ -1,9 +1,11 @@
 #include "data/io/safetensors.h"
 
+#include <array>
 #include <bit>
 #include <cmath>
 #include <cstring>
 
+#include "data/io/half.h"
 #include "data/io/json.h"
 
 namespace loramuon {
@@ -15,12 +17,15 @@ constexpr Index kLengthBytes = 8;
 // The checksum is taken with its own digits set to zero.
 constexpr std::string_view kChecksumKey = R"("checksum":")";
 
-float from_half(std::uint16_t bits) {
-  const std::uint32_t magnitude = (bits & 0x7fffU) << 13U;
-  const bool finite = (bits & 0x7c00U) != 0x7c00U;
-  const float value = finite ? std::bit_cast<float>(magnitude) * 0x1p112F
-                             : std::bit_cast<float>(magnitude | 0x7f800000U);
-  return (bits & 0x8000U) != 0 ? -value : value;
+std::vector<std::uint16_t> narrowed(const std::vector<float>& values, FloatType type,
+                                    const std::string& name) {
+  std::vector<std::uint16_t> halves(values.size());
+  std::ranges::transform(values, halves.begin(), type == FloatType::f16 ? to_half : to_bfloat);
+  if (type == FloatType::f16 &&
+      std::ranges::any_of(halves, [](std::uint16_t bits) { return std::isinf(from_half(bits)); })) {
+    throw DataError("{} has values that are too large for f16: use bf16", name);
+  }
+  return halves;
 }
 
 Index whole_number(const Json& value) {
@@ -118,8 +123,7 @@ std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape&
     throw DataError("cannot read {} from {}", tensor, name_);
   }
   for (std::size_t i = 0; i < halves.size(); ++i) {
-    values[i] =
-        is_half ? from_half(halves[i]) : std::bit_cast<float>(std::uint32_t{halves[i]} << 16U);
+    values[i] = is_half ? from_half(halves[i]) : from_bfloat(halves[i]);
   }
   return values;
 }
@@ -151,15 +155,17 @@ void SafetensorsFile::verify_checksum() const {
 }
 
 void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tensors,
-                       Metadata metadata, const Path& backup) {
+                       Metadata metadata, const Path& backup, FloatType type) {
   metadata["checksum"] = std::string(Checksum::kDigits, '0');
   Json index = {{"__metadata__", metadata}};
   Index offset = 0;
   for (const TensorToWrite& tensor : tensors) {
-    Index bytes = sizeof(float);
+    Index bytes = type == FloatType::f32 ? 4 : 2;
     for (const Index extent : tensor.shape) bytes *= extent;
     index[tensor.name] = {
-        {"dtype", "F32"}, {"shape", tensor.shape}, {"data_offsets", {offset, offset + bytes}}};
+        {"dtype", std::array{"F32", "F16", "BF16"}.at(static_cast<std::size_t>(type))},
+        {"shape", tensor.shape},
+        {"data_offsets", {offset, offset + bytes}}};
     offset += bytes;
   }
   std::string header = to_text(index);
@@ -174,7 +180,13 @@ void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tenso
   };
   file.write(bytes_of(std::span(&length, 1)));
   write(header);
-  for (const TensorToWrite& tensor : tensors) write(bytes_of<float>(tensor.values()));
+  for (const TensorToWrite& tensor : tensors) {
+    if (type == FloatType::f32) {
+      write(bytes_of<float>(tensor.values()));
+    } else {
+      write(bytes_of<std::uint16_t>(narrowed(tensor.values(), type, tensor.name)));
+    }
+  }
   file.write_at(kLengthBytes + static_cast<Index>(header.find(kChecksumKey) + kChecksumKey.size()),
                 checksum.hex());
   file.commit(backup);

@@ -55,8 +55,10 @@ struct TensorToWrite {
   std::function<std::vector<float>()> values;
 };
 
-// Writes fp32 tensors atomically, with a checksum of the whole file in the metadata.
+enum class FloatType : std::uint8_t { f32, f16, bf16 };
+
+// Writes tensors atomically, with a checksum of the whole file in the metadata.
 void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tensors,
-                       Metadata metadata, const Path& backup = {});
+                       Metadata metadata, const Path& backup = {}, FloatType type = FloatType::f32);
 
 }  // namespace loramuon

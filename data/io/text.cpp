@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cstring>
 #include <sstream>
 
 namespace loramuon {
@@ -27,7 +28,7 @@ Converter open_converter(const std::string& encoding) {
 
 std::string detect_encoding(std::string_view start, const TextSource& source) {
   for (const std::string_view magic :
-       {"\x1f\x8b"sv, "PK\x03\x04"sv, "\x28\xb5\x2f\xfd"sv, "\xfd\x37zXZ"sv}) {
+       {"\x1f\x8b"sv, "PK\x03\x04"sv, "\x28\xb5\x2f\xfd"sv, "\xfd\x37zXZ"sv, "BZh91AY"sv}) {
     if (start.starts_with(magic)) {
       throw DataError("{} is a compressed binary file, not text: unpack it first", source.name);
     }
@@ -73,8 +74,10 @@ class LineCleaner {
   void finish() { pass_on(pending_.size()); }
   Index line() const { return line_ + std::count(pending_.begin(), pending_.end(), '\n'); }
   [[noreturn]] void fail_as_binary() const {
-    throw DataError("{} is a binary file, not text (it holds zero bytes): give a plain text file",
-                    source_.name);
+    throw DataError(
+        "{} is a binary file, not text (it holds zero bytes): give a plain text file. Token ids "
+        "need the header that `loramuon tokenize` writes",
+        source_.name);
   }
 
  private:
@@ -164,6 +167,12 @@ std::string lower_case(std::string text) {
     if (letter >= 'A' && letter <= 'Z') letter += 'a' - 'A';
   }
   return text;
+}
+
+std::size_t find_text(std::string_view text, std::string_view part) {
+  if (part.empty() || text.empty()) return text.find(part);
+  const void* found = memmem(text.data(), text.size(), part.data(), part.size());
+  return found != nullptr ? static_cast<const char*>(found) - text.data() : std::string_view::npos;
 }
 
 }  // namespace loramuon

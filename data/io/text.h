@@ -24,6 +24,8 @@ bool is_known_encoding(const std::string& encoding);
 std::int32_t next_code_point(std::string_view text, std::size_t& position);
 void append_utf8(std::string& text, std::int32_t code_point);
 bool is_utf8(std::string_view text);
+// As string_view::find, but in linear time whatever the texts.
+std::size_t find_text(std::string_view text, std::string_view part);
 // Of the ASCII letters only.
 std::string lower_case(std::string text);
 

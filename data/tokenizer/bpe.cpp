@@ -1,8 +1,10 @@
 // Byte-level BPE, as Hugging Face's `tokenizers` runs it: added tokens, then NFC, then the
 // splitting rules, then merges within each piece.
 #include <array>
+#include <mutex>
 #include <queue>
 #include <unordered_map>
+#include <unordered_set>
 
 #include "data/io/json.h"
 #include "data/io/text.h"
@@ -13,6 +15,7 @@ namespace loramuon {
 namespace {
 
 constexpr Token kLargestId = 1 << 24;
+constexpr std::size_t kMostRecentBytes = 1 << 19;  // of the words whose ids are remembered
 constexpr const char* kGpt2Rule =
     R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
 
@@ -74,6 +77,11 @@ class BpeTokenizer final : public Tokenizer {
     const auto found = texts_.find(id);
     return found != texts_.end() ? found->second : "";
   }
+
+  std::string normalized(std::string_view text) const override {
+    return composes_ ? to_nfc(text) : std::string(text);
+  }
+  bool is_added(Token id) const override { return added_ids_.contains(id); }
 
   std::size_t safe_cut(std::string_view text) const override {
     return added_spans_words_ ? 0 : last_word_end(text);
@@ -175,6 +183,7 @@ class BpeTokenizer final : public Tokenizer {
     const Added added{token.at("content").get<std::string>(), read_id(token.at("id"))};
     name_token(added.id, added.text);
     if (added.text.empty()) return;
+    added_ids_.insert(added.id);
     added_[static_cast<unsigned char>(added.text.front())].push_back(added);
     added_spans_words_ |= last_word_end(added.text) > 0;
   }
@@ -207,10 +216,17 @@ class BpeTokenizer final : public Tokenizer {
     const std::string composed = composes_ ? to_nfc(text) : "";
     std::vector<std::string_view> words = {composes_ ? composed : text};
     for (const Splitter& splitter : splitters_) words = splitter.split(words);
-    std::unordered_map<std::string_view, TokenList> seen;
+    const std::lock_guard lock(mutex_);
     for (const std::string_view word : words) {
-      const auto [entry, fresh] = seen.try_emplace(word);
-      if (fresh) entry->second = merged(word);
+      if (recent_bytes_ > kMostRecentBytes) {
+        recent_words_.clear();
+        recent_bytes_ = 0;
+      }
+      const auto [entry, fresh] = recent_words_.try_emplace(std::string(word));
+      if (fresh) {
+        entry->second = merged(word);
+        recent_bytes_ += word.size();
+      }
       ids.insert(ids.end(), entry->second.begin(), entry->second.end());
     }
   }
@@ -267,7 +283,11 @@ class BpeTokenizer final : public Tokenizer {
   std::array<Token, 256> byte_ids_{};
   std::unordered_map<Index, Merge> merges_;
   std::array<std::vector<Added>, 256> added_;  // by first byte
+  std::unordered_set<Token> added_ids_;
   std::vector<Splitter> splitters_;
+  mutable std::mutex mutex_;
+  mutable std::unordered_map<std::string, TokenList> recent_words_;
+  mutable std::size_t recent_bytes_ = 0;
   bool composes_ = false, byte_level_ = false, whole_words_first_ = false,
        added_spans_words_ = false;
 };

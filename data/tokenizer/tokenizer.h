@@ -35,11 +35,24 @@ class Tokenizer {
   // The last place, 0 if there is none, where text that will go on can be cut without changing ids.
   virtual std::size_t safe_cut(std::string_view text) const { return text.size(); }
 
+  // The text that the ids spell.
+  virtual std::string normalized(std::string_view text) const { return std::string(text); }
+  // Whether it is found whole in a text, before any splitting, as markers are.
+  virtual bool is_added(Token /*id*/) const { return false; }
+
   // What the tokenizer itself puts around a text, such as Llama 3's begin token.
   TokenList prefix, suffix;
   std::optional<Token> end_token;  // follows a document
   TokenList other_end_tokens;
 
+  bool has_prefix(const TokenList& ids) const {
+    return std::ranges::mismatch(prefix, ids).in1 == prefix.end();
+  }
+  TokenList end_tokens() const {
+    TokenList all = other_end_tokens;
+    if (end_token) all.insert(all.begin(), *end_token);
+    return all;
+  }
   // Whether generation stops at it.
   bool is_end(Token id) const {
     return id == end_token || std::ranges::find(other_end_tokens, id) != other_end_tokens.end();

@@ -21,12 +21,14 @@ struct Arguments {
 
   bool resume = false, dry_run = false, best = false, no_profile = false, no_graph = false;
   std::optional<Index> stop_after;
-  std::vector<std::string> data, reuse;
-  std::string encoding, format, tokenizer, logits, known;
+  std::vector<std::string> data, validation, reuse;
+  std::string encoding, format, dtype, tokenizer, logits, known;
 
-  std::string prompt;
-  Index tokens = 256, top_k = 0, seed = 0;
-  double temperature = 1;
+  std::optional<std::string> prompt;
+  std::optional<std::string> system;
+  std::optional<Index> tokens, top_k, rank;
+  std::optional<double> temperature, top_p, epochs;
+  Index seed = 0, examples = 3;
 
   Index bench_steps = 10, jobs = 0;
   std::optional<Index> proxy_rank, proxy_width, proxy_steps, proxy_batch;
@@ -41,6 +43,9 @@ struct Invocation {
   std::unique_ptr<Device> open_device() const;
 };
 
+ExitStatus run_finetune(const Invocation& call);
+ExitStatus run_chat(const Invocation& call);
+ExitStatus run_inspect(const Invocation& call);
 ExitStatus run_train(const Invocation& call);
 ExitStatus run_plan(const Invocation& call);
 ExitStatus run_eval(const Invocation& call);

@@ -95,6 +95,12 @@ void print_result(const Invocation& call, const Json& result) {
   print_lines(result, 0);
 }
 
+void stream_text(const Invocation& call, std::string_view text) {
+  if (call.arguments.json || !call.processes.is_leader()) return;
+  std::fwrite(text.data(), 1, text.size(), stdout);
+  std::fflush(stdout);
+}
+
 std::string shell_word(const std::string& word) {
   const auto is_plain = [](char letter) {
     return std::isalnum(static_cast<unsigned char>(letter)) != 0 ||

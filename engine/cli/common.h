@@ -12,6 +12,9 @@ Config load_config(const Invocation& call, const Path& run = {});
 // On standard output, from the leader: one JSON object with --json, otherwise indented lines.
 void print_result(const Invocation& call, const Json& result);
 
+// Generated text as it comes, unless --json is to have the output.
+void stream_text(const Invocation& call, std::string_view text);
+
 // As a shell must be given it.
 std::string shell_word(const std::string& word);
 

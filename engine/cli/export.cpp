@@ -1,3 +1,4 @@
+#include "data/chat/chat_template.h"
 #include "engine/cli/common.h"
 #include "engine/exchange/merged.h"
 #include "engine/exchange/peft.h"
@@ -6,6 +7,25 @@
 #include "engine/run/weights.h"
 
 namespace loramuon {
+
+namespace {
+
+// Other tools know one usual template, and nothing of data.system.
+TokenizerSpec exported_tokenizer(const ModelSpec& spec) {
+  TokenizerSpec tokenizer = spec.tokenizer_spec;
+  if (const auto plain = tokenizer.chat_templates.extract("plain"))
+    tokenizer.chat_templates.emplace("default", plain.mapped());
+  for (auto& [name, source] : tokenizer.chat_templates)
+    source = with_system_prompt(source, spec.config.data.system);
+  return tokenizer;
+}
+
+FloatType float_type(const std::string& name) {
+  if (name == "f16") return FloatType::f16;
+  return name == "bf16" ? FloatType::bf16 : FloatType::f32;
+}
+
+}  // namespace
 
 ExitStatus run_export(const Invocation& call) {
   const Arguments& arguments = call.arguments;
@@ -32,8 +52,14 @@ ExitStatus run_export(const Invocation& call) {
                            spec.config.lora.alpha.value_or(spec.adapters.rank),
                            weights,
                            frozen_base ? &*frozen_base : nullptr,
-                           spec.tokenizer_spec};
-  (arguments.format == "peft" ? export_peft : export_merged)(model, arguments.out);
+                           exported_tokenizer(spec)};
+  if (arguments.format == "peft") {
+    if (float_type(arguments.dtype) != FloatType::f32)
+      throw InputError("a PEFT adapter is written as f32: leave --dtype out");
+    export_peft(model, arguments.out);
+  } else {
+    export_merged(model, arguments.out, float_type(arguments.dtype));
+  }
   print_result(call, with_step({{"format", arguments.format}, {"folder", arguments.out}}, saved));
   return kDone;
 }

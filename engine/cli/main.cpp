@@ -20,10 +20,13 @@ class CommandLine {
     app_.require_subcommand(1);
     app_.footer(
         "Examples:\n"
+        "  loramuon finetune HuggingFaceTB/SmolLM2-135M-Instruct mine.jsonl --out runs/mine\n"
+        "  loramuon chat runs/mine\n"
         "  loramuon train configs/paper/rank32.json --out runs/rank32\n"
         "  loramuon sample runs/rank32 --prompt ROMEO: --tokens 200\n"
         "  mpirun -np 8 loramuon train configs/paper/dense.json --out runs/dense\n"
         "Exit status: 0 done, 2 bad usage, config or data, 3 diverged, 1 anything else.");
+    declare_finetuning();
     declare_training();
     declare_searches();
     declare_model_tools();
@@ -50,7 +53,7 @@ class CommandLine {
          {&values_.input, &values_.out, &values_.tokenizer, &values_.logits, &values_.known}) {
       *path = expand_home(*path);
     }
-    for (auto* paths : {&values_.data, &values_.reuse}) {
+    for (auto* paths : {&values_.data, &values_.validation, &values_.reuse}) {
       for (std::string& path : *paths) path = expand_home(path);
     }
   }
@@ -82,15 +85,64 @@ class CommandLine {
     to.add_option("--encoding", values_.encoding, "The code page of a file that is not Unicode");
   }
 
+  void takes_steps(CLI::App& to) {
+    writes_folder(to);
+    to.add_flag("--no-graph", values_.no_graph,
+                "On a GPU, launch each operation instead of replaying a graph");
+    to.add_option("--stop-after", values_.stop_after, "Checkpoint and exit after this step")
+        ->check(count_);
+  }
+
+  void generates(CLI::App& to) {
+    reads_weights(to);
+    to.add_option("--tokens", values_.tokens, "The most tokens to add")->check(count_);
+    to.add_option("--temperature", values_.temperature, "0 is greedy")->check(CLI::Range(0.0, 1e6));
+    to.add_option("--top-k", values_.top_k, "Choose among this many; 0 is all")->check(count_);
+    to.add_option("--top-p", values_.top_p, "Choose among the likeliest that make up this much")
+        ->check(CLI::Range(0.0, 1.0));
+    to.add_option("--seed", values_.seed, "Seeds the choices");
+  }
+
+  void declare_finetuning() {
+    CLI::App& finetune =
+        command("finetune", run_finetune, "Fine-tune a model on your files, with no config",
+                "HuggingFaceTB/SmolLM2-135M-Instruct mine.jsonl --out runs/mine", "MODEL");
+    finetune.add_option("DATA", values_.data, "Files, folders or patterns")->required();
+    takes_steps(finetune);
+    finetune.get_option("--out")->required(false);
+    finetune
+        .add_option("--rank", values_.rank,
+                    "The adapters' rank (default: 16); 0 trains every weight")
+        ->check(count_);
+    finetune.add_option("--epochs", values_.epochs, "Passes over the data (default: by its size)");
+    finetune
+        .add_option("--validation", values_.validation,
+                    "A file to validate on (default: hold some out)")
+        ->allow_extra_args(false);
+    finetune.add_option("--system", values_.system, "A system prompt for examples that have none");
+    finetune.add_flag("--dry-run", values_.dry_run,
+                      "Show the data and the plan, and train nothing");
+    reads_text(finetune);
+
+    CLI::App& chat = command("chat", run_chat, "Talk to a run or a model", "runs/mine", "RUN");
+    chat.add_option("--prompt", values_.prompt, "Answer this one message, and exit");
+    chat.add_option("--system", values_.system, "The system prompt (default: the run's)");
+    generates(chat);
+
+    CLI::App& inspect =
+        command("inspect", run_inspect, "Show the training data as the model will see it",
+                "runs/mine/config.json --examples 5", "CONFIG");
+    for (CLI::App* shower : {&finetune, &inspect}) {
+      shower->add_option("--examples", values_.examples, "How many examples to show")
+          ->check(count_);
+    }
+  }
+
   void declare_training() {
     CLI::App& train =
         command("train", run_train, "Train a model",
                 "configs/paper/rank32.json --out runs/a --set optimizer.lr=0.05", "CONFIG");
-    writes_folder(train);
-    train.add_flag("--no-graph", values_.no_graph,
-                   "On a GPU, launch each operation instead of replaying a graph");
-    train.add_option("--stop-after", values_.stop_after, "Checkpoint and exit after this step")
-        ->check(count_);
+    takes_steps(train);
     command("plan", run_plan, "Show steps, FLOPs and memory without training",
             "configs/paper/rank2.json --json", "CONFIG");
     CLI::App& bench = command("bench", run_bench, "Time training steps and their operations",
@@ -136,11 +188,7 @@ class CommandLine {
     CLI::App& sample = command("sample", run_sample, "Generate text",
                                "runs/a --prompt ROMEO: --tokens 200 --temperature 0.8", "RUN");
     sample.add_option("--prompt", values_.prompt, "The text to continue");
-    sample.add_option("--tokens", values_.tokens, "Tokens to add")->check(count_);
-    sample.add_option("--temperature", values_.temperature, "0 is greedy")
-        ->check(CLI::Range(0.0, 1e6));
-    sample.add_option("--top-k", values_.top_k, "Choose among this many; 0 is all")->check(count_);
-    sample.add_option("--seed", values_.seed, "Seeds the choices");
+    generates(sample);
     sample.add_option("--logits", values_.logits,
                       "Also write the logits after each prompt token to this safetensors file");
     CLI::App& exporter = command("export", run_export, "Write a PEFT adapter or a merged model",
@@ -148,8 +196,10 @@ class CommandLine {
     exporter.add_option("--format", values_.format, "What to write")
         ->required()
         ->check(CLI::IsMember({"peft", "merged"}));
+    exporter.add_option("--dtype", values_.dtype, "How the weights are stored (default: f32)")
+        ->check(CLI::IsMember({"f32", "bf16", "f16"}));
     exporter.add_option("--out", values_.out, "A new folder")->required();
-    for (CLI::App* reader : {&eval, &sample, &exporter}) reads_weights(*reader);
+    for (CLI::App* reader : {&eval, &exporter}) reads_weights(*reader);
     CLI::App& tokenize = command("tokenize", run_tokenize, "Turn text into ids or a token shard",
                                  "--tokenizer gpt2/tokenizer.json a.txt --out a.bin", "FILE");
     tokenize

@@ -1,8 +1,6 @@
 #include "data/io/text.h"
 #include "engine/cli/common.h"
-#include "engine/infer/generator.h"
-#include "engine/infer/sampling.h"
-#include "kernels/random.h"
+#include "engine/infer/answer.h"
 
 namespace loramuon {
 namespace {
@@ -10,8 +8,9 @@ namespace {
 // With nothing to go on, start as a new document or a new line would.
 TokenList prompt_tokens(const Tokenizer& tokenizer, const std::string& prompt) {
   if (!is_utf8(prompt)) throw InputError("--prompt is not valid UTF-8");
-  TokenList tokens = tokenizer.prefix;
-  tokenizer.encode(prompt, tokens);
+  TokenList tokens = tokenizer.ids_of(prompt);
+  if (!tokenizer.has_prefix(tokens))
+    tokens.insert(tokens.begin(), tokenizer.prefix.begin(), tokenizer.prefix.end());
   for (Token id = 0; tokens.empty() && !tokenizer.end_token && id < tokenizer.size(); ++id) {
     if (tokenizer.decode(id) == "\n") tokens = {id};
   }
@@ -19,8 +18,7 @@ TokenList prompt_tokens(const Tokenizer& tokenizer, const std::string& prompt) {
   return tokens;
 }
 
-// Returns the last row, which is what sampling goes on from.
-std::vector<float> write_logits(Generator& generator, const TokenList& prompt, const Path& path) {
+void write_logits(Generator& generator, const TokenList& prompt, const Path& path) {
   std::vector<float> all;
   std::vector<float> row;
   for (const Token token : prompt) {
@@ -29,7 +27,6 @@ std::vector<float> write_logits(Generator& generator, const TokenList& prompt, c
   }
   write_safetensors(path, {{"logits", {std::ssize(prompt), std::ssize(row)}, [&] { return all; }}},
                     {});
-  return row;
 }
 
 }  // namespace
@@ -38,31 +35,22 @@ ExitStatus run_sample(const Invocation& call) {
   const Arguments& arguments = call.arguments;
   const SavedModel saved = open_saved_model(arguments.input, arguments.overrides, arguments.best);
   const Tokenizer& tokenizer = *saved.spec.tokenizer;
-  const TokenList prompt = prompt_tokens(tokenizer, arguments.prompt);
+  const TokenList prompt = prompt_tokens(tokenizer, arguments.prompt.value_or(""));
+  const AnswerSettings settings{arguments.tokens.value_or(256),
+                                {arguments.temperature.value_or(1), arguments.top_k.value_or(0),
+                                 arguments.top_p.value_or(1)}};
   const auto device = call.open_device();
-  Generator generator(*device, saved, std::ssize(prompt) + arguments.tokens);
-  std::vector<float> logits = arguments.logits.empty()
-                                  ? generator.feed(prompt)
-                                  : write_logits(generator, prompt, arguments.logits);
-
-  std::string text;
-  const auto emit = [&](const std::string& piece) {
-    text += piece;
-    if (arguments.json || !call.processes.is_leader()) return;
-    std::fwrite(piece.data(), 1, piece.size(), stdout);
-    std::fflush(stdout);
-  };
-  emit(arguments.prompt);
+  Generator generator(*device, saved, std::ssize(prompt) + settings.most_tokens);
+  if (!arguments.logits.empty()) write_logits(generator, prompt, arguments.logits);
+  const TextSink show = [&](std::string_view piece) { stream_text(call, piece); };
+  show(arguments.prompt.value_or(""));
   Random random(arguments.seed, "sample");
-  TokenList ids;
-  while (std::ssize(ids) < arguments.tokens) {
-    if (!ids.empty()) logits = generator.feed({ids.back()});
-    ids.push_back(pick_token(logits, {arguments.temperature, arguments.top_k}, random.uniform()));
-    if (tokenizer.is_end(ids.back())) break;
-    emit(tokenizer.decode(ids.back()));
-  }
-  if (arguments.json) print_result(call, with_step({{"text", text}, {"ids", ids}}, saved));
-  emit("\n");
+  const Answer answer = continue_prompt(generator, tokenizer, prompt, settings, random, show);
+  if (arguments.json)
+    print_result(call, with_step({{"text", arguments.prompt.value_or("") + answer.text},
+                                  {"ids", answer.ids}},
+                                 saved));
+  show("\n");
   return kDone;
 }
 

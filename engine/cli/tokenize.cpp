@@ -5,15 +5,15 @@ namespace loramuon {
 
 ExitStatus run_tokenize(const Invocation& call) {
   const Arguments& arguments = call.arguments;
-  const CorpusFiles files{{arguments.input}, arguments.encoding};
+  const Corpus files({arguments.input}, {.encoding = arguments.encoding});
   TokenizerSpec spec{.kind = arguments.tokenizer};
-  if (spec.kind == "char") spec.code_points = code_points_of(files);
+  if (spec.kind == "char") spec.code_points = code_points_of(files, spec);
   if (spec.kind != "char" && spec.kind != "byte") spec = TokenizerSpec::of_bpe(arguments.tokenizer);
   if (exists(Path(arguments.out)) && !is_shard(arguments.out)) {
     throw InputError("{} exists and is not a shard: choose another --out", arguments.out);
   }
   const auto tokenizer = spec.make();
-  const TokenStore tokens = tokenize_files(files, *tokenizer);
+  const TokenStore tokens = tokenize_files(files, spec, *tokenizer);
   Json result = {{"tokens", tokens.size()}};
   if (arguments.out.empty()) {
     TokenList ids(tokens.size());

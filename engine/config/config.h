@@ -4,16 +4,29 @@
 #include <string>
 #include <vector>
 
+#include "data/corpus/data_file.h"
+#include "data/corpus/example_maker.h"
 #include "kernels/operations.h"
 #include "optim/settings.h"
 
 namespace loramuon {
+
+enum class HoldOut : std::uint8_t { end, random };
 
 struct DataConfig {
   std::vector<std::string> train, validation;
   double validation_fraction = 0.1;
   std::string tokenizer;  // "char", "byte", "pretrained" or a path
   std::string encoding;
+  DataFormat format = DataFormat::automatic;
+  FieldNames fields;
+  bool chat = false;
+  std::string chat_template;  // "chatml" or a path
+  std::string system;
+  TrainOn train_on = TrainOn::assistant;
+  HoldOut hold_out = HoldOut::end;
+
+  bool operator==(const DataConfig&) const = default;
 };
 
 struct ModelConfig {
@@ -33,6 +46,7 @@ struct LoraConfig {
 
 struct TrainConfig {
   Index steps = 128;
+  std::optional<double> epochs;  // sets the steps, once the data is read
   bool compute_match = false;
   Index batch_size = 64, sequence_length = 128, micro_batch_size = 0;
   Precision precision = Precision::fp32;

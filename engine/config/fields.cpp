@@ -121,6 +121,44 @@ Domain<std::optional<T>> or_null(const Domain<T>& inner) {
           [=](const Value& value) { return value ? inner.write(*value) : Json(); }};
 }
 
+Domain<FieldNames> field_names() {
+  const auto form = [](const Json& properties) {
+    Json names = Json::array();
+    for (const auto& entry : properties.items()) names.push_back(entry.key());
+    return Json{{"type", "object"},
+                {"properties", properties},
+                {"required", names},
+                {"additionalProperties", false}};
+  };
+  const Json name = {{"type", "string"}};
+  return {
+      {{"anyOf",
+        {form({{"prompt", texts().schema}, {"completion", name}}),
+         form({{"text", name}}),
+         form({{"messages", name}}),
+         {{"type", "null"}}}}},
+      R"({"prompt": NAME or [NAMES], "completion": NAME}, {"text": NAME}, {"messages": NAME} or null)",
+      [](const Json& json) -> std::optional<FieldNames> {
+        const auto read = [&](const char* key) {
+          return text().read(member(json, key)).value_or("");
+        };
+        const FieldNames names{
+            texts().read(member(json, "prompt")).value_or(std::vector<std::string>()),
+            read("completion"), read("text"), read("messages")};
+        const bool is_pair = !names.prompt.empty() && !names.completion.empty();
+        const bool is_single = !names.text.empty() || !names.messages.empty();
+        if (json.is_null() || (is_pair && json.size() == 2) || (is_single && json.size() == 1))
+          return names;
+        return {};
+      },
+      [](const FieldNames& names) -> Json {
+        if (!names.text.empty()) return {{"text", names.text}};
+        if (!names.messages.empty()) return {{"messages", names.messages}};
+        if (names.empty()) return nullptr;
+        return {{"prompt", texts().write(names.prompt)}, {"completion", names.completion}};
+      }};
+}
+
 template <class T>
 Field field(const char* key, T& member, const Domain<T>& domain, const char* description) {
   Json schema = domain.schema;
@@ -152,15 +190,34 @@ std::vector<Field> fields_of(Config& config) {
   add("seed", seed, integer(0, (Index{1} << 53) - 1), "Seeds the initial weights and the batches.");
 
   add("data.train", data.train, texts(),
-      "Text, JSON Lines or shard files, or \"tinyshakespeare\".");
+      "Files, folders or patterns of text, records or shards, or \"tinyshakespeare\".");
   add("data.validation", data.validation, texts(),
-      "Validation files; null holds out the end of data.train.");
+      "Validation files; null holds out a part of data.train.");
   add("data.validation_fraction", data.validation_fraction, fraction(),
       "The part of data.train to hold out; 0 is none.");
   add("data.tokenizer", data.tokenizer, text(),
       "\"char\", \"byte\", \"pretrained\", or a tokenizer.json.");
   add("data.encoding", data.encoding, text(), "The code page of files that are not Unicode.");
 
+  add("data.format", data.format,
+      one_of<DataFormat>({{"auto", DataFormat::automatic},
+                          {"text", DataFormat::text},
+                          {"records", DataFormat::records}}),
+      "Overrides the guess of what the files hold.");
+  add("data.fields", data.fields, field_names(),
+      "Which fields of a record hold what; null recognizes them.");
+  add("data.chat", data.chat, flag(),
+      "Renders a prompt and its completion as a user's and an assistant's turn.");
+  add("data.chat_template", data.chat_template, text(),
+      "A Jinja file, or \"chatml\"; null is the model's own.");
+  add("data.system", data.system, text(), "A system prompt for examples that have none.");
+  add("data.train_on", data.train_on,
+      one_of<TrainOn>(
+          {{"assistant", TrainOn::assistant}, {"last", TrainOn::last}, {"all", TrainOn::all}}),
+      "The targets: every answer, the last one, or every token.");
+  add("data.hold_out", data.hold_out,
+      one_of<HoldOut>({{"end", HoldOut::end}, {"random", HoldOut::random}}),
+      "Which examples are held out; random keeps those of one prompt together.");
   add("model.width", model.width, integer(2, kLongestSide), "The width of the residual stream.");
   add("model.layers", model.layers, integer(1, 4096), "The number of blocks.");
   add("model.heads", model.heads, integer(1, kLongestSide),
@@ -213,6 +270,8 @@ std::vector<Field> fields_of(Config& config) {
       "Averages LoRA-RITE's second moment; null sums it.");
 
   add("train.steps", train.steps, integer(1, kMostSteps), "Optimizer steps.");
+  add("train.epochs", train.epochs, or_null(number(false, 1e6)),
+      "Passes over the training data, in place of train.steps.");
   add("train.compute_match", train.compute_match, flag(),
       "Reads steps as the dense model's budget of FLOPs.");
   add("train.batch_size", train.batch_size, integer(1, kLongestSide),

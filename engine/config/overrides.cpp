@@ -14,6 +14,20 @@ void merge_into(Json& target, const Json& value) {
   }
 }
 
+// Steps take the place of epochs, and the fields of one form take the place of another's.
+void drop_what_is_replaced(Json& config, const Json& change) {
+  const Json& train = member(change, "train");
+  if (train.contains("steps") && member(config, "train").contains("epochs"))
+    config["train"].erase("epochs");
+  const Json& before = member(member(config, "data"), "fields");
+  const Json& after = member(member(change, "data"), "fields");
+  const auto differ_in = [&](const char* key) {
+    return before.contains(key) != after.contains(key);
+  };
+  if (after.is_object() && before.is_object() && (differ_in("text") || differ_in("messages")))
+    config["data"].erase("fields");
+}
+
 }  // namespace
 
 Json& at_key(Json& root, const std::string& key) {
@@ -43,6 +57,7 @@ void resolve_config_paths(Json& config, const Path& folder) {
   resolve("data", "tokenizer", [](const std::string& name) {
     return name == "char" || name == "byte" || name == "pretrained";
   });
+  resolve("data", "chat_template", [](const std::string& name) { return name == "chatml"; });
   resolve("model", "pretrained",
           [&](const std::string& name) { return is_model_id(name) && !exists(folder / name); });
   for (const char* section : {"lora", "model"}) {
@@ -57,6 +72,7 @@ void set_config_key(Json& config, const std::string& key, const Json& value, con
   Json alone;
   at_key(alone, key) = value;
   resolve_config_paths(alone, folder);
+  drop_what_is_replaced(config, alone);
   merge_into(at_key(config, key), at_key(alone, key));
 }
 

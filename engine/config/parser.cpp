@@ -124,6 +124,8 @@ Config parse_config(const Json& json, const Pins& pins) {
                 config.data.validation_fraction == 0,
             "train.patience counts validations: set data.validation, or data.validation_fraction "
             "above 0");
+  refuse_if(config.train.epochs && config.train.compute_match,
+            "train.compute_match counts steps: leave train.epochs out");
   check_model(config);
   check_optimizer(config.optimizer, has_adapters);
   return config;

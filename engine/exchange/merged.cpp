@@ -7,7 +7,7 @@
 
 namespace loramuon {
 
-void export_merged(const TrainedModel& model, const Path& folder) {
+void export_merged(const TrainedModel& model, const Path& folder, FloatType type) {
   const SafetensorsFile& trained = model.weights;
   ExportFolder output(folder);
   const Family family = model.base.architecture().family;
@@ -35,12 +35,13 @@ void export_merged(const TrainedModel& model, const Path& folder) {
         stored_transposed(family, weight) ? Shape{weight.cols, weight.rows} : stored_shape(weight);
     tensors.push_back({foreign_name(family, weight.name), shape, [&] { return merged(weight); }});
   }
-  write_safetensors(folder / "model.safetensors", tensors, {{"format", "pt"}});
+  write_safetensors(folder / "model.safetensors", tensors, {{"format", "pt"}}, {}, type);
 
   write_tokenizer_files(model, folder);
   Json settings = model.base.settings();
+  constexpr std::array kTypeNames = {"float32", "float16", "bfloat16"};
   for (const char* key : {"dtype", "torch_dtype"}) {
-    if (settings.contains(key)) settings[key] = "float32";
+    if (settings.contains(key)) settings[key] = kTypeNames.at(static_cast<std::size_t>(type));
   }
   settings["tie_word_embeddings"] = model.architecture.tied_head;
   write_json(folder / "config.json", settings);

@@ -14,7 +14,7 @@ struct TrainedModel {
   double alpha;
   const SafetensorsFile& weights;      // a run's, or a checkpoint
   const SafetensorsFile* frozen_base;  // in place of the base's weights, if not null
-  TokenizerSpec tokenizer;
+  TokenizerSpec tokenizer;             // its templates as a runtime must apply them
 };
 
 }  // namespace loramuon

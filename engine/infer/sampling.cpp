@@ -4,6 +4,7 @@
 #include <cmath>
 #include <numeric>
 
+#include <utility>
 #include "kernels/error.h"
 
 namespace loramuon {
@@ -18,23 +19,51 @@ Token pick_token(std::span<const float> logits, const Sampling& sampling, double
   if (sampling.temperature == 0) return best;
   TokenList candidates(logits.size());
   std::iota(candidates.begin(), candidates.end(), 0);
-  if (sampling.top_k > 0 && sampling.top_k < std::ssize(candidates)) {
+  const bool has_top_k = sampling.top_k > 0 && sampling.top_k < std::ssize(candidates);
+  if (has_top_k || sampling.top_p < 1) {
+    const Index count = has_top_k ? sampling.top_k : std::ssize(candidates);
     std::partial_sort(
-        candidates.begin(), candidates.begin() + sampling.top_k, candidates.end(),
+        candidates.begin(), candidates.begin() + count, candidates.end(),
         [&](Token a, Token b) { return std::pair(-logits[a], a) < std::pair(-logits[b], b); });
-    candidates.resize(sampling.top_k);
+    candidates.resize(count);
   }
   const auto weight = [&](Token id) {
     return std::exp((logits[id] - logits[best]) / sampling.temperature);
   };
   double left = 0;
   for (const Token id : candidates) left += weight(id);
+  if (sampling.top_p < 1) {
+    const double wanted = sampling.top_p * std::exchange(left, 0);
+    for (auto id = candidates.begin(); id != candidates.end() && left < wanted; ++id)
+      left += weight(*id);
+  }
   left *= uniform;
   for (const Token id : candidates) {
     left -= weight(id);
     if (left < 0) return id;
   }
   return best;
+}
+
+Sampling default_sampling(const Json& generation_config) {
+  const auto number = [&](const char* key, double otherwise) {
+    const Json& value = member(generation_config, key);
+    return value.is_number() && value >= 0 ? value.get<double>() : otherwise;
+  };
+  const bool samples = member(generation_config, "do_sample") == true;
+  constexpr double kUsualTopK = 50;
+  const double penalty = number("repetition_penalty", 1);
+  return {samples ? number("temperature", 1) : 0,
+          static_cast<Index>(std::min(number("top_k", samples ? kUsualTopK : 0), 1e9)),
+          number("top_p", 1), penalty > 0 ? penalty : 1};
+}
+
+void penalize_repetition(std::span<float> logits, TokenList seen, double penalty) {
+  if (penalty == 1) return;
+  std::ranges::sort(seen);
+  seen.erase(std::unique(seen.begin(), seen.end()), seen.end());
+  for (const Token id : seen)
+    logits[id] *= static_cast<float>(logits[id] < 0 ? penalty : 1 / penalty);
 }
 
 }  // namespace loramuon

@@ -22,6 +22,11 @@ SavedModel open_run(const RunPaths& run, const std::vector<std::string>& overrid
       describe_model(resolve_config(config, run.folder), stored_tokenizer(run, manifest)),
       weights.file, weights.step};
   require_base_of(run, saved.spec);
+  const auto template_of = [](const Json& json) {
+    return member(member(json, "data"), "chat_template");
+  };
+  if (template_of(config) != template_of(member(manifest, "config")))
+    adopt_chat_template(saved.spec);
   if (weights.step >= 0)
     log_info("using the weights of step {}, in {}", weights.step, weights.file.string());
   return saved;

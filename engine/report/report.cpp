@@ -73,7 +73,7 @@ class Page {
 <style>
 body {{ font: 15px sans-serif; max-width: 64em; margin: 2em auto; padding: 0 1em; }}
 figure {{ margin: 1.5em 0; }} figure > svg {{ max-width: 100%; height: auto; }}
-table {{ border-collapse: collapse; }} td, th {{ padding: .25em .8em; border-bottom: 1px solid #ddd; text-align: left; }}
+table {{ border-collapse: collapse; }} td, th {{ padding: .25em .8em; border-bottom: 1px solid #ddd; text-align: left; vertical-align: top; white-space: pre-wrap; }}
 .warning {{ background: #fff4d6; padding: .4em .8em; margin: .3em 0; }}
 </style></head><body><h1>{0}</h1>
 {1}</body></html>
@@ -101,6 +101,17 @@ void add_curves(Page& page, const std::vector<std::pair<std::string, Path>>& run
   page.figure("alignment.svg", alignment);
 }
 
+void add_answers(Page& page, const RunPaths& run) {
+  const Json stored = read_json_if_present(run.answers());
+  std::vector<std::vector<Json>> rows = {{"prompt", "reference", "base model", "tuned model"}};
+  for (const Json& row : member(stored, "examples")) {
+    rows.push_back({member(row, "prompt"), member(row, "reference"), member(row, "base"),
+                    member(row, "tuned")});
+  }
+  if (rows.size() > 1)
+    page.table("Held-out examples, after step " + to_text(member(stored, "step")), rows);
+}
+
 void describe_run(Page& page, const RunPaths& run) {
   add_curves(page, {{"training", run.folder}});
   const auto list = [&](const char* title, const std::map<std::string, Json>& values) {
@@ -108,6 +119,7 @@ void describe_run(Page& page, const RunPaths& run) {
     for (const auto& [key, value] : values) rows.push_back({key, value});
     page.table(title, rows);
   };
+  add_answers(page, run);
   if (exists(run.summary())) list("Summary", read_json(run.summary()));
   list("Config", config_values(parse_config(read_json(run.config()))));
 }

@@ -7,7 +7,8 @@
 namespace loramuon {
 
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(RunPosition, step, seconds, step_seconds, val_loss,
-                                   best_val_loss, val_step, best_step, validations_since_best)
+                                   best_val_loss, val_step, best_step, validations_since_best,
+                                   initial_val_loss, tokens)
 
 namespace {
 
@@ -58,7 +59,9 @@ RunPosition read_position(const SafetensorsFile& checkpoint) {
   require_format(std::strtoll(checkpoint.metadata("format_version").c_str(), nullptr, 10),
                  kResultFormat, checkpoint.name());
   const auto position = reading(checkpoint.name(), [&] {
-    return parse_json(checkpoint.metadata("position"), checkpoint.name()).get<RunPosition>();
+    Json stored = parse_json(checkpoint.metadata("position"), checkpoint.name());
+    for (const char* added : {"initial_val_loss", "tokens"}) stored.emplace(added, -1);
+    return stored.get<RunPosition>();
   });
   if (position.step < 0) throw DataError("{} is damaged: its step is negative", checkpoint.name());
   return position;

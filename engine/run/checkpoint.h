@@ -16,6 +16,9 @@ struct RunPosition {
   double val_loss = 0, best_val_loss = 0;
   Index val_step = -1, best_step = -1;  // -1 before the first validation
   Index validations_since_best = 0;
+  // Older checkpoints lack these.
+  double initial_val_loss = -1;
+  Index tokens = -1;
 };
 
 struct StoredTensor {

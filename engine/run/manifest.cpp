@@ -40,13 +40,26 @@ Json manifest_of(const RunIdentity& job) {
 void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& now) {
   // These change where things are found or how the work is done and reported, not what is trained.
   // Files are compared by their contents below.
-  static const std::set<std::string> may_change = {
-      "data.train",       "data.validation",        "data.tokenizer",
-      "data.encoding",    "model.pretrained",       "lora.init_from",
-      "train.steps",      "train.micro_batch_size", "train.recompute",
-      "train.eval_every", "train.checkpoint_every", "train.diagnostics_every",
-      "train.patience",   "train.tensorboard",      "train.checkpoint_seconds",
-      "model.init_from"};
+  static const std::set<std::string> may_change = {"data.train",
+                                                   "data.validation",
+                                                   "data.tokenizer",
+                                                   "data.encoding",
+                                                   "model.pretrained",
+                                                   "lora.init_from",
+                                                   "train.steps",
+                                                   "train.micro_batch_size",
+                                                   "train.recompute",
+                                                   "train.eval_every",
+                                                   "train.checkpoint_every",
+                                                   "train.diagnostics_every",
+                                                   "train.patience",
+                                                   "train.tensorboard",
+                                                   "train.checkpoint_seconds",
+                                                   "model.init_from",
+                                                   "train.epochs",
+                                                   "data.chat_template",
+                                                   "data.format",
+                                                   "data.fields"};
   const Json before = read_manifest(run);
   const auto refuse = [&](const std::string& difference) {
     throw InputError(

@@ -42,6 +42,7 @@ Config make_proxy(const Job& target, const ProxyChoice& choice) {
   }
   const Index target_steps = budget_of(target).steps;
   proxy.train.steps = choice.steps.value_or(target_steps);
+  proxy.train.epochs.reset();
   proxy.train.compute_match = false;  // matching the compute would save none
   proxy.train.warmup_steps = proxy.train.warmup_steps * proxy.train.steps / target_steps;
   proxy.train.batch_size =

@@ -112,6 +112,13 @@ std::vector<StoredTensor> Stepper::checkpoint_contents() const {
   return contents;
 }
 
+Index Stepper::tokens_in(Index step) {
+  const Index batch = job_.config.train.batch_size;
+  Index tokens = 0;
+  for (Index n = (step - 1) * batch; n < step * batch; ++n) tokens += sampler_.draw(n).length - 1;
+  return tokens;
+}
+
 bool Stepper::diagnoses(Index step) const {
   return optimizer().readings() && step % job_.config.train.diagnostics_every == 0;
 }
@@ -123,7 +130,7 @@ void Stepper::queue(Index step) {
   Index targets = 0;
   for (Index row = 0; row < train.batch_size; ++row) {
     const Sequence sequence = sampler_.draw((step - 1) * train.batch_size + row);
-    targets += sequence.length - sequence.first_target;
+    targets += job_.data->train.fill(sequence, {}, {});
     if (row < share_.begin || row >= share_.begin + share_.count) continue;
     const Index offset = (row - share_.begin) * train.sequence_length;
     job_.data->train.fill(sequence, slot.tokens.subspan(offset, train.sequence_length),
@@ -144,6 +151,7 @@ void Stepper::queue(Index step) {
   device_.download(slot.loss.data(), state_->loss);
   if (diagnose) device_.download(slot.readings.data(), optimizer().readings());
   results_[queued_++] = {.step = step,
+                         .tokens = tokens_in(step),
                          .lr = setup_.settings.lr.value_or(0) * setup_.schedule.at(step)};
 }
 

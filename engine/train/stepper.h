@@ -8,7 +8,7 @@
 namespace loramuon {
 
 struct StepResult {
-  Index step = 0;
+  Index step = 0, tokens = 0;
   double loss = 0, lr = 0;
   std::optional<Diagnostics> diagnostics;
 };
@@ -30,6 +30,9 @@ class Stepper {
   Index bytes_summed_per_step() const;
   // Weights have their shapes of model.safetensors; the optimizer's state is stacked over layers.
   std::vector<StoredTensor> checkpoint_contents() const;
+
+  // The input tokens of a step's batch, over all ranks.
+  Index tokens_in(Index step);
 
   bool can_queue() const { return queued_ < std::ssize(slots_); }
   void queue(Index step);

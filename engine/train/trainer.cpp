@@ -59,6 +59,11 @@ class Trainer {
       }
       if (!options_.quiet) log_info("resuming after step {}", position_.step);
     }
+    if (position_.tokens < 0) {
+      position_.tokens = 0;
+      for (Index step = 1; step <= position_.step; ++step)
+        position_.tokens += stepper_.tokens_in(step);
+    }
     earlier_seconds_ = position_.seconds;
     stepper_.set_eager(options.eager);
     if (!leads()) return;
@@ -74,6 +79,7 @@ class Trainer {
 
   Json run() {
     if (!options_.quiet) announce();
+    if (position_.step == 0 && has_validation()) validate_start();
     const Index last = std::min(steps_, options_.stop_after.value_or(steps_));
     bool interrupted = false;
     Progress progress(position_.step, steps_);
@@ -104,8 +110,7 @@ class Trainer {
            (leads() && interval > 0 && since_checkpoint_.seconds() >= interval);
   }
   double tokens_per_second() const {
-    const auto tokens =
-        static_cast<double>(position_.step * settings_.batch_size * settings_.sequence_length);
+    const auto tokens = static_cast<double>(position_.tokens);
     return position_.step_seconds > 0 ? tokens / position_.step_seconds : 0;
   }
 
@@ -130,6 +135,7 @@ class Trainer {
     position_.step_seconds += clock.seconds();
     for (const StepResult& result : results) {
       position_.step = result.step;
+      position_.tokens += result.tokens;
       diverged_ = !std::isfinite(result.loss);
       Json line = metrics_line(result);
       if (!diverged_ && validates_at(result.step)) line["val_loss"] = validate();
@@ -141,6 +147,12 @@ class Trainer {
 
   double validation_loss() const {
     return evaluate(device_, stepper_.state(), job_.data->validation, processes_).loss;
+  }
+
+  void validate_start() {
+    const double loss = validation_loss();
+    if (std::isfinite(loss)) position_.initial_val_loss = loss;
+    if (!options_.quiet) log_info("before training: validation loss {:.4f}", loss);
   }
 
   double validate() {
@@ -181,6 +193,9 @@ class Trainer {
                     {"steps", position_.step},
                     {"planned_steps", steps_},
                     {"val_loss", nullptr},
+                    {"initial_val_loss",
+                     position_.initial_val_loss < 0 ? Json() : Json(position_.initial_val_loss)},
+                    {"tokens", position_.tokens},
                     {"tokens_per_second", tokens_per_second()}};
     if (diverged_) {
       summary["status"] = "diverged";

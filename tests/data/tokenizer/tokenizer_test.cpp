@@ -44,7 +44,8 @@ TEST_F(Tokenizers, ReadingInPiecesChangesNoIdAndDecodingRestoresTheText) {
     for (const Token id : whole) restored += tokenizer->decode(id);
     EXPECT_TRUE(restored == text) << rule;
     whole.insert(whole.begin(), tokenizer->prefix.begin(), tokenizer->prefix.end());
-    EXPECT_TRUE(all_ids(tokenize_files({{put("text.txt", text)}}, *tokenizer)) == whole) << rule;
+    EXPECT_TRUE(all_ids(tokenize_files(Corpus({put("text.txt", text)}), {}, *tokenizer)) == whole)
+        << rule;
   }
 }
 
@@ -70,21 +71,20 @@ TEST_F(Tokenizers, ExamplesAreMaskedByPositionCutAndCounted) {
 {"text": "abcdefgh"}
 {"prompt": "too long a prompt", "completion": "a"}
 {"text": ""})");
-  const LoadedCorpus corpus = load_corpus({{path}}, *make_byte_tokenizer(true), 6);
+  const LoadedCorpus corpus = load_corpus(Corpus({path}), {}, *make_byte_tokenizer(true), 6);
   EXPECT_EQ(corpus.dataset.rows(), 2);
   EXPECT_EQ(corpus.cut_examples, 1);
   EXPECT_EQ(corpus.skipped_examples, 2);
-  TokenList inputs(6);
-  TokenList targets(6);
-  corpus.dataset.fill(corpus.dataset.row(0), inputs, targets);
-  EXPECT_EQ(inputs, (TokenList{'a', 'a', 'a', 'b', 0, 0}));
-  EXPECT_EQ(targets, (TokenList{kNoTarget, 'a', 'b', 256, kNoTarget, kNoTarget}));
+  Example example;
+  corpus.dataset.read(corpus.dataset.row(0), example);
+  EXPECT_EQ(example.ids, (TokenList{'a', 'a', 'a', 'b', 256}));
+  EXPECT_EQ(example.targets, (std::vector<std::uint8_t>{0, 0, 1, 1, 1}));
 }
 
 TEST_F(Tokenizers, FilesAreJoinedByTheEndToken) {
-  EXPECT_EQ(
-      all_ids(tokenize_files({{put("a.txt", "a"), put("b.txt", "b")}}, *make_byte_tokenizer(true))),
-      (TokenList{'a', 256, 'b'}));
+  EXPECT_EQ(all_ids(tokenize_files(Corpus({put("a.txt", "a"), put("b.txt", "b")}), {},
+                                   *make_byte_tokenizer(true))),
+            (TokenList{'a', 256, 'b'}));
 }
 
 TEST_F(Tokenizers, ALongRunOfSpacesIsSplit) {

@@ -16,8 +16,8 @@ TEST_P(Families, LogitsAndAdapterGradientsMatchPyTorch) {
   const SafetensorsFile expected(at("base/expected.safetensors"));
   const auto cpu = make_cpu_device(1);
   const SavedModel base = open_saved_model(at("base"), {}, false);
-  TokenList ids(tokenize_files({{at("base/prompt.bin")}}, *base.spec.tokenizer).size());
-  tokenize_files({{at("base/prompt.bin")}}, *base.spec.tokenizer).copy(0, ids);
+  TokenList ids(tokenize_files(Corpus({at("base/prompt.bin")}), {}, *base.spec.tokenizer).size());
+  tokenize_files(Corpus({at("base/prompt.bin")}), {}, *base.spec.tokenizer).copy(0, ids);
   const std::vector<float> last_rows = expected.read("logits", {4, 283});
   EXPECT_LT(largest_difference(Generator(*cpu, base).feed(ids), std::span(last_rows).last(283)),
             1e-4);

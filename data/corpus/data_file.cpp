@@ -1,0 +1,204 @@
+#include "data/corpus/data_file.h"
+
+#include <glob.h>
+#include <set>
+
+#include "data/chat/python_text.h"
+#include "data/corpus/json_records.h"
+#include "data/corpus/token_store.h"
+#include "data/io/compression.h"
+#include "data/io/log.h"
+
+namespace loramuon {
+namespace {
+
+constexpr std::size_t kSniffedBytes = 1 << 16;
+
+// Past any .gz or .zst.
+std::string extension_of(const Path& path) {
+  const std::string extension = lower_case(path.extension().string());
+  return extension == ".gz" || extension == ".zst" ? extension_of(path.stem()) : extension;
+}
+
+void refuse_other_formats(const Path& path) {
+  const std::string start = read_bytes(*open_unpacked(path), kSniffedBytes);
+  const std::string name = path.string();
+  const std::string extension = extension_of(path);
+  if (start.starts_with("PAR1") && start.find('\0') != std::string::npos) {
+    throw DataError(
+        R"py({} is a Parquet file. Convert it with: python -c "import pandas; pandas.read_parquet({}).to_json('data.jsonl', orient='records', lines=True)")py",
+        name, to_literal(name));
+  }
+  if (start.starts_with("ARROW1") || start.starts_with("\xff\xff\xff\xff")) {
+    throw DataError(
+        R"py({} is an Arrow file. Convert it with: python -c "import pyarrow; pyarrow.ipc.open_{}({}).read_pandas().to_json('data.jsonl', orient='records', lines=True)")py",
+        name, start.starts_with('A') ? "file" : "stream", to_literal(name));
+  }
+  if (start.starts_with("\xd0\xcf\x11\xe0") ||
+      (start.starts_with("PK\x03\x04") && extension != ".zip")) {
+    throw DataError(
+        "{} is a spreadsheet's or a document's own file: save it as CSV (UTF-8), or as plain text",
+        name);
+  }
+  const bool is_for_numbers = extension == ".bin" || extension == ".npy" || extension == ".tokens";
+  if (start.starts_with("\x93NUMPY") || (is_for_numbers && start.find('\0') != std::string::npos)) {
+    throw DataError(
+        "{} is binary, and may hold token ids with no header: write a shard from the text, with "
+        "`loramuon tokenize`",
+        name);
+  }
+}
+
+std::string first_text(const DataFile& file) {
+  struct Enough {};
+  std::string start;
+  try {
+    file.read_text([&](std::string_view piece) {
+      if ((start += piece).size() >= kSniffedBytes) throw Enough();
+    });
+  } catch (const Enough&) {
+    return start;
+  }
+  return start + '\n';
+}
+
+// Ids of 16 bits can pass for UTF-16, but their commonest are its control characters.
+bool looks_like_ids(std::string_view text) {
+  const auto controls = std::ranges::count_if(text, [](char byte) {
+    return (byte & 0xe0) == 0 && byte != '\n' && byte != '\t' && byte != '\f' && byte != '\x1b';
+  });
+  return controls > 3 && controls * 100 > std::ssize(characters_of(text));
+}
+
+bool looks_like_json(std::string_view text) {
+  while ((text = strip_start(text)).starts_with("//"))
+    text.remove_prefix(std::min(text.find('\n'), text.size()));
+  if (text.starts_with('[')) text = strip_start(text.substr(1));
+  return text.starts_with('{') && strip_start(text.substr(1)).find_first_of("\"'") == 0;
+}
+
+bool is_about_the_data(const Path& path) {
+  const std::string name = lower_case(path.filename().string());
+  return name.starts_with("readme") || name.starts_with("license") ||
+         name.starts_with("dataset_info") || name.ends_with(".chars.json") || name == "thumbs.db" ||
+         name == "desktop.ini";
+}
+
+void add_folder(const Path& folder, std::set<Path>& paths) {
+  for (const auto& entry : std::filesystem::directory_iterator(folder)) {
+    const std::string name = entry.path().filename().string();
+    if (name.starts_with('.') || name.starts_with("~$") || name == "__MACOSX" ||
+        is_about_the_data(entry.path()))
+      continue;
+    if (entry.is_regular_file()) paths.insert(entry.path());
+    if (entry.is_directory() && !entry.is_symlink()) add_folder(entry.path(), paths);
+  }
+}
+
+std::set<Path> paths_named(const Path& name) {
+  if (!is_directory(name) &&
+      (exists(name) || name.string().find_first_of("*?[") == std::string::npos))
+    return {name};
+  std::set<Path> paths;
+  if (is_directory(name)) {
+    add_folder(name, paths);
+  } else if (glob_t found{}; glob(name.c_str(), 0, nullptr, &found) == 0) {
+    for (const Path match : std::span(found.gl_pathv, found.gl_pathc)) {
+      if (is_regular_file(match) && !match.string().ends_with(".chars.json")) paths.insert(match);
+    }
+    globfree(&found);
+  }
+  if (paths.empty())
+    throw DataError("{} {} no data file", name.string(), is_directory(name) ? "holds" : "matches");
+  return paths;
+}
+
+}  // namespace
+
+DataFile::DataFile(Path file, const FileSettings& settings)
+    : path(std::move(file)), encoding(settings.encoding) {
+  const std::string extension = extension_of(path);
+  const bool named_as_json =
+      extension == ".jsonl" || extension == ".ndjson" || extension == ".json";
+  if (is_shard(path) || settings.as_format_1) {
+    kind = is_shard(path) ? Kind::shard : named_as_json ? Kind::json : Kind::text;
+    return;
+  }
+  refuse_other_formats(path);
+  const std::string start = first_text(*this);
+  if (settings.format == DataFormat::text) return;
+  if (looks_like_ids(start)) {
+    throw DataError(
+        R"({} is full of control characters, and may hold token ids with no header: write a shard with `loramuon tokenize`, or set data.format to "text")",
+        path.string());
+  }
+  if (looks_like_json(start)) {
+    kind = Kind::json;
+    return;
+  }
+  table = sniff_table(
+      start, [&](const std::string& name) { return is_known_field(name, settings.fields); });
+  const bool is_asked = settings.format == DataFormat::records || !settings.fields.empty();
+  const bool is_table =
+      table.known_names > 1 || table.is_regular || extension == ".csv" || extension == ".tsv";
+  if (named_as_json && !is_table) {
+    kind = Kind::json;
+  } else if (is_asked || (is_table && (settings.guesses_tables || named_as_json))) {
+    kind = Kind::table;
+  } else if (is_table) {
+    warn_once(
+        R"({} looks like a table, and is read as plain text: set data.format to "records" to read its rows, or to "text")",
+        path.string());
+  }
+}
+
+void DataFile::read_text(const TextSink& sink) const {
+  const TextSource source{
+      path.string(), encoding,
+      "set data.encoding (--encoding for eval and tokenize) to its encoding, such as windows-1252"};
+  bool has_text = false;
+  decode_text(*open_unpacked(path), source, [&](std::string_view piece) {
+    has_text = has_text || piece.find_first_not_of(" \t\n") != std::string_view::npos;
+    sink(piece);
+  });
+  if (!has_text) throw DataError("{} is empty: give a file with text in it", path.string());
+}
+
+void DataFile::read_records(const RecordSink& sink) const {
+  const auto read_with = [&](auto&& reader) {
+    read_text([&](std::string_view piece) { reader.add(piece); });
+    reader.finish();
+  };
+  if (kind == Kind::table) return read_with(TableRecords(table, path.string(), sink));
+  read_with(JsonRecords(path.string(), [&](const Record& record) {
+    // Such as {"version": 1, "data": [...]}.
+    const auto is_wrapped = [](const Value& value) {
+      return value.is_list() && value.truth() &&
+             std::ranges::any_of(value.items().front().keys(),
+                                 [](const Value& key) { return is_known_field(key.text(), {}); });
+    };
+    const Value::Items& values = record.fields.items();
+    const bool is_wrapper = std::ranges::count_if(values, is_wrapped) == 1 &&
+                            std::ranges::none_of(record.fields.keys(), [](const Value& key) {
+                              return is_known_field(key.text(), {});
+                            });
+    if (!is_wrapper) return sink(record);
+    for (const Value& inner : std::ranges::find_if(values, is_wrapped)->items())
+      sink({inner, record.line, record.had_lone_surrogate});
+  }));
+}
+
+std::vector<DataFile> find_data_files(const std::vector<Path>& names,
+                                      const FileSettings& settings) {
+  std::vector<DataFile> files;
+  for (const Path& name : names) {
+    const std::set<Path> paths = paths_named(name);
+    for (const Path& path : paths) files.emplace_back(path, settings);
+    if (paths.size() > 1)
+      log_info("{}: {} files, from {} to {}", name.string(), paths.size(),
+               paths.begin()->filename().string(), paths.rbegin()->filename().string());
+  }
+  return files;
+}
+
+}  // namespace loramuon

@@ -1,0 +1,137 @@
+#include "data/corpus/messages.h"
+
+#include <map>
+
+#include "data/chat/python_text.h"
+#include "data/corpus/json_records.h"
+#include "data/io/log.h"
+#include "data/io/text.h"
+
+namespace loramuon {
+namespace {
+
+std::string role_of(const Value& name) {
+  static const std::map<std::string, std::string> roles = {
+      {"system", "system"},   {"developer", "developer"}, {"user", "user"},
+      {"human", "user"},      {"assistant", "assistant"}, {"gpt", "assistant"},
+      {"model", "assistant"}, {"bot", "assistant"},       {"function_call", "assistant"},
+      {"tool", "tool"},       {"observation", "tool"},    {"function", "tool"},
+      {"ipython", "ipython"}};
+  const auto found = roles.find(lower_case(std::string(strip(name.text()))));
+  if (found != roles.end()) return found->second;
+  throw ValueError("a message has the role {:.40}: it must be system, user, assistant or tool",
+                   name.is_null() ? "null" : to_literal(name));
+}
+
+Value content_of(const Value& stored, const std::string& role, Content& content) {
+  if (stored.is_null()) return stored;
+  const auto is_part = [](const Value& part) {
+    return part.is_text() || part.get("type").is_text();
+  };
+  if (role == "tool" &&
+      (stored.is_dict() || (stored.is_list() && !std::ranges::all_of(stored.items(), is_part))))
+    return stored;
+  if (!stored.is_list()) return text_of_field(stored, "content", content);
+  std::string text;
+  for (const Value& part : stored.items()) {
+    if (!part.is_text() && !part.get("text").is_text()) {
+      throw ValueError("a message has a part of type {:.40}: only text is supported",
+                       to_string(part.get("type")));
+    }
+    text += part.is_text() ? part.text() : part.get("text").text();
+  }
+  return text;
+}
+
+Value message_of_turn(const Value& turn, Content& content) {
+  if (!turn.is_dict())
+    throw ValueError(R"(a message is {}: write it as {{"role": "user", "content": "..."}})",
+                     turn.type_name());
+  const bool is_sharegpt = field_of(turn, "role").is_null() && !field_of(turn, "from").is_null();
+  const Value& speaker = field_of(turn, is_sharegpt ? "from" : "role");
+  const std::string role = role_of(speaker);
+  Value said = content_of(field_of(turn, is_sharegpt ? "value" : "content"), role, content);
+  Value message = Value::dict({"role"}, {role});
+  Value calls = as_structure(field_of(turn, "tool_calls"), "tool_calls");
+  if (lower_case(speaker.text()) == "function_call" || field_of(turn, "function_call").is_dict()) {
+    const Value functions = is_sharegpt ? as_structure(std::exchange(said, ""), "function_call")
+                                        : field_of(turn, "function_call");
+    Value::Items wrapped = functions.is_list() ? functions.items() : Value::Items{functions};
+    for (Value& call : wrapped) call = Value::dict({"type", "function"}, {"function", call});
+    calls = Value::list(std::move(wrapped));
+  }
+  if (!said.is(Value::Kind::undefined)) message = message.with("content", said);
+  if (calls.truth()) message = message.with("tool_calls", calls);
+  for (const Value& call : calls.items()) {
+    if (call.get("function").get("arguments").is_text()) {
+      warn_once(
+          "tool calls have their arguments as a string, which most chat templates quote again: "
+          "check them with `inspect`, or write them as objects");
+    }
+  }
+  // Such as `name` and `reasoning_content`. Tables of data sets fill the unused ones with null.
+  constexpr std::size_t kMostKeys = 64;
+  if (turn.keys().size() > kMostKeys)
+    throw ValueError("a message has more than the limit of {} keys", kMostKeys);
+  for (const Value& key : turn.keys()) {
+    const std::string name = lower_case(key.text());
+    const bool is_read = name == "role" || name == "content" || name == "from" || name == "value" ||
+                         name == "weight" || name == "tool_calls" || name == "function_call";
+    if (!is_read && !turn.get(key.text()).is_null())
+      message = message.with(key, turn.get(key.text()));
+  }
+  return message;
+}
+
+}  // namespace
+
+const Value& field_of(const Value& fields, std::string_view name) {
+  const Value& exact = fields.get(name);
+  if (!exact.is(Value::Kind::undefined)) return exact;
+  const std::string wanted = lower_case(std::string(name));
+  for (const Value& key : fields.keys()) {
+    if (lower_case(std::string(strip(key.text()))) == wanted) return fields.get(key.text());
+  }
+  return exact;
+}
+
+std::string text_of_field(const Value& value, std::string_view name, Content& content) {
+  if (value.is_text() || value.is_null()) return value.text();
+  if (!value.is_number())
+    throw ValueError(R"("{}" is {}: write it as a string, or name another field in data.fields)",
+                     name, value.type_name());
+  content.had_number = true;
+  return value.text().empty() ? to_json_text(value) : value.text();
+}
+
+Value as_structure(const Value& value, std::string_view name) {
+  if (!value.is_text()) return value;
+  if (strip(value.text()).empty()) return Value::none();
+  try {
+    return parse_record(value.text(), "", 1).fields;
+  } catch (const DataError&) {
+    throw ValueError(R"("{}" must be a list, or its JSON)", name);
+  }
+}
+
+bool add_messages(const Value& list, bool are_targets, Content& content) {
+  if (!list.is_list() && !list.is_null())
+    throw ValueError("the messages are {}: write them as a list", list.type_name());
+  bool is_whole = true;
+  for (const Value& turn : list.items()) {
+    const Value message = message_of_turn(turn, content);
+    const Value& weight = field_of(turn, "weight");
+    if (!weight.is_null() && weight != Value(false) && weight != Value(true))
+      throw ValueError("a message's weight must be 0 or 1");
+    const bool calls_tools = message.get("tool_calls").truth();
+    if (are_targets && message.get("role") == Value("assistant") && weight != Value(false)) {
+      content.conversation.answers.push_back(content.conversation.messages.size());
+      is_whole = is_whole && (calls_tools || !strip(message.get("content").text()).empty());
+    }
+    is_whole = is_whole && (calls_tools || !message.get("content").is_null());
+    content.conversation.messages.push_back(message);
+  }
+  return is_whole;
+}
+
+}  // namespace loramuon

@@ -1,0 +1,118 @@
+#include "data/io/log.h"
+#include "engine/cli/common.h"
+#include "engine/cli/inspect.h"
+#include "engine/cli/plan.h"
+#include "engine/cli/report.h"
+#include "engine/cli/train.h"
+#include "engine/config/overrides.h"
+#include "engine/config/parser.h"
+#include "engine/report/report.h"
+#include "engine/run/origin.h"
+#include "engine/train/recipe.h"
+
+namespace loramuon {
+namespace {
+
+// The command line, laid over `config`.
+Json with_wishes(Json config, const Arguments& arguments) {
+  const auto set = [&](const char* key, const Json& value) {
+    set_config_key(config, key, value, std::filesystem::current_path());
+  };
+  set(exists(RunPaths{arguments.input}.manifest()) ? "model.init_from" : "model.pretrained",
+      arguments.input);
+  set("data.train", arguments.data);
+  if (!arguments.validation.empty()) set("data.validation", arguments.validation);
+  if (!arguments.encoding.empty()) set("data.encoding", arguments.encoding);
+  if (arguments.system) set("data.system", *arguments.system);
+  if (arguments.rank) set("lora.rank", *arguments.rank);
+  if (arguments.epochs) set("train.epochs", *arguments.epochs);
+  apply_overrides(config, arguments.overrides);
+  return config;
+}
+
+// A run keeps what was chosen for it, whatever this machine or release would choose.
+Recipe recipe_for(const Invocation& call, const Device& device) {
+  const Arguments& arguments = call.arguments;
+  const RunPaths run{arguments.out};
+  if (arguments.out.empty() || !exists(run.manifest())) {
+    return choose_recipe(with_wishes(Json::object(), arguments), device, call.processes.size());
+  }
+  if (!arguments.resume) {
+    throw InputError(
+        "{} already holds a run: pass --resume to continue it, or choose another --out",
+        arguments.out);
+  }
+  const ModelSpec spec = describe_model(
+      resolve_config(with_wishes(member(read_manifest(run), "config"), arguments), run.folder));
+  const LoadedCorpus corpus = load_training_data(spec);
+  return {prepare_job(spec, corpus), corpus};
+}
+
+void announce_choices(const Recipe& recipe, const Json& plan) {
+  const Config& config = recipe.job.config;
+  const Splits& data = *recipe.job.data;
+  const bool has_examples = data.train.has_examples();
+  log_info("data: {}{}, {} {} to train on and {} held out, of up to {} tokens", recipe.corpus.form,
+           has_examples && config.data.chat ? " through the chat template" : "", data.train.rows(),
+           has_examples ? "examples" : "windows", data.validation.rows(),
+           config.train.sequence_length);
+  log_info("plan: rank {}, {} at rate {:.3g}, {} steps of {} ({:.3g} epochs), {:.1f} GB of memory",
+           config.lora.rank, config.optimizer.name, config.optimizer.lr.value_or(0),
+           config.train.steps, config.train.batch_size,
+           static_cast<double>(config.train.steps * config.train.batch_size) /
+               static_cast<double>(data.train.rows()),
+           plan["memory_bytes"].get<double>() / 1e9);
+}
+
+void say_what_is_next(const RunPaths& run) {
+  const Json summary = read_json(run.summary());
+  std::string weights;
+  if (summary["val_loss"].is_number() && summary["initial_val_loss"].is_number()) {
+    const double last = summary["val_loss"];
+    log_info("held-out loss: {:.4f} before, {:.4f} after",
+             summary["initial_val_loss"].get<double>(), last);
+    constexpr double kWorthMentioning = 0.01;
+    if (summary.value("best_val_loss", last) < last - kWorthMentioning) {
+      log_info("it was lowest at step {}, {:.4f}, and --best takes those weights",
+               summary["best_step"].get<Index>(), summary["best_val_loss"].get<double>());
+      weights = " --best";
+    }
+  }
+  log_info(
+      "next:\n  loramuon chat {0}{1}\n  loramuon export {0}{1} --format merged --out {2}\nThe "
+      "curves and some answers are in {3}",
+      shell_word(run.folder), weights, shell_word(run.folder / "merged"),
+      write_report(run.folder).string());
+}
+
+}  // namespace
+
+ExitStatus run_finetune(const Invocation& call) {
+  const Arguments& arguments = call.arguments;
+  if (arguments.out.empty() && !arguments.dry_run)
+    throw InputError("--out is required: name a folder for the run");
+  const auto device = call.open_device();
+  const Recipe recipe = recipe_for(call, *device);
+  const Json plan = describe_plan(recipe.job, *device, call.processes.size());
+  if (arguments.dry_run) {
+    Json description = describe_data(recipe.corpus, arguments.examples);
+    if (!arguments.json && call.processes.is_leader())
+      print_data(description, *recipe.job.tokenizer);
+    std::fflush(stdout);
+    announce_choices(recipe, plan);
+    description.update({{"plan", plan}, {"config", to_json(recipe.job.config)}});
+    print_result(call, arguments.json ? description : plan);
+    return kDone;
+  }
+  announce_choices(recipe, plan);
+  const ExitStatus status = train_and_report(call, recipe.job, *device);
+  const RunPaths run{arguments.out};
+  if (call.processes.is_leader() && member(read_json(run.summary()), "status") == "completed") {
+    std::fflush(stdout);
+    store_answers(run, [&]() -> Device& { return *device; });
+    say_what_is_next(run);
+  }
+  return status;
+}
+
+}  // namespace loramuon

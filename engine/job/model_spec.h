@@ -1,0 +1,39 @@
+// From a config to a model's shape and tokenizer.
+#pragma once
+
+#include <memory>
+
+#include "data/corpus/corpus.h"
+#include "engine/config/config.h"
+#include "engine/exchange/base_model.h"
+#include "engine/run/run_folder.h"
+
+namespace loramuon {
+
+// All that decides what a model computes, but for its weights.
+struct ModelSpec {
+  Config config;
+  std::shared_ptr<const BaseModel> base;  // null from scratch
+  TokenizerSpec tokenizer_spec;
+  std::shared_ptr<const Tokenizer> tokenizer;
+  Architecture architecture;
+  Adapters adapters;
+
+  Json base_identity() const { return base ? Json(base->identity()) : Json(); }
+  // The positions that generation may use.
+  Index context() const { return std::max(architecture.context, config.train.sequence_length); }
+};
+
+// With `tokenizer` unset, one is made as the config says.
+ModelSpec describe_model(Config config, const std::optional<TokenizerSpec>& tokenizer = {});
+// The same base model and tokenizer under another config.
+ModelSpec with_config(ModelSpec spec, const Config& config);
+// Puts data.chat_template, if that is set, in place of the model's own.
+void adopt_chat_template(ModelSpec& spec);
+// Throws unless the base model is the one that the run was trained on.
+void require_base_of(const RunPaths& run, const ModelSpec& spec);
+
+// Files, to be read as the config says.
+Corpus corpus_of(const Config& config, const std::vector<std::string>& names);
+
+}  // namespace loramuon

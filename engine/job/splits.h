@@ -1,0 +1,20 @@
+// What is trained on, and what is held out.
+#pragma once
+
+#include "engine/job/model_spec.h"
+
+namespace loramuon {
+
+struct Splits {
+  Dataset train, validation;
+  Index cut_examples = 0, skipped_examples = 0;
+};
+
+// All of data.train.
+LoadedCorpus load_training_data(const ModelSpec& spec);
+Splits split(const ModelSpec& spec, const LoadedCorpus& corpus);
+inline Splits load_splits(const ModelSpec& spec) { return split(spec, load_training_data(spec)); }
+// Whole files as a validation set.
+Dataset load_validation(const ModelSpec& spec, const std::vector<std::string>& files);
+
+}  // namespace loramuon

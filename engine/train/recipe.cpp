@@ -1,0 +1,167 @@
+#include "engine/train/recipe.h"
+
+#include <cmath>
+
+#include "data/io/log.h"
+#include "engine/config/overrides.h"
+#include "engine/config/parser.h"
+#include "engine/run/origin.h"
+#include "engine/train/stepper.h"
+
+namespace loramuon {
+namespace {
+
+constexpr Index kRank = 16, kBatch = 8;
+constexpr Index kLongestExample = 8192, kTextWindow = 512, kLengthUnit = 16, kShortestCut = 64;
+constexpr double kHeldOutShare = 0.1, kMostHeldOut = 200;
+// A validation costs a third of training on its examples, so these keep it near a tenth of a run.
+constexpr Index kMostValidations = 10, kTrainedPerValidated = 4;
+constexpr double kUsableMemory = 0.8;
+
+// Small sets bear repeating; large ones gain little from it.
+double epochs_for(Index sequences) {
+  if (sequences <= 1000) return 3;
+  return sequences <= 5000 ? 2 : 1;
+}
+
+Index longest_input(const Dataset& data) {
+  Index longest = 1;
+  for (Index i = 0; i < data.rows(); ++i)
+    longest = std::max<Index>(longest, data.row(i).length - 1);
+  return longest;
+}
+
+class Chooser {
+ public:
+  Chooser(Json wishes, const Device& device, Index ranks)
+      : wishes_(std::move(wishes)), json_(wishes_), device_(device), ranks_(ranks) {}
+
+  Recipe choose() {
+    if (!is_wished("model.init_from") && !is_wished("lora.init_from")) suggest("lora.rank", kRank);
+    suggest("data.hold_out", "random");
+    suggest("train.batch_size", round_up(kBatch, ranks_));
+    suggest("train.sequence_length", 1);
+    spec_ = describe_model(resolve_config(json_));
+    if (spec_.base && spec_.adapters.rank == 0) suggest("lora.rank", kRank);  // over a dense run
+    read_data();
+    choose_length();
+    fit_memory();
+    choose_schedule();
+    return {prepare_job(spec_, corpus_), corpus_};
+  }
+
+ private:
+  bool is_wished(const std::string& key) { return !at_key(wishes_, key).is_null(); }
+
+  // Returns whether that changed anything.
+  bool suggest(const std::string& key, const Json& value) {
+    if (is_wished(key) || at_key(json_, key) == value) return false;
+    at_key(json_, key) = value;
+    if (spec_.tokenizer) update_spec();
+    return true;
+  }
+
+  void update_spec() {
+    Config config = resolve_config(json_);
+    if (!config.lora.init_from.empty()) config.lora = spec_.config.lora;  // the adapter's own
+    spec_ = with_config(spec_, config);
+  }
+
+  void read_data() {
+    const Index context = spec_.architecture.context > 0 ? spec_.architecture.context : kTextWindow;
+    const bool has_records = corpus_of(spec_.config, spec_.config.data.train).has_records();
+    suggest("train.sequence_length",
+            std::min(context, has_records ? kLongestExample : kTextWindow));
+    suggest("data.chat", spec_.tokenizer_spec.chat_templates.contains("default"));
+    try {
+      corpus_ = load_training_data(spec_);
+    } catch (const TemplateNeeded&) {
+      log_info("the model has no chat template, so these conversations get chatml");
+      suggest("data.chat_template", "chatml");
+      suggest("data.chat", true);
+      adopt_chat_template(spec_);
+      corpus_ = load_training_data(spec_);
+    }
+  }
+
+  void choose_length() {
+    const Config& config = spec_.config;
+    if (!corpus_.dataset.has_examples()) {
+      // A short text must still give a batch of different windows.
+      const Index window =
+          std::max(corpus_.dataset.size() / (2 * config.train.batch_size), kLengthUnit);
+      if (window < config.train.sequence_length && suggest("train.sequence_length", window))
+        corpus_ = load_training_data(spec_);
+      return;
+    }
+    Index longest = longest_input(corpus_.dataset);
+    if (!config.data.validation.empty())
+      longest = std::max(longest, longest_input(load_validation(spec_, config.data.validation)));
+    suggest("train.sequence_length",
+            std::min(round_up(longest, kLengthUnit), config.train.sequence_length));
+  }
+
+  bool fits() const {
+    const Index sharers = device_.is_host() ? ranks_ : 1;
+    return static_cast<double>(Stepper::footprint(spec_, device_, ranks_).bytes * sharers) <=
+           kUsableMemory * static_cast<double>(device_.available_bytes());
+  }
+
+  // From what costs nothing to what loses data.
+  void fit_memory() {
+    const auto try_setting = [&](const char* key, const Json& value) {
+      const bool changed = !fits() && suggest(key, value);
+      if (changed) log_info("to fit in memory: {} = {}", key, to_text(value));
+      return changed;
+    };
+    try_setting("train.micro_batch_size", 1);
+    try_setting("train.recompute", true);
+    if (spec_.base && spec_.adapters.rank > 0) try_setting("model.frozen_precision", "bf16");
+    const Index length = spec_.config.train.sequence_length;
+    for (Index cut = length / 2;
+         cut >= kShortestCut && !is_wished("train.sequence_length") && !fits(); cut /= 2) {
+      suggest("train.sequence_length", cut);
+    }
+    if (spec_.config.train.sequence_length == length) return;
+    if (!fits()) require_memory(device_, Stepper::footprint(spec_, device_, ranks_).bytes);
+    log_warning("to fit in memory: train.sequence_length = {}", spec_.config.train.sequence_length);
+    corpus_ = load_training_data(spec_);
+  }
+
+  void choose_schedule() {
+    const Index sequences = corpus_.dataset.rows();
+    const double share = std::min(kHeldOutShare, kMostHeldOut / static_cast<double>(sequences));
+    if (!is_wished("data.validation"))
+      suggest("data.validation_fraction", has_enough_to_hold_out() ? share : 0);
+    if (!is_wished("train.steps")) suggest("train.epochs", epochs_for(sequences));
+    const Job job = prepare_job(spec_, corpus_);
+    const TrainConfig& train = job.config.train;
+    const Index held_out = job.data->validation.rows();
+    const Index validations =
+        held_out == 0 ? 0
+                      : std::min(kMostValidations, train.steps * train.batch_size /
+                                                       (kTrainedPerValidated * held_out));
+    if (validations > 1) suggest("train.eval_every", ceil_div(train.steps, validations));
+  }
+
+  bool has_enough_to_hold_out() const {
+    const auto& prompts = corpus_.prompts;
+    const bool differ = prompts.empty() ||
+                        std::ranges::adjacent_find(prompts, std::not_equal_to()) != prompts.end();
+    return differ && static_cast<double>(corpus_.dataset.rows()) * kHeldOutShare >= 1;
+  }
+
+  Json wishes_, json_;
+  const Device& device_;
+  Index ranks_;
+  ModelSpec spec_;
+  LoadedCorpus corpus_;
+};
+
+}  // namespace
+
+Recipe choose_recipe(const Json& wishes, const Device& device, Index ranks) {
+  return Chooser(wishes, device, ranks).choose();
+}
+
+}  // namespace loramuon
