@@ -17,7 +17,7 @@ from loramuon_cli import Engine, argument_parser
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer
 
-REAL_MODELS = ("distilbert/distilgpt2", "openai-community/gpt2")
+REAL_MODELS = ("distilbert/distilgpt2", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-135M-Instruct")
 PROMPT = "It's 1597; the café is shut.\n"
 TOLERANCE = 1e-3
 
@@ -154,7 +154,7 @@ def write_tokenizer_fixtures(folder: Path) -> None:
 def main() -> int:
     parser = argument_parser(__doc__)
     parser.add_argument("--corpus", type=Path, help="a text to tokenize, such as TinyShakespeare")
-    parser.add_argument("--real", action="store_true", help="also check distilgpt2 and GPT-2")
+    parser.add_argument("--real", action="store_true", help="also check three real models")
     parser.add_argument("--fixtures", type=Path, help="write the test fixtures to this folder")
     arguments = parser.parse_args()
     transformers.logging.set_verbosity_error()

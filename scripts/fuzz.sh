@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(safetensors checkpoint shard tokenizer text)
+((${#targets[@]})) || targets=(safetensors checkpoint shard tokenizer text records template)
 
 cmake --preset fuzz --log-level=NOTICE >/dev/null
 cmake --build --preset fuzz --parallel "$(nproc)"
@@ -19,6 +19,8 @@ for target in "${targets[@]}"; do
     shard) cp $fixtures/format1/corpus.bin $fixtures/models/gpt2/prompt.bin "$corpus" ;;
     tokenizer) for family in gpt2 llama qwen2; do cp $fixtures/models/$family/tokenizer.json "$corpus/$family"; done ;;
     text) cp configs/finetune/instructions.json "$corpus" && iconv -t UTF-16 $fixtures/format1/corpus.txt >"$corpus/wide" ;;
+    records) cp $fixtures/format1/pairs.jsonl $fixtures/format2/talk.json "$corpus" && printf 'question;answer\n"a""\n";b\n' >"$corpus/table" ;;
+    template) grep '{[{%]' $fixtures/templates.json | sed 's/^ *"//; s/": ".*//' | split -l 1 - "$corpus/" ;;
     *) echo "There is no target $target" >&2; exit 2 ;;
   esac
   LORAMUON_FUZZ_TARGET=$target build-fuzz/tests/fuzz/fuzz_readers "$corpus" \

@@ -118,7 +118,9 @@ class AnswerFinder {
     }
 
     // The generation prompt is not what the template puts before a stored answer.
-    Conversation probe = conversation_;
+    // Results of tools would follow no call there.
+    const bool calls_tools = conversation_.messages[answer].get("tool_calls").truth();
+    Conversation probe = calls_tools ? first_messages(conversation_, answer + 1) : conversation_;
     probe.messages[answer] = Value::dict({"role", "content"}, {"assistant", tag_});
     const std::string probed = chat_.render(probe, false);
     const std::size_t begin = std::min(common_length(probed, text_), probed.find(tag_));

@@ -52,6 +52,7 @@ Index read_contents(const DataFile& file, const FileSettings& settings,
   FormReader forms(settings.fields, name);
   Index records = 0;
   Tally unanswered;
+  Tally unasked;
   Tally numbers;
   Tally surrogates;
   file.read_records([&](const Record& record) {
@@ -63,6 +64,7 @@ Index read_contents(const DataFile& file, const FileSettings& settings,
           settings.as_format_1 ? content_in_format_1(record.fields) : forms.read(record.fields);
       ++records;
       unanswered.note(content.kind == Content::Kind::unanswered, record.line);
+      unasked.note(content.kind == Content::Kind::pair && content.prompt.empty(), record.line);
       numbers.note(content.had_number, record.line);
       surrogates.note(record.had_lone_surrogate, record.line);
       if (content.kind != Content::Kind::unanswered) take(content, record.line);
@@ -84,6 +86,7 @@ Index read_contents(const DataFile& file, const FileSettings& settings,
         name, unanswered.count, records, unanswered.first_line);
   }
   unanswered.report(file, "with a null or empty answer or prompt: skipped");
+  unasked.report(file, "with an empty prompt: kept");
   numbers.report(file, "with a number or a boolean: read as its text");
   surrogates.report(file, "with half of a surrogate pair: read as U+FFFD");
   return unanswered.count;

@@ -71,7 +71,7 @@ bool looks_like_ids(std::string_view text) {
 }
 
 bool looks_like_json(std::string_view text) {
-  while ((text = strip_start(text)).starts_with("//"))
+  while ((text = strip_start(text)).starts_with("//") || text.starts_with("```json"))
     text.remove_prefix(std::min(text.find('\n'), text.size()));
   if (text.starts_with('[')) text = strip_start(text.substr(1));
   return text.starts_with('{') && strip_start(text.substr(1)).find_first_of("\"'") == 0;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <optional>
 
+#include "data/chat/python_text.h"
 #include "data/io/csv.h"
 #include "data/io/json.h"
 #include "data/io/text.h"
@@ -97,6 +98,10 @@ std::string as_strict_json(std::string_view text, bool& had_lone_surrogate) {
       length = word.size();
       replacement = "null";
     }
+    if (!in_string && (text.front() == '}' || text.front() == ']')) {
+      if (const std::size_t last = strip_end(strict).size(); last > 0 && strict[last - 1] == ',')
+        strict[last - 1] = ' ';
+    }
     if (text.front() == '"') in_string = !in_string;
     strict += replacement.empty() ? text.substr(0, length) : replacement;
     text.remove_prefix(std::min(length, text.size()));
@@ -146,7 +151,9 @@ void JsonRecords::fail(const std::string& reason) const {
 }
 
 void JsonRecords::between_records(char letter) {
-  if (in_comment_ || letter == '/') {
+  if (letter == '`') {  // a Markdown fence, as a chat's answer is copied
+    in_comment_ = true;
+  } else if (in_comment_ || letter == '/') {
     in_comment_ = letter != '\n' && (in_comment_ || previous_ == '/');
   } else if (previous_ == '/') {
     fail("only comments that begin with // may stand between records");

@@ -87,7 +87,8 @@ void TableRecords::add(std::string_view piece) {
 }
 
 void TableRecords::take(CsvParser::Row& row, Index line) {
-  if (filled_cells(row) == 0 || row == CsvParser::Row{"\x1a"}) return;
+  if (filled_cells(row) == 0 || row == CsvParser::Row{"\x1a"} || row == CsvParser::Row{"```"})
+    return;
   if (header_.empty()) {
     header_ = row;
     return;
@@ -95,6 +96,11 @@ void TableRecords::take(CsvParser::Row& row, Index line) {
   // Files that were joined repeat their header, and perhaps their byte-order mark.
   if (row.front().starts_with("\xef\xbb\xbf")) row.front().erase(0, 3);
   if (row == header_) return;
+  // Where the header has a space after each delimiter, so have the rows.
+  for (std::size_t i = 1; i < std::min(row.size(), header_.size()); ++i) {
+    if (header_[i].starts_with(' ') && !header_.front().starts_with(' ') && row[i].starts_with(' '))
+      row[i].erase(0, 1);
+  }
   Value::Items names;
   Value::Items cells;
   const auto named = [&](const std::string& name) { return !strip(name).empty(); };

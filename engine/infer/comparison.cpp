@@ -35,16 +35,17 @@ SavedModel before_training(SavedModel run) {
 
 Json compare_answers(Device& device, const SavedModel& run, const Dataset& held_out) {
   const Tokenizer& tokenizer = *run.spec.tokenizer;
-  const Index count = std::min(kComparedExamples, held_out.rows());
   Json rows = Json::array();
   std::vector<TokenList> prompts;
   Index longest = 0;
-  for (Index i = 0; i < count; ++i) {
+  for (Index i = 0; i < held_out.rows() && std::ssize(prompts) < kComparedExamples; ++i) {
     Example example;
-    held_out.read(held_out.row(i * held_out.rows() / count), example);
+    held_out.read(held_out.row(i), example);
     auto [begin, end] = last_answer(example);
     if (tokenizer.is_end(example.ids[end - 1])) --end;
-    prompts.emplace_back(example.ids.begin(), example.ids.begin() + begin);
+    const TokenList prompt(example.ids.begin(), example.ids.begin() + begin);
+    if (std::ranges::find(prompts, prompt) != prompts.end()) continue;
+    prompts.push_back(prompt);
     longest = std::max(longest, begin);
     rows.push_back(
         {{"prompt", spelled(tokenizer, prompts.back())},
@@ -52,7 +53,7 @@ Json compare_answers(Device& device, const SavedModel& run, const Dataset& held_
   }
   for (const auto& [name, model] : {std::pair("base", before_training(run)), {"tuned", run}}) {
     Generator generator(device, model, longest + kLongestComparedAnswer);
-    for (Index i = 0; i < count; ++i) {
+    for (Index i = 0; i < std::ssize(prompts); ++i) {
       Random unused(0);
       const Index room = std::clamp<Index>(generator.capacity() - std::ssize(prompts[i]), 1,
                                            kLongestComparedAnswer);

@@ -3,6 +3,10 @@
 #include <cstdlib>
 #include <sstream>
 
+#include "data/chat/answer_spans.h"
+#include "data/corpus/forms.h"
+#include "data/corpus/json_records.h"
+#include "data/corpus/table_records.h"
 #include "data/corpus/token_store.h"
 #include "data/io/json.h"
 #include "data/io/text.h"
@@ -64,12 +68,49 @@ void fuzz_text(const std::string& bytes) {
   parse_json(text, "input");
 }
 
+void fuzz_records(const std::string& bytes) {
+  if (!is_utf8(bytes)) return;
+  FormReader forms({}, "input");
+  const RecordSink sink = [&](const Record& record) {
+    try {
+      const Content content = forms.read(record.fields);
+      for (const std::size_t answer : content.conversation.answers)
+        require(answer < content.conversation.messages.size());
+    } catch (const ValueError& error) {
+      throw DataError("{}", error.what());
+    }
+  };
+  const auto read = [&](auto&& reader) {
+    reader.add(bytes.substr(0, bytes.size() / 2));
+    reader.add(bytes.substr(bytes.size() / 2));
+    reader.finish();
+  };
+  if (bytes.starts_with('{') || bytes.starts_with('[')) return read(JsonRecords("input", sink));
+  read(TableRecords(
+      sniff_table(bytes, [](const std::string& name) { return is_known_field(name, {}); }), "input",
+      sink));
+}
+
+void fuzz_template(const std::string& bytes) {
+  if (!is_utf8(bytes)) return;
+  Conversation conversation{.answers = {1}};
+  conversation.add("user", "caf\u00e9?");
+  conversation.add("assistant", "yes");
+  const ChatTemplate chat({.chat_templates = {{"default", bytes}}}, *make_byte_tokenizer(true),
+                          "2024-02-29");
+  const MarkedText marked = mark_answers(chat, conversation);
+  for (const TextSpan& span : marked.targets)
+    require(span.begin <= span.end && span.end <= marked.text.size());
+}
+
 auto chosen_target() {
   const std::map<std::string, void (*)(const std::string&)> targets = {
       {"safetensors", fuzz_safetensors},
       {"checkpoint", fuzz_checkpoint},
       {"shard", fuzz_shard},
       {"tokenizer", fuzz_tokenizer},
+      {"records", fuzz_records},
+      {"template", fuzz_template},
       {"text", fuzz_text}};
   const char* name = std::getenv("LORAMUON_FUZZ_TARGET");
   return targets.at(name != nullptr ? name : "");

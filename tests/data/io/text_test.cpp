@@ -118,8 +118,8 @@ TEST_F(UsersFiles, BadCorporaAreRefusedWithCauseAndCure) {
   };
   refuses("a.txt", "", {"a.txt is empty"});
   refuses("a.txt", std::string("\x89PNG\0\0\0\1", 8), {"binary"});
-  refuses("a.txt.gz", "\x1f\x8b\x08 data", {"unpack it"});
-  refuses("a.json", "[\n{\"text\": \"ab\"}]", {"one object on each line"});
+  refuses("a.txt.gz", "\x1f\x8b\x08 data", {"damaged gzip"});
+  refuses("a.json", "[\n{\"text\": \"ab\"}", {"never closed"});
   refuses("a.txt", "short", {"too short", "train.sequence_length"});
   refuses("a.txt", "version https://git-lfs.github.com/spec/v1\n", {"git lfs pull"});
   refuses("a.jsonl", "{\"text\": \"ab\"}\n\n{\"text\": ab}\n", {"a.jsonl: line 3, column 10"});

@@ -127,8 +127,8 @@ TEST_F(Training, KeepsTheBestModelAndStopsEarly) {
 }
 
 TEST_F(Training, EachEpochVisitsEveryExampleOnce) {
-  const Dataset data(std::make_shared<TokenStore>(),
-                     std::vector<Sequence>{{0}, {1}, {2}, {3}, {4}});
+  Dataset data;
+  for (Token id = 0; id < 5; ++id) data.add({{id}, {0}});
   BatchSampler sampler(data, 7);
   std::vector<Index> order(10);
   for (Index n = 9; n >= 0; --n) order[n] = sampler.draw(n).begin;

@@ -1,0 +1,151 @@
+#include "engine/config/parser.h"
+#include "engine/infer/answer.h"
+#include "engine/job/job.h"
+#include "tests/support/finetuning.h"
+
+namespace loramuon {
+namespace {
+
+class OneCommand : public Finetuning {
+ protected:
+  void SetUp() override {
+    Finetuning::SetUp();
+    use_base("qwen2");
+    std::string table = "question,answer\n";
+    for (Index i = 0; i < 60; ++i) table += fmt::format("is {} it,yes\n", i / 3);
+    put("mine.csv", table);
+  }
+  void give_template() const {
+    put("base/chat_template.jinja",
+        "{% for m in messages %}{{ m.role[0] }}:{{ m.content }}<|begin_of_text|>{% endfor %}{{ "
+        "'a:' if add_generation_prompt }}");
+  }
+  static std::string finetune(const std::string& out, const std::string& more = "") {
+    return "loramuon finetune base mine.csv --out " + out + " " + more;
+  }
+  TokenList ids_of(const std::string& text) const {
+    return TokenizerSpec::of_bpe(at("base")).make()->ids_of(text);
+  }
+};
+
+TEST_F(OneCommand, ItLearnsToAnswerAndToStop) {
+  give_template();
+  const Json summary =
+      succeed(finetune("run",
+                       "--rank 0 --set optimizer.name=adamw --set optimizer.lr=0.03 --set "
+                       "optimizer.embedding_lr=0.03 --epochs 10 --system '<i>'"));
+  EXPECT_LT(summary["val_loss"], 0.1 * summary["initial_val_loss"].get<double>());
+  const Json answer = succeed("loramuon chat run --prompt 'is 99 it'");
+  EXPECT_EQ(answer["prompt_ids"],
+            Json(ids_of("s:<i><|begin_of_text|>u:is 99 it<|begin_of_text|>a:")));
+  EXPECT_EQ(answer["text"], "yes");
+  EXPECT_EQ(answer["stopped"], true);
+  EXPECT_EQ(read_json(at("run/answers.json"))["examples"][0]["tuned"], "yes");
+  EXPECT_TRUE(contains(contents("run/report.html"), "s:&#60;i&#62;"));
+
+  succeed("loramuon export run --format merged --dtype bf16 --out merged");
+  EXPECT_EQ(SafetensorsFile(at("merged/model.safetensors")).entry("model.norm.weight").dtype,
+            "BF16");
+  const Json exported = succeed("loramuon chat merged --prompt 'is 99 it'");
+  EXPECT_EQ(exported["prompt_ids"], answer["prompt_ids"]);
+  EXPECT_EQ(exported["ids"], answer["ids"]);
+}
+
+TEST_F(OneCommand, LaterTurnsSeeTheEarlierOnes) {
+  give_template();
+  const Finished done =
+      run("printf 'one\\ntwo\\n/clear\\ntwo\\n' | loramuon chat base --tokens 2 --json");
+  std::vector<Json> turns;
+  std::istringstream lines(done.out);
+  for (std::string line; std::getline(lines, line);) turns.push_back(Json::parse(line));
+  ASSERT_EQ(turns.size(), 3);
+  const std::string both = "u:one<|begin_of_text|>a:" + turns[0]["text"].get<std::string>() +
+                           "<|begin_of_text|>u:two<|begin_of_text|>a:";
+  EXPECT_EQ(turns[1]["prompt_ids"], Json(ids_of(both)));
+  put("both.txt", both);
+  EXPECT_EQ(
+      turns[1]["ids"],
+      succeed(
+          "loramuon sample base --temperature 0 --tokens 2 --prompt \"$(cat both.txt)\"")["ids"]);
+  EXPECT_EQ(turns[2], succeed("loramuon chat base --tokens 2 --prompt two"));
+}
+
+TEST_F(OneCommand, ItResumesWithItsOwnChoicesAndItsConfigRepeatsIt) {
+  const Json whole = succeed(finetune("whole", "--epochs 0.5"));
+  EXPECT_EQ(whole["steps"], 4);  // 54 examples in batches of 8
+  succeed(finetune("parts", "--epochs 0.5 --stop-after 2"));
+  expect_refusal(finetune("parts"), {"--resume"});
+  expect_refusal(finetune("parts", "--resume --rank 2"), {"lora.rank"});
+  const Json resumed = succeed(finetune("parts", "--resume"));
+  succeed("loramuon train whole/config.json --out again");
+  EXPECT_EQ(weights("parts/model.safetensors"), weights("whole/model.safetensors"));
+  EXPECT_EQ(weights("again/model.safetensors"), weights("whole/model.safetensors"));
+  for (const char* key : {"tokens", "initial_val_loss"}) EXPECT_EQ(resumed[key], whole[key]);
+  EXPECT_NEAR(succeed(finetune("more", "--set train.steps=1"))["initial_val_loss"],
+              whole["initial_val_loss"], 1e-6);
+  EXPECT_NEAR(
+      succeed("loramuon finetune whole mine.csv --out next --epochs 0.1")["initial_val_loss"],
+      whole["val_loss"], 1e-5);
+}
+
+TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {
+  const Json plan = succeed(finetune("run", "--dry-run --examples 1"));
+  EXPECT_FALSE(exists(at("run")));
+  EXPECT_EQ(plan["examples"], 60);
+  EXPECT_EQ(plan["rows"][0]["ids"], Json(ids_of("is 0 it\nyes<|endoftext|>")));
+  EXPECT_EQ(plan["targets"], 60 * ids_of("yes<|endoftext|>").size());
+  const Json summary = succeed(
+      finetune("run", "--epochs 1 --set train.batch_size=6 --set data.validation_fraction=0"));
+  EXPECT_EQ(summary["tokens"], plan["tokens"].get<Index>() - 60);  // last tokens are no inputs
+}
+
+TEST_F(OneCommand, ConversationsOnABaseModelGetChatmlWithItsOwnEnd) {
+  put("talk.json",
+      R"({"messages": [{"role": "user", "content": "q"}, {"role": "assistant", "content": "r"}]})");
+  const Finished done = run("loramuon finetune base talk.json --dry-run");
+  EXPECT_TRUE(contains(done.out, "<|im_start|>assistant\\n\n\u27e6r<|endoftext|>\u27e7"))
+      << done.out << done.err;
+}
+
+TEST_F(OneCommand, ARandomHoldOutKeepsEachPromptOnOneSide) {
+  std::set<std::string> choices;
+  for (Index seed = 0; seed < 4; ++seed) {
+    const Job job =
+        prepare_job(parse_config({{"seed", seed},
+                                  {"data", {{"train", at("mine.csv")}, {"hold_out", "random"}}},
+                                  {"model", {{"pretrained", at("base")}}}}));
+    std::map<TokenList, std::set<const Dataset*>> sides;
+    for (const Dataset* side : {&job.data->train, &job.data->validation}) {
+      Example example;
+      for (Index i = 0; i < side->rows(); ++i) {
+        side->read(side->row(i), example);
+        sides[example.ids].insert(side);
+        EXPECT_EQ(sides[example.ids].size(), 1);
+      }
+    }
+    EXPECT_EQ(job.data->validation.rows(), 6);
+    choices.insert(job.data->validation.fingerprint());
+  }
+  EXPECT_GT(choices.size(), 1);
+}
+
+TEST(Streaming, OnlyWholeCharactersAreShown) {
+  std::string bytes = "a\xf0\x9f";
+  EXPECT_EQ(take_whole_characters(bytes, false), "a");
+  EXPECT_EQ(take_whole_characters(bytes += "\x99\x82\xffz\xc3", false), "\U0001f642\ufffdz");
+  EXPECT_EQ(take_whole_characters(bytes, true), "\ufffd");
+}
+
+TEST(Streaming, TopPKeepsTheFewestTokensThatReachIt) {
+  const std::vector<float> logits = {std::log(0.1F), std::log(0.5F), std::log(0.1F),
+                                     std::log(0.3F)};
+  EXPECT_EQ(pick_token(logits, {.top_p = 0.7}, 0.62), 1);
+  EXPECT_EQ(pick_token(logits, {.top_p = 0.7}, 0.63), 3);
+  EXPECT_EQ(pick_token(logits, {.top_p = 0.7}, 0.999), 3);
+  EXPECT_EQ(pick_token(logits, {.top_p = 0}, 0.999), 1);
+  EXPECT_EQ(default_sampling({{"temperature", 0.7}}).temperature, 0);
+  EXPECT_EQ(default_sampling({{"temperature", 0.7}, {"do_sample", true}}).temperature, 0.7);
+}
+
+}  // namespace
+}  // namespace loramuon
