@@ -44,34 +44,42 @@ class ShapeCheck {
   void operator()(const GatherRows& op) const { indexes(op.out, op.table, op.ids); }
   void operator()(const ScatterAddRows& op) const { indexes(op.x, op.table, op.ids); }
   void operator()(const AddColumnSums& op) const {
-    rows_alike({&op.x, &op.y});
+    lines_alike({&op.x, &op.y});
     require(op.out.size() == op.x.cols, {&op.out, &op.x});
   }
   void operator()(const Normalize& op) const {
-    rows_alike({&op.out, &op.x, &op.sum, &op.branch});
+    lines_alike({&op.out, &op.x, &op.sum, &op.branch});
     require(is_row_for(op.gain, op.x) && is_row_for(op.bias, op.x) && (!op.branch || op.sum),
             {&op.x, &op.gain, &op.bias, &op.sum});
   }
   void operator()(const NormalizeBackward& op) const {
-    rows_alike({&op.d_x, &op.d_out, &op.x});
+    lines_alike({&op.d_x, &op.d_out, &op.x});
     require(is_row_for(op.gain, op.x), {&op.x, &op.gain});
   }
-  void operator()(const Rotate& op) const { rotates(op.out, op.x, op.angles); }
-  void operator()(const RotateBackward& op) const { rotates(op.gradient, op.x, op.angles); }
+  void operator()(const Rotate& op) const { rotates(op, op.out); }
+  void operator()(const RotateBackward& op) const { rotates(op, op.gradient); }
   void operator()(const Attend& op) const {
-    alike({&op.out, &op.query});
-    attends(op);
+    const AttentionInputs& in = op.in;
+    rows_alike({&op.out, &in.query});
+    rows_alike({&in.key, &in.value});
+    require(in.query.rows <= in.key.rows && in.key.cols % in.head_size == 0 &&
+                in.query.cols % in.key.cols == 0 && are_ids(in.spans, 2 * in.query.rows) &&
+                op.log_sums.rows == in.query.rows && op.log_sums.cols == in.heads(),
+            {&in.query, &in.key, &in.spans, &op.log_sums});
   }
   void operator()(const AttendBackward& op) const {
-    alike({&op.d_query, &op.d_out, &op.query});
-    alike({&op.d_key, &op.d_value, &op.key});
-    attends(op);
+    (*this)(op.forward);
+    rows_alike({&op.d_query, &op.d_out, &op.forward.out});
+    rows_alike({&op.d_key, &op.d_value, &op.forward.in.key});
+  }
+  void operator()(const Dropout& op) const {
+    rows_alike({&op.out, &op.x});
+    require(are_ids(op.noise, op.x.rows), {&op.x, &op.noise});
   }
   void operator()(const Activate& op) const { rows_alike({&op.out, &op.x, &op.linear}); }
   void operator()(const CrossEntropy& op) const {
     rows_alike({&op.logits});
-    require(op.losses.size() == op.logits.rows && op.targets.size() == op.logits.rows &&
-                op.targets.dtype == DType::i32,
+    require(op.losses.size() == op.logits.rows && are_ids(op.targets, op.logits.rows),
             {&op.losses, &op.logits, &op.targets});
   }
 
@@ -91,34 +99,30 @@ class ShapeCheck {
       require(!*tensor || (tensor->same_shape(first) && tensor->dtype == DType::f32), tensors);
     }
   }
-  void rows_alike(Tensors tensors) const {
+  void lines_alike(Tensors tensors) const {
     alike(tensors);
-    for (const Tensor* tensor : tensors) {
-      require(!*tensor || (tensor->batch == 1 && !tensor->column_major()), tensors);
-    }
+    for (const Tensor* tensor : tensors) require(!*tensor || !tensor->column_major(), tensors);
+  }
+  void rows_alike(Tensors tensors) const {
+    lines_alike(tensors);
+    require((*tensors.begin())->batch == 1, tensors);
   }
   void indexes(const Tensor& rows, const Tensor& table, const Tensor& ids) const {
     rows_alike({&rows});
-    require(table.cols == rows.cols && !table.column_major() && ids.size() == rows.rows &&
-                ids.dtype == DType::i32,
+    require(table.cols == rows.cols && !table.column_major() && are_ids(ids, rows.rows),
             {&rows, &table, &ids});
   }
-  void rotates(const Tensor& out, const Tensor& x, const Tensor& angles) const {
-    rows_alike({&out, &x});
-    require(
-        angles && angles.cols % 2 == 0 && x.cols % angles.cols == 0 && x.rows % angles.rows == 0,
-        {&x, &angles});
+  template <class Rotation>
+  void rotates(const Rotation& op, const Tensor& out) const {
+    rows_alike({&out, &op.x});
+    const bool in_part =
+        op.angles.cols < op.head_size && !op.normalize && out.address == op.x.address;
+    require(op.angles && op.angles.cols % 2 == 0 && op.x.cols % op.head_size == 0 &&
+                (op.angles.cols == op.head_size || in_part) && are_ids(op.positions, op.x.rows),
+            {&op.x, &op.angles, &op.positions});
   }
-  template <class Attention>
-  void attends(const Attention& op) const {
-    const Tensor& query = op.query;
-    alike({&op.key, &op.value});
-    const Index memo = query.batch * query.cols / op.head_size *
-                       round_up(query.rows, Attend::kMemoUnit) * op.key.rows;
-    require(query.batch == op.key.batch && query.rows <= op.key.rows &&
-                op.key.cols % op.head_size == 0 && query.cols % op.key.cols == 0 &&
-                (!op.memo || op.memo.size() >= memo),
-            {&query, &op.key, &op.value, &op.memo});
+  static bool are_ids(const Tensor& ids, Index count) {
+    return ids.size() == count && ids.dtype == DType::i32;
   }
   static bool is_square_for(const Tensor& square, const Tensor& x) {
     return square.batch == x.batch && square.rows == x.cols && square.cols == x.cols;

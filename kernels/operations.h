@@ -93,7 +93,7 @@ struct Eigenvalues {
   Tensor out, x;
 };
 
-// ---- Rows of activations ----
+// ---- Rows of activations. Those of norms and column sums may be a stack ----
 
 // out[i] = table[ids[i]], or += when accumulating. `ids` is i32 [1, rows, 1]; `table` may be bf16.
 struct GatherRows {
@@ -135,11 +135,13 @@ struct NormalizeBackward {
   float keep = 1;
 };
 
-// RoPE on each head of x, after an optional gainless RMSNorm of the head. `angles` is
-// [1, length, head_size]: cosines, then sines. Row i has position i % length.
+// RoPE on each head of x, after an optional gainless RMSNorm of the head. `angles` has a row for
+// each position: cosines, then sines. If it is narrower than a head, `out` must be `x`, and the
+// rest of the head stays as it is. `positions` is i32 [1, rows, 1].
 struct Rotate {
   static constexpr const char* kName = "rotate";
-  Tensor out, x, angles;
+  Tensor out, x, angles, positions;
+  Index head_size;
   bool normalize = false;
   float epsilon = 0;
 };
@@ -147,20 +149,44 @@ struct Rotate {
 // Turns the gradient of Rotate's output into that of its input `x`, in place.
 struct RotateBackward {
   static constexpr const char* kName = "rotate_backward";
-  Tensor gradient, x, angles;
+  Tensor gradient, x, angles, positions;
+  Index head_size;
   bool normalize = false;
   float epsilon = 0;
 };
 
-// Causal softmax attention. `query` is [sequences, queries, heads * head_size]; `key` and `value`
-// are [sequences, keys, key_heads * head_size]. The queries are the last positions of the keys.
+// The keys that a query sees: the first `shared` rows, and then those from `start` up to its own.
+// A segment is a run of rows with one span, which begins at its start.
+struct Span {
+  std::int32_t shared, start;
+};
+
+// `query` is [queries, heads * head_size]; `key` and `value` are [keys, key_heads * head_size].
+// The queries belong to the last rows of the keys.
+struct AttentionInputs {
+  Tensor query, key, value;
+  Tensor spans;  // i32 [queries, 2]
+  Index head_size;
+  float scale;       // of the scores
+  Index window = 0;  // above 0, a query sees only this many of its latest keys
+  Precision precision = Precision::fp32;
+
+  LORAMUON_SHARED Index heads() const { return query.cols / head_size; }
+  LORAMUON_SHARED Index group() const { return query.cols / key.cols; }  // heads to a key head
+  LORAMUON_SHARED Index first_query() const { return key.rows - query.rows; }
+  LORAMUON_SHARED Span span(Index row) const {
+    return {spans.row<std::int32_t>(row)[0], spans.row<std::int32_t>(row)[1]};
+  }
+};
+
+// Causal softmax attention within segments.
 struct Attend {
   static constexpr const char* kName = "attend";
-  Tensor out, query, key, value;
-  Index head_size;
-  Precision precision = Precision::fp32;
-  // Optional, [sequences * heads, queries rounded up to kMemoUnit, keys]: room for the backend to
-  // leave what spares the backward pass work. What it holds is the backend's own affair.
+  Tensor out;
+  Tensor log_sums;  // [queries, heads]: log2 of each softmax's denominator
+  AttentionInputs in;
+  // Optional, [tiles of kMemoUnit queries * heads, kMemoUnit * keys of a segment]: room for the
+  // backend to leave what spares the backward pass work. What it holds is its own affair.
   Tensor memo;
   static constexpr Index kMemoUnit = 32;
 };
@@ -168,20 +194,29 @@ struct Attend {
 // With no memo it recomputes the weights, so that memory stays linear in the length.
 struct AttendBackward {
   static constexpr const char* kName = "attend_backward";
-  Tensor d_query, d_key, d_value, d_out, query, key, value;
-  Index head_size;
-  Precision precision = Precision::fp32;
-  Tensor memo;
+  Tensor d_query, d_key, d_value, d_out;
+  Attend forward;
+};
+
+// out = x where it is kept, over the chance of that, or += when accumulating. What is kept follows
+// from the row's entry in `noise`, i32 [1, rows, 1], the salt and the column.
+struct Dropout {
+  static constexpr const char* kName = "dropout";
+  Tensor out, x, noise;
+  std::uint32_t salt;
+  float probability;
+  bool accumulate = false;
 };
 
 enum class Nonlinearity : std::uint8_t { gelu_erf, gelu_tanh, silu };
 
-// out = f(x), or f(x) * linear. Each input is replaced by the derivative of `out` with respect to
-// it, which makes the backward pass a product.
+// out = f(x), or f(x) * linear. Unless they are kept, each input is replaced by the derivative of
+// `out` with respect to it, which makes the backward pass a product.
 struct Activate {
   static constexpr const char* kName = "activate";
   Tensor out, x, linear;
   Nonlinearity nonlinearity;
+  bool keeps_inputs = false;
 };
 
 // losses[i] = -log softmax(logits[i])[targets[i]], and the logits become `scale` times their
@@ -195,7 +230,7 @@ struct CrossEntropy {
 using Operation =
     std::variant<Matmul, Combine, Map, Reduce, AdamStep, ThinQr, SolveTriangular, Eigenvalues,
                  GatherRows, ScatterAddRows, AddColumnSums, Normalize, NormalizeBackward, Rotate,
-                 RotateBackward, Attend, AttendBackward, Activate, CrossEntropy>;
+                 RotateBackward, Attend, AttendBackward, Dropout, Activate, CrossEntropy>;
 
 const char* name_of(const Operation& operation);
 

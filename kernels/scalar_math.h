@@ -11,6 +11,7 @@ namespace loramuon {
 constexpr float kTiny = 1e-37F;
 // A pivot below this fraction of the largest one counts as zero.
 constexpr float kNegligiblePivot = 1e-5F;
+constexpr float kLog2E = 1.44269504F;
 // Adam clamps gradients here, so that their squares stay finite.
 constexpr float kLargestGradient = 1e18F;
 
@@ -48,6 +49,15 @@ LORAMUON_SHARED inline void adam_element(const AdamStep& op, Index i, float step
   first = op.beta1 * first + (1 - op.beta1) * gradient;
   second = op.beta2 * second + (1 - op.beta2) * gradient * gradient;
   op.gradient.data()[i] = step_size * first / (sqrtf(second * second_correction) + op.epsilon);
+}
+
+// What Dropout multiplies an element by. The mixing is MurmurHash3's last step.
+LORAMUON_SHARED inline float dropout_factor(const Dropout& op, std::uint32_t noise, Index column) {
+  std::uint32_t bits = (noise ^ op.salt) + static_cast<std::uint32_t>(column) * 0x9e3779b9U;
+  bits = (bits ^ (bits >> 16U)) * 0x85ebca6bU;
+  bits = (bits ^ (bits >> 13U)) * 0xc2b2ae35U;
+  const auto draw = static_cast<float>(static_cast<std::int32_t>((bits ^ (bits >> 16U)) >> 8U));
+  return draw < op.probability * 16777216.0F ? 0 : 1 / (1 - op.probability);
 }
 
 // Substitution for one row of SolveTriangular.

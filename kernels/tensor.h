@@ -80,6 +80,12 @@ struct Tensor {
   LORAMUON_SHARED T* row(Index i) const {
     return data<T>() + i * row_stride;
   }
+  // The rows of all matrices, counted through.
+  LORAMUON_SHARED Index lines() const { return batch * rows; }
+  template <class T = float>
+  LORAMUON_SHARED T* line(Index i) const {
+    return batch == 1 ? row<T>(i) : &at<T>(i / rows, i % rows, 0);
+  }
   template <class T = float>
   LORAMUON_SHARED T& at(Index matrix, Index i, Index j) const {
     return data<T>()[matrix * batch_stride + i * row_stride + j * col_stride];
@@ -101,6 +107,15 @@ struct Tensor {
   Tensor matrix(Index index) const { return slice_batch(index, 1); }
   Tensor first_rows(Index count) const { return slice_rows(0, count); }
 
+  // A matrix as a stack of `count` equal bands of its columns.
+  Tensor bands(Index count) const {
+    return {address,    dtype,     count, rows, cols / count, cols / count * col_stride,
+            row_stride, col_stride};
+  }
+  // A single matrix seen `count` times.
+  Tensor repeat(Index count) const {
+    return {address, dtype, count, rows, cols, 0, row_stride, col_stride};
+  }
   // A single row seen `count` times.
   Tensor repeat_row(Index count) const {
     return {address, dtype, batch, count, cols, batch_stride, 0, col_stride};

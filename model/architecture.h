@@ -18,6 +18,11 @@ struct RopeScaling {
   double factor, low_frequency_factor, high_frequency_factor, original_length;
 };
 
+struct LayerKind {
+  Index window = 0;  // 0 sees every earlier token
+  bool rotates = true;
+};
+
 // The defaults are the paper's model; pretrained models switch on more of the same layers.
 struct Architecture {
   Family family = Family::paper;
@@ -35,16 +40,29 @@ struct Architecture {
   double rope_base = 10000;
   std::optional<RopeScaling> rope_scaling;
 
+  Index rotary_size = 0;               // the part of a head that turns; 0 is all of it
+  std::vector<LayerKind> layer_kinds;  // for each layer, if any is not the usual
+  double local_rope_base = 0;          // above 0, layers with a window turn by this, unscaled
+  double score_scale = 0;              // 0 is one over the root of the head size
+  float embedding_scale = 1;
+  bool output_norms = false;  // each branch ends in a norm of its own
   Nonlinearity nonlinearity = Nonlinearity::gelu_erf;
   bool gated_mlp = false;
-  bool fused_qkv = false;  // one matrix, and so one adapter, for queries, keys and values
-  Index qkv_parts = 1;     // the matrices that a dense optimizer sees in that one
+  bool fused_gate = false;  // one matrix for the gate and, below it, up
+  bool fused_qkv = false;   // one matrix, and so one adapter, for queries, keys and values
+  Index qkv_parts = 1;      // the matrices that a dense optimizer sees in that one
   bool qkv_bias = false, output_bias = false, mlp_bias = false;
   bool tied_head = false;
 
   // x <- residual_keep x + residual_mix f(norm(x))
   float residual_keep = 1, residual_mix = 1;
 
+  Index query_width() const { return heads * head_size; }
+  Index key_width() const { return key_heads * head_size; }
+  Index turned_size() const { return rotary_size > 0 ? rotary_size : head_size; }
+  LayerKind kind_of(Index layer) const {
+    return layer_kinds.empty() ? LayerKind() : layer_kinds[layer];
+  }
   bool pretrained() const { return family != Family::paper; }
 };
 
@@ -68,6 +86,7 @@ struct Adapters {
   double scale = 1;
   std::vector<std::string> targets;  // such as "attention.query"; empty means all block matrices
   DType frozen_dtype = DType::f32;
+  float dropout = 0;      // of the adapters' inputs
   bool over_run = false;  // the paper's model with a frozen base, as if it were pretrained
 };
 

@@ -1,44 +1,45 @@
 #pragma once
 
-#include "model/qkv.h"
-
+#include "model/norm.h"
 namespace loramuon {
 
-// [length, head_size] for the Rotate operation.
-std::vector<float> rope_angles(const Architecture& architecture, Index length);
-
-// Causal self-attention, with optional QK-norm, RoPE and grouped queries.
+// Causal self-attention, with optional QK-norm, RoPE, grouped queries and a window: from queries,
+// keys and values to the heads' outputs.
 class Attention {
  public:
   struct Saved {
-    Saved(Arena& arena, const Architecture& architecture, Index rank, const Projections& in);
-    Projections raw;
-    Tensor query, key;  // normalized and rotated
-    Tensor attended;    // [heads * head_size]
-    Tensor projected;   // [rank]
-    Tensor memo;        // for short sequences: see Attend
-    Tensor cache;       // [2, positions, key_heads * head_size], when sampling
+    Saved(const Room& room, const Architecture& architecture, const Tensor& qkv);
+    Tensor raw;         // queries, keys and values
+    Tensor positioned;  // queries and keys, normalized and rotated: `raw` itself with no norm
+    Tensor out, log_sums;
+    Tensor memo;   // for short sequences: see Attend
+    Tensor cache;  // when sampling: keys and values, up to those of this pass
   };
 
-  Attention(ParameterStore& store, const std::string& name, const Architecture& architecture);
+  // `angles` is absent if the layer does not rotate.
+  Attention(ParameterStore& store, const std::string& name, const Architecture& architecture,
+            Index window, const Tensor& angles);
 
-  // `saved.raw` -> y. `angles` is absent in a model with learned positions.
-  void forward(const Pass& pass, const Saved& saved, const Tensor& y, const Tensor& angles) const;
-  // Returns the gradients of `saved.raw`, in the pass's scratch.
-  Projections backward(const Pass& pass, const Saved& saved, const Tensor& d_y,
-                       const Tensor& angles) const;
+  void forward(const Pass& pass, const Saved& saved) const;
+  void backward(const Pass& pass, const Saved& saved, const Tensor& d_raw,
+                const Tensor& d_out) const;
 
  private:
-  void position(const Pass& pass, const Norm& norm, const Tensor& out, const Tensor& x,
-                const Tensor& angles) const;
-  void position_backward(const Pass& pass, const Norm& norm, const Tensor& gradient,
-                         const Tensor& x, const Tensor& angles) const;
-  Tensor by_head(const Tensor& x) const {
-    return x.reshape(1, x.size() / shape_.head_size, shape_.head_size);
+  void position(const Pass& pass, const Saved& saved) const;
+  void position_backward(const Pass& pass, const Saved& saved, const Tensor& d_raw) const;
+  Attend operation(const Pass& pass, const Saved& saved) const;
+  Tensor queries(const Tensor& x) const { return x.slice_cols(0, shape_.query_width()); }
+  Tensor keys(const Tensor& x) const {
+    return x.slice_cols(shape_.query_width(), shape_.key_width());
   }
+  Tensor values(const Tensor& x) const {
+    return x.slice_cols(x.cols - shape_.key_width(), shape_.key_width());
+  }
+  Tensor by_head(const Tensor& x) const { return x.bands(x.cols / shape_.head_size); }
 
-  Architecture shape_;
-  Linear output_;
+  const Architecture& shape_;
+  Index window_;
+  Tensor angles_;
   Norm query_norm_, key_norm_;
 };
 

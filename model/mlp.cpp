@@ -2,49 +2,44 @@
 
 namespace loramuon {
 
-Mlp::Saved::Saved(Arena& arena, const Architecture& architecture, Index rank, Index rows)
-    : up(arena.take(rows, architecture.hidden)),
-      gate(architecture.gated_mlp ? arena.take(rows, architecture.hidden) : Tensor()),
-      hidden(arena.take(rows, architecture.hidden)),
-      projected(arena.take(3, rows, rank)) {}
+Mlp::Saved::Saved(const Room& room, const Architecture& architecture, Index rank, Index rows)
+    : raised(room.dear.take(rows, (architecture.gated_mlp ? 2 : 1) * architecture.hidden)),
+      hidden(room.cheap.take(rows, architecture.hidden)),
+      projected_up(room.dear.take(rows, (architecture.gated_mlp ? 2 : 1) * rank)),
+      projected_down(room.dear.take(rows, rank)) {}
 
 Mlp::Mlp(ParameterStore& store, const std::string& name, const Architecture& architecture)
     : nonlinearity_(architecture.nonlinearity) {
-  const Index width = architecture.width;
   const Index hidden = architecture.hidden;
-  if (architecture.gated_mlp) {
-    gate_ = Linear(store, name + ".gate", hidden, width, architecture.mlp_bias);
-  }
-  up_ = Linear(store, name + ".up", hidden, width, architecture.mlp_bias);
-  down_ = Linear(store, name + ".down", width, hidden, architecture.mlp_bias,
+  std::vector<Linear::Output> raised = {{name + ".up", hidden}};
+  if (architecture.gated_mlp) raised.insert(raised.begin(), {name + ".gate", hidden});
+  if (architecture.fused_gate) raised = {{name + ".gate_up", 2 * hidden, 2}};
+  up_ = Linear(store, raised, architecture.width, architecture.mlp_bias);
+  down_ = Linear(store, {{name + ".down", architecture.width}}, hidden, architecture.mlp_bias,
                  architecture.residual_mix);
 }
 
+void Mlp::activate(const Pass& pass, const Saved& saved, bool keeps_inputs) const {
+  const Tensor halves = saved.raised.bands(saved.raised.cols / saved.hidden.cols);
+  pass.device.run(Activate{saved.hidden, halves.matrix(0),
+                           halves.batch > 1 ? halves.matrix(1) : Tensor(), nonlinearity_,
+                           keeps_inputs});
+}
+
 void Mlp::forward(const Pass& pass, const Saved& saved, const Tensor& y, const Tensor& x) const {
-  const Tensor up = pass.live(saved.up);
-  const Tensor hidden = pass.live(saved.hidden);
-  up_.forward(pass, up, x, saved.projected.matrix(0));
-  if (const Tensor gate = pass.live(saved.gate)) {
-    gate_.forward(pass, gate, x, saved.projected.matrix(1));
-    pass.device.run(Activate{hidden, gate, up, nonlinearity_});
-  } else {
-    pass.device.run(Activate{hidden, up, {}, nonlinearity_});
-  }
-  down_.forward(pass, y, hidden, saved.projected.matrix(2));
+  up_.forward(pass, saved.raised, x, saved.projected_up);
+  activate(pass, saved, pass.redoes_cheap);
+  down_.forward(pass, y, saved.hidden, saved.projected_down);
 }
 
 void Mlp::backward(const Pass& pass, const Saved& saved, const Tensor& d_x, const Tensor& d_y,
                    const Tensor& x) const {
-  const Tensor d_hidden = pass.scratch.wide.reshape(1, pass.rows(), saved.hidden.cols);
-  down_.backward(pass, d_hidden, d_y, pass.live(saved.hidden), saved.projected.matrix(2));
-  // The saved derivatives become the gradients, in place.
-  const Tensor d_up = pass.live(saved.up);
-  pass.device.map(d_up, Function::product, d_up, d_hidden);
-  up_.backward(pass, d_x, d_up, x, saved.projected.matrix(0));
-  if (const Tensor d_gate = pass.live(saved.gate)) {
-    pass.device.map(d_gate, Function::product, d_gate, d_hidden);
-    gate_.backward(pass, d_x, d_gate, x, saved.projected.matrix(1), 1);
-  }
+  if (pass.redoes_cheap) activate(pass, saved, false);
+  const Tensor d_hidden = pass.scratch.wide.reshape(1, x.rows, saved.hidden.cols);
+  down_.backward(pass, d_hidden, d_y, saved.hidden, saved.projected_down);
+  const Tensor halves = saved.raised.bands(saved.raised.cols / saved.hidden.cols);
+  pass.device.map(halves, Function::product, halves, d_hidden.repeat(halves.batch));
+  up_.backward(pass, d_x, saved.raised, x, saved.projected_up);
 }
 
 }  // namespace loramuon

@@ -8,10 +8,10 @@ namespace loramuon {
 class Mlp {
  public:
   struct Saved {
-    Saved(Arena& arena, const Architecture& architecture, Index rank, Index rows);
-    Tensor up, gate;   // [hidden]: after the forward pass, the derivatives of `hidden`
-    Tensor hidden;     // [hidden]
-    Tensor projected;  // [3, rows, rank]: one for each matrix
+    Saved(const Room& room, const Architecture& architecture, Index rank, Index rows);
+    Tensor raised;  // gate, then up: in time, the derivatives of `hidden` and then their gradients
+    Tensor hidden;
+    Tensor projected_up, projected_down;
   };
 
   Mlp(ParameterStore& store, const std::string& name, const Architecture& architecture);
@@ -21,7 +21,9 @@ class Mlp {
                 const Tensor& x) const;
 
  private:
-  Linear gate_, up_, down_;
+  void activate(const Pass& pass, const Saved& saved, bool keeps_inputs) const;
+
+  Linear up_, down_;
   Nonlinearity nonlinearity_;
 };
 

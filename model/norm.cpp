@@ -21,7 +21,7 @@ void Norm::backward(const Pass& pass, const Tensor& d_x, const Tensor& d_out, co
                     float keep) const {
   if (const Tensor d_bias = pass.gradient(bias_)) pass.device.run(AddColumnSums{d_bias, d_out});
   if (const Tensor d_gain = pass.gradient(gain_)) {
-    const Tensor normalized = pass.scratch.normalized.reshape(1, x.rows, x.cols);
+    const Tensor normalized = pass.scratch.normalized.reshape(x.batch, x.rows, x.cols);
     pass.device.run(
         Normalize{.out = normalized, .x = x, .centered = centered_, .epsilon = epsilon_});
     pass.device.run(AddColumnSums{d_gain, d_out, normalized});

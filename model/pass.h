@@ -1,45 +1,40 @@
+// What every layer is given.
 #pragma once
 
 #include "kernels/device.h"
+#include "model/packing.h"
 #include "model/parameter_store.h"
 
 namespace loramuon {
 
-// Buffers that all layers share in the backward pass, each with a row per token.
-struct BackwardScratch {
-  Tensor d_stream, d_normed;  // [width]
-  Tensor wide;                // gradients inside attention, or inside the MLP
-  Tensor d_projected;         // [rank]
-  Tensor normalized;          // a norm's output before its gain, if gains train
+// Buffers that all layers share, each with a row per token or per target, whichever are more.
+struct Scratch {
+  Tensor branch;                        // [width]
+  Tensor d_stream, d_picked, d_normed;  // [width]
+  Tensor wide;                          // gradients inside attention, or inside the MLP
+  Tensor d_projected;                   // [3 * rank]
+  Tensor normalized;                    // a norm's output before its gain, if gains train
+  Tensor dropped;                       // an adapter's input, under dropout
 };
 
-// Whole sequences of one length, a row per token. `tokens` and `targets` are i32 [rows, 1].
-struct Batch {
-  Tensor tokens, targets;
-  Tensor losses;  // receives each row's loss
-  Index length = 0;
-  bool first = true, last = true;  // of the passes of its portion, which one lane makes
-  Index portion = 0;
+// Where a block's activations lie. An arena that the next block reuses keeps nothing.
+struct Room {
+  Arena& input;  // the stream that enters
+  Arena& dear;   // what only a product or attention would give again
+  Arena& cheap;  // what a norm, a rotation or the nonlinearity would
 };
 
-// One trip of some sequences through the model, on one lane.
+// One trip of some tokens through the model, on one lane.
 struct Pass {
   Device& device;
   const ParameterStore& parameters;
-  const BackwardScratch& scratch;
+  const Scratch& scratch;
   const Batch& batch;
-  Index lane;  // whose activations
-  Index sequences, length;
-  Index first_position;  // above 0 only when a key-value cache holds the earlier ones
+  Index lane;
   Precision precision;
+  bool redoes_cheap;  // the backward pass must make what is cheap again
+  Tensor noise;       // of the rows at hand; absent with no dropout
 
-  Index rows() const { return sequences * length; }
-  // Buffers are sized for the largest pass.
-  Tensor live(const Tensor& buffer) const { return buffer.first_rows(rows()); }
-  // [rows, cols] as [sequences, length, cols].
-  Tensor by_sequence(const Tensor& x) const {
-    return {x.address, x.dtype, sequences, length, x.cols, length * x.row_stride, x.row_stride, 1};
-  }
   Tensor gradient(const Parameter* parameter) const {
     return parameters.gradient(parameter, batch.portion);
   }

@@ -17,17 +17,15 @@ class TokenTable final : public Qkv {
                  const Parameter& embedding);
 
   void forward(const Pass& pass, const Saved& saved, const Residual& in) const override;
-  void backward(const Pass& pass, const Saved& saved, const Tensor& d_input, const Projections& d,
+  void backward(const Pass& pass, const Saved& saved, const Tensor& d_input, const Tensor& d_out,
                 float keep) const override;
 
  private:
   // A row for each token of the vocabulary.
   struct Table {
     Saved saved;
-    Projections gradients;  // absent unless the model trains
+    Tensor gradients;  // absent unless the model trains
   };
-
-  Pass over_vocabulary(Pass pass) const;
 
   const Parameter* embedding_ = nullptr;
   std::vector<Table> tables_;  // by lane

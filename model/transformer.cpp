@@ -1,15 +1,14 @@
 #include "model/transformer.h"
 
 #include <algorithm>
-
-#include "model/token_table.h"
+#include "model/rope.h"
 
 namespace loramuon {
 namespace {
 
-// The loss holds about this many logits at a time. Each chunk reads the whole head again.
-constexpr Index kLogitsPerChunk = Index{1} << 25;
-constexpr Index kRowsPerChunkUnit = 128;
+// The loss holds the logits of a few targets at a time, and each chunk reads the whole head again.
+// So a chunk grows with the pass, up to a limit.
+constexpr Index kFewestRowsInAChunk = 256, kChunksInAPass = 4, kMostLogitsInAChunk = Index{1} << 26;
 
 }  // namespace
 
@@ -23,187 +22,197 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
   if (architecture.learned_positions > 0) {
     position_table_ = store_.add("positions.weight", Role::table, architecture.learned_positions,
                                  architecture.width);
-    positions_ = arenas.lasting.take(
-        std::max(workload.sequences * workload.length, workload.context), 1, DType::i32);
-  } else {
-    angles_ =
-        arenas.lasting.take(std::max(workload.length, workload.context), architecture.head_size);
   }
-  TokenTable* table = nullptr;
-  for (Index layer = 0; layer < architecture.layers; ++layer) {
-    const std::string name = fmt::format("blocks.{}", layer);
-    const bool tabled = layer == 0 && workload.token_table;
-    auto qkv = tabled ? std::make_unique<TokenTable>(store_, name, architecture)
-                      : std::make_unique<Qkv>(store_, name, architecture);
-    if (tabled) table = static_cast<TokenTable*>(qkv.get());
-    blocks_.emplace_back(store_, name, architecture, std::move(qkv));
-  }
-  if (architecture.final_norm) {
+  add_blocks(arenas);
+  if (architecture.final_norm)
     final_norm_ = Norm(store_, "final_norm", architecture.width, architecture);
-  }
   const Role head_role = architecture.pretrained() ? Role::table : Role::head;
-  head_ = architecture.tied_head
-              ? embedding_
-              : store_.add("head.weight", head_role, architecture.vocabulary, architecture.width);
+  head_ = Linear(store_, "head",
+                 architecture.tied_head ? *embedding_
+                                        : *store_.add("head.weight", head_role,
+                                                      architecture.vocabulary, architecture.width));
   store_.place(arenas.lasting, workload.purpose == Purpose::train ? workload.portions : 0);
+
+  Lane largest;
+  lay_out(largest,
+          {workload.pass.rows, workload.purpose == Purpose::sample ? 1 : workload.pass.rows,
+           workload.pass.has_examples});
   for (Index lane = 0; lane < workload.lanes; ++lane) {
-    lanes_.push_back(plan_lane(arenas.scratch));
-    if (table != nullptr)
-      table->plan_lane(arenas.scratch, architecture, adapters.rank, *embedding_);
+    lanes_.push_back({arenas.scratch.carve(largest.own.bytes()),
+                      arenas.scratch.carve(largest.reused.bytes()), largest.blocks});
+    if (token_table_ != nullptr)
+      token_table_->plan_lane(arenas.scratch, architecture, adapters.rank, *embedding_);
   }
 }
 
-Transformer::Lane Transformer::plan_lane(Arena& arena) const {
+void Transformer::add_blocks(Arenas& arenas) {
   const Architecture& shape = architecture_;
-  const Index rows = workload_.sequences * workload_.length;
-  const Index rank = store_.adapters().rank;
-  const bool trains = workload_.purpose == Purpose::train;
-  Lane lane;
+  if (shape.learned_positions == 0)
+    angles_ = arenas.lasting.take(workload_.positions, shape.turned_size());
+  if (shape.local_rope_base > 0) local_angles_ = arenas.lasting.take_like(angles_);
   for (Index layer = 0; layer < shape.layers; ++layer) {
-    if (layer == 0 || (trains && !workload_.recompute)) {
-      Attention::Saved& attention = lane.blocks.emplace_back(arena, shape, rank, rows).attention;
-      if (trains && workload_.attention_memo) {
-        attention.memo =
-            arena.take(workload_.sequences * shape.heads,
-                       round_up(workload_.length, Attend::kMemoUnit), workload_.length);
-      }
-    } else {
-      lane.blocks.push_back(lane.blocks.front());
-      if (trains) lane.blocks.back().qkv.input = arena.take(rows, shape.width);
-    }
-    if (workload_.purpose == Purpose::sample) {
-      lane.blocks.back().attention.cache =
-          arena.take(2, workload_.context, shape.key_heads * shape.head_size);
-    }
+    const std::string name = fmt::format("blocks.{}", layer);
+    const bool tabled = layer == 0 && workload_.token_table;
+    auto qkv = tabled ? std::make_unique<TokenTable>(store_, name, shape)
+                      : std::make_unique<Qkv>(store_, name, shape);
+    if (tabled) token_table_ = static_cast<TokenTable*>(qkv.get());
+    const auto [window, rotates] = shape.kind_of(layer);
+    const Tensor angles = window > 0 && local_angles_ ? local_angles_ : angles_;
+    blocks_.emplace_back(store_, name, shape, std::move(qkv), window, rotates ? angles : Tensor());
+    if (workload_.purpose == Purpose::sample)
+      caches_.push_back(arenas.scratch.take(2, workload_.positions, shape.key_width()));
   }
-  lane.branch = arena.take(rows, shape.width);
-  lane.last_stream = arena.take(rows, shape.width);
-  lane.features = shape.final_norm ? arena.take(rows, shape.width) : lane.last_stream;
-  const Index chunks = ceil_div(rows * shape.vocabulary, kLogitsPerChunk);
-  const Index chunk = round_up(ceil_div(rows, chunks), kRowsPerChunkUnit);
-  const Index logit_rows = workload_.purpose == Purpose::sample ? 1 : std::min(rows, chunk);
+}
+
+Scratch Transformer::lay_out_scratch(Arena& arena, Index rows) const {
+  const Architecture& shape = architecture_;
+  const Adapters& adapters = store_.adapters();
+  Scratch scratch{.branch = arena.take(rows, shape.width)};
+  if (workload_.purpose != Purpose::train) return scratch;
+  const Index projected_rows = workload_.token_table ? std::max(rows, shape.vocabulary) : rows;
+  const Index in_attention = 3 * shape.query_width() + 2 * shape.key_width();
+  scratch.d_stream = arena.take(rows, shape.width);
+  scratch.d_picked = workload_.pass.has_examples ? arena.take(rows, shape.width) : scratch.d_stream;
+  scratch.d_normed = arena.take(projected_rows, shape.width);
+  scratch.wide = arena.take(1, rows * std::max(shape.hidden, in_attention) + Arena::kAlignment);
+  scratch.d_projected = arena.take(projected_rows, 3 * adapters.rank);
+  const Index widest_input = std::max(shape.width, shape.query_width());
+  if (shape.norm_gain && adapters.rank == 0) scratch.normalized = arena.take(rows, widest_input);
+  if (adapters.dropout > 0)
+    scratch.dropped = arena.take(rows, std::max(widest_input, shape.hidden));
+  return scratch;
+}
+
+void Transformer::lay_out(Lane& lane, const PassShape& pass) const {
+  const Architecture& shape = architecture_;
+  const Index rank = store_.adapters().rank;
+  lane.own.rewind();
+  lane.scratch = lay_out_scratch(lane.own, std::max(pass.rows, pass.targets));
+  lane.last_stream = lane.own.take(pass.targets, shape.width);
+  lane.features = shape.final_norm ? lane.own.take_like(lane.last_stream) : lane.last_stream;
+  const Index chunk =
+      std::min(pass.targets,
+               std::max(kFewestRowsInAChunk, std::min(ceil_div(pass.targets, kChunksInAPass),
+                                                      kMostLogitsInAChunk / shape.vocabulary)));
   // Padded, so that rows of any vocabulary stay aligned for vector loads.
   lane.logits =
-      arena.take(logit_rows, round_up(shape.vocabulary, 16)).slice_cols(0, shape.vocabulary);
-  if (!trains) return lane;
+      lane.own.take(chunk, round_up(shape.vocabulary, 16)).slice_cols(0, shape.vocabulary);
+  lane.projected = lane.own.take(chunk, rank);
+  lane.losses = lane.own.take(pass.targets, 1);
 
-  const Index queries = shape.heads * shape.head_size;
-  const Index in_attention = 2 * (queries + shape.key_heads * shape.head_size);
-  const Index projected_rows = workload_.token_table ? std::max(rows, shape.vocabulary) : rows;
-  lane.scratch.d_stream = arena.take(rows, shape.width);
-  lane.scratch.d_normed = arena.take(projected_rows, shape.width);
-  lane.scratch.wide =
-      arena.take(1, rows * std::max(shape.hidden, in_attention) + Arena::kAlignment);
-  lane.scratch.d_projected = arena.take(projected_rows, rank);
-  if (shape.norm_gain && rank == 0) {
-    lane.scratch.normalized = arena.take(rows, std::max(shape.width, queries));
+  const bool trains = workload_.purpose == Purpose::train;
+  const auto room_for = [&](Keeping least) -> Arena& {
+    return trains && workload_.keeping <= least ? lane.own : lane.reused;
+  };
+  const Room room{room_for(Keeping::block_inputs), room_for(Keeping::what_is_dear),
+                  room_for(Keeping::everything)};
+  lane.blocks.clear();
+  for (Index layer = 0; layer < shape.layers; ++layer) {
+    lane.reused.rewind();
+    Block::Saved& saved = lane.blocks.emplace_back(
+        room, shape, rank, pass.rows, pass.picks && layer == shape.layers - 1 ? pass.targets : 0);
+    if (!trains || !workload_.attention_memo) continue;
+    const Index tiles =
+        ceil_div(pass.rows, workload_.positions) * ceil_div(workload_.positions, Attend::kMemoUnit);
+    saved.attention.memo =
+        room.dear.take(tiles * shape.heads, Attend::kMemoUnit * workload_.positions);
   }
-  return lane;
 }
 
 void Transformer::start(Device& device) const {
-  if (angles_) device.write(angles_, rope_angles(architecture_, angles_.rows));
-  if (positions_) {
-    std::vector<std::int32_t> positions(positions_.rows);
-    for (Index row = 0; row < positions_.rows; ++row) {
-      positions[row] =
-          static_cast<std::int32_t>(row % std::max(workload_.length, workload_.context));
-    }
-    device.write(positions_, positions);
-  }
+  if (angles_) device.write(angles_, rope_angles(architecture_, angles_.rows, false));
+  if (local_angles_) device.write(local_angles_, rope_angles(architecture_, angles_.rows, true));
 }
 
-Pass Transformer::begin_pass(Device& device, Index lane, const Batch& batch,
-                             Index first_position) const {
+Pass Transformer::begin_pass(Device& device, Index lane, const Batch& batch, bool trains) const {
+  lay_out(lanes_[lane], {batch.tokens.rows, batch.targets.rows, static_cast<bool>(batch.picks)});
   return {.device = device,
           .parameters = store_,
           .scratch = lanes_[lane].scratch,
           .batch = batch,
           .lane = lane,
-          .sequences = batch.tokens.rows / batch.length,
-          .length = batch.length,
-          .first_position = first_position,
-          .precision = workload_.precision};
+          .precision = workload_.precision,
+          .redoes_cheap = !trains || workload_.keeping == Keeping::what_is_dear,
+          .noise = trains && store_.adapters().dropout > 0 ? batch.noise : Tensor()};
 }
 
-Residual Transformer::block_forward(const Pass& pass, Index layer, const Residual& in) const {
+// tokens [rows] -> what the head sees [targets, width]
+Tensor Transformer::forward(const Pass& pass) const {
   const Lane& lane = lanes_[pass.lane];
-  return blocks_[layer].forward(pass, lane.blocks[layer], in, pass.live(lane.branch), angles(pass));
-}
-
-// tokens [rows] -> what the head sees [rows, width]
-Tensor Transformer::forward(const Pass& pass, const Batch& batch) const {
-  const Lane& lane = lanes_[pass.lane];
-  Residual x{pass.live(lane.blocks.front().qkv.input)};
-  pass.device.run(GatherRows{x.stream, embedding_->value, batch.tokens});
-  if (position_table_ != nullptr) {
-    pass.device.run(GatherRows{x.stream, position_table_->value, positions(pass), true});
-  }
-  for (Index layer = 0; layer < architecture_.layers; ++layer) {
-    x = block_forward(pass, layer, x);
-  }
-  const Tensor features = pass.live(lane.features);
+  Residual x{lane.blocks.front().qkv.input};
+  pass.device.run(GatherRows{x.stream, embedding_->value, pass.batch.tokens});
+  if (architecture_.embedding_scale != 1)
+    pass.device.scale(x.stream, architecture_.embedding_scale);
+  if (position_table_ != nullptr)
+    pass.device.run(GatherRows{x.stream, position_table_->value, pass.batch.positions, true});
+  for (Index layer = 0; layer < architecture_.layers; ++layer)
+    x = blocks_[layer].forward(pass, lane.blocks[layer], x);
   if (architecture_.final_norm) {
-    final_norm_.forward(pass, features, x, pass.live(lane.last_stream));
+    final_norm_.forward(pass, lane.features, x, lane.last_stream);
   } else {
-    pass.device.combine(features, architecture_.residual_keep, x.stream, 1, x.branch);
+    pass.device.combine(lane.features, architecture_.residual_keep, x.stream, 1, x.branch);
   }
-  return features;
+  return lane.features;
 }
 
-// The head and the loss, forward and (given `d_features`) backward, a chunk of rows at a time.
-void Transformer::score(const Pass& pass, const Tensor& features, const Batch& batch,
-                        Scalar loss_scale, const Tensor& d_features) const {
-  const Tensor& chunk = lanes_[pass.lane].logits;
-  for (Index first = 0; first < pass.rows(); first += chunk.rows) {
-    const Index rows = std::min(chunk.rows, pass.rows() - first);
+// The head and the loss, forward and (given `d_features`) backward, a chunk of targets at a time.
+void Transformer::score(Pass pass, const Tensor& features, Scalar loss_scale,
+                        const Tensor& d_features) const {
+  const Lane& lane = lanes_[pass.lane];
+  const Index chunks = ceil_div(features.rows, lane.logits.rows);
+  for (Index chunk = 0; chunk < chunks; ++chunk) {
+    const auto [first, rows] = share_of(features.rows, chunk, chunks);
     const Tensor x = features.slice_rows(first, rows);
-    const Tensor logits = chunk.first_rows(rows);
-    pass.matmul(logits, x, head_->value.t());
-    pass.device.run(CrossEntropy{batch.losses.slice_rows(first, rows), logits,
-                                 batch.targets.slice_rows(first, rows), loss_scale});
-    if (!d_features) continue;
-    pass.matmul(d_features.slice_rows(first, rows), logits, head_->value);
-    if (const Tensor d_head = pass.gradient(head_)) pass.matmul(d_head, logits.t(), x, 1, 1);
+    const Tensor logits = lane.logits.first_rows(rows);
+    if (pass.noise) pass.noise = pass.batch.target_noise.slice_rows(first, rows);
+    head_.forward(pass, logits, x, lane.projected.first_rows(rows));
+    pass.device.run(CrossEntropy{lane.losses.slice_rows(first, rows), logits,
+                                 pass.batch.targets.slice_rows(first, rows), loss_scale});
+    if (d_features)
+      head_.backward(pass, d_features.slice_rows(first, rows), logits, x,
+                     lane.projected.first_rows(rows));
   }
 }
 
-void Transformer::evaluate(Device& device, Index lane, const Batch& batch) const {
-  const Pass pass = begin_pass(device, lane, batch);
-  score(pass, forward(pass, batch), batch, 1, {});
+Tensor Transformer::evaluate(Device& device, Index lane, const Batch& batch) const {
+  const Pass pass = begin_pass(device, lane, batch, false);
+  score(pass, forward(pass), 1, {});
+  return lanes_[lane].losses;
 }
 
-void Transformer::accumulate_gradients(Device& device, Index lane, const Batch& batch,
-                                       Scalar loss_scale, Callback<Index> block_done) const {
-  const Pass pass = begin_pass(device, lane, batch);
+Tensor Transformer::accumulate_gradients(Device& device, Index lane, const Batch& batch,
+                                         Scalar loss_scale, Callback<Index> block_done) const {
+  const Pass pass = begin_pass(device, lane, batch, true);
   const Lane& buffers = lanes_[lane];
-  const Tensor d_stream = pass.live(pass.scratch.d_stream);
-  score(pass, forward(pass, batch), batch, loss_scale, d_stream);
-  if (architecture_.final_norm) {
-    final_norm_.backward(pass, d_stream, d_stream, pass.live(buffers.last_stream), 0);
-  }
+  Tensor d_stream = pass.scratch.d_picked.first_rows(batch.targets.rows);
+  score(pass, forward(pass), loss_scale, d_stream);
+  if (architecture_.final_norm)
+    final_norm_.backward(pass, d_stream, d_stream, buffers.last_stream, 0);
   for (Index layer = architecture_.layers - 1; layer >= 0; --layer) {
-    if (workload_.recompute && layer < architecture_.layers - 1) {
-      block_forward(pass, layer, {pass.live(buffers.blocks[layer].qkv.input)});
-    }
-    blocks_[layer].backward(pass, buffers.blocks[layer], angles(pass),
-                            layer > 0 || !embedding_->frozen);
+    const Block::Saved& saved = buffers.blocks[layer];
+    if (workload_.keeping == Keeping::block_inputs && layer < architecture_.layers - 1)
+      blocks_[layer].forward(pass, saved, {saved.qkv.input});
+    blocks_[layer].backward(pass, saved, d_stream, layer > 0 || !embedding_->frozen);
+    d_stream = pass.scratch.d_stream.first_rows(batch.tokens.rows);
     block_done(layer);
   }
+  if (const Tensor d_table = pass.gradient(position_table_))
+    device.run(ScatterAddRows{d_table, batch.positions, d_stream});
   if (const Tensor d_table = pass.gradient(embedding_)) {
+    if (architecture_.embedding_scale != 1) device.scale(d_stream, architecture_.embedding_scale);
     device.run(ScatterAddRows{d_table, batch.tokens, d_stream});
   }
-  if (const Tensor d_table = pass.gradient(position_table_)) {
-    device.run(ScatterAddRows{d_table, positions(pass), d_stream});
-  }
+  return buffers.losses;
 }
 
-Tensor Transformer::next_logits(Device& device, const Tensor& tokens, Index first_position) const {
-  const Batch batch{.tokens = tokens, .length = tokens.rows};
-  const Pass pass = begin_pass(device, 0, batch, first_position);
-  pass.matmul(lanes_.front().logits, forward(pass, batch).slice_rows(tokens.rows - 1, 1),
-              head_->value.t());
-  return lanes_.front().logits;
+Tensor Transformer::next_logits(Device& device, const Batch& batch, Index cached) const {
+  const Pass pass = begin_pass(device, 0, batch, false);
+  Lane& lane = lanes_.front();
+  for (Index layer = 0; layer < architecture_.layers; ++layer) {
+    lane.blocks[layer].attention.cache = caches_[layer].first_rows(cached + batch.tokens.rows);
+  }
+  head_.forward(pass, lane.logits, forward(pass), lane.projected);
+  return lane.logits;
 }
 
 }  // namespace loramuon

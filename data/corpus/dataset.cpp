@@ -58,6 +58,29 @@ void Dataset::read(const Sequence& sequence, Example& example) const {
   }
 }
 
+DataShape Dataset::shape() const {
+  if (!has_examples()) return DataShape::of_text(window_);
+  DataShape shape{.has_examples = true};
+  for (const Sequence& sequence : examples_)
+    shape.longest = std::max<Index>(shape.longest, sequence.length - 1);
+  constexpr Index kSample = 512;
+  const Index count = std::min(size(), kSample);
+  const double share = 1 / static_cast<double>(count);
+  TokenList common;
+  Example example;
+  for (Index i = 0; i < count; ++i) {
+    read(examples_[i * size() / count], example);
+    if (i == 0) common = example.ids;
+    common.erase(std::ranges::mismatch(common, example.ids).in1, common.end());
+    const auto inputs = static_cast<double>(example.ids.size() - 1);
+    shape.mean_inputs += share * inputs;
+    shape.mean_squared_inputs += share * inputs * inputs;
+    shape.mean_targets += share * static_cast<double>(std::ranges::count(example.targets, 1));
+  }
+  shape.prefix = std::min(std::ssize(common), shape.longest);
+  return shape;
+}
+
 std::string Dataset::fingerprint() const {
   constexpr Index kPiece = Index{1} << 16;
   Checksum checksum;

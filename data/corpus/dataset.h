@@ -7,13 +7,23 @@
 
 namespace loramuon {
 
-// A target that is left out of the loss.
-constexpr Token kNoTarget = -1;
-
 // A run of tokens in the store. There may be one for every few bytes of a file, hence the packing.
 struct Sequence {
   Index begin : 42 = 0;
   Index length : 22 = 0;
+};
+
+// What sizes a job's passes, in input tokens. All but the longest come from a sample.
+struct DataShape {
+  bool has_examples = false;
+  Index longest = 0;
+  Index prefix = 0;  // that all have in common
+  double mean_inputs = 0, mean_targets = 0, mean_squared_inputs = 0;
+
+  static DataShape of_text(Index window) {
+    const auto length = static_cast<double>(window);
+    return {false, window, 0, length, length, length * length};
+  }
 };
 
 // Either running text, from which any window may be taken, or separate examples, none of which
@@ -46,19 +56,7 @@ class Dataset {
 
   // Reuses the memory of `example`. Nothing predicts the first id.
   void read(const Sequence& sequence, Example& example) const;
-  // Inputs and next tokens, padded.
-  Index fill(const Sequence& sequence, std::span<Token> inputs, std::span<Token> targets) const {
-    thread_local Example example;
-    read(sequence, example);
-    std::ranges::fill(inputs, 0);
-    std::ranges::fill(targets, kNoTarget);
-    for (Index i = 0; i + 1 < sequence.length && i < std::ssize(inputs); ++i) {
-      inputs[i] = example.ids[i];
-      if (example.targets[i + 1] != 0) targets[i] = example.ids[i + 1];
-    }
-    return std::ranges::count(example.targets, 1);
-  }
-
+  DataShape shape() const;
   // The same for equal contents, however the files were named or encoded.
   std::string fingerprint() const;
 

@@ -1,5 +1,6 @@
 #include <cmath>
 
+#include <numeric>
 #include "data/io/log.h"
 #include "engine/cli/common.h"
 #include "engine/job/initial_weights.h"
@@ -68,26 +69,35 @@ ExitStatus run_bench(const Invocation& call) {
 
   Index taken = 0;
   Index waits = 0;
+  Index tokens = 0;
+  double flops = 0;
   const auto take_step = [&] {
     const Stopwatch clock;
     const Index before = device->counters().synchronizations;
     stepper.queue(taken++ % stepper.budget().steps + 1);
     waits = device->counters().synchronizations - before;
-    stepper.collect();
+    const StepResult& step = stepper.collect().front();
+    tokens += step.tokens;
+    flops += step.flops * static_cast<double>(call.processes.size());
     return clock.seconds();
   };
   for (Index i = 0; i < kWarmupSteps; ++i) take_step();
+  flops = 0;
+  tokens = 0;
   std::vector<double> times(call.arguments.bench_steps);
   std::generate(times.begin(), times.end(), take_step);
   std::sort(times.begin(), times.end());
   const double median = times[times.size() / 2];
-  const TrainConfig& train = job.config.train;
+  // Batches of examples differ in size, so only their total has a rate.
+  const double seconds = job.data_shape.has_examples
+                             ? std::accumulate(times.begin(), times.end(), 0.0)
+                             : median * static_cast<double>(times.size());
   Json result = {
       {"device", device->description()},
       {"startup_seconds", startup},
       {"ms_per_step", 1e3 * median},
-      {"tokens_per_second", static_cast<double>(train.batch_size * train.sequence_length) / median},
-      {"gflops", 1e-9 * stepper.budget().flops_per_step / median},
+      {"tokens_per_second", static_cast<double>(tokens) / seconds},
+      {"gflops", 1e-9 * flops / seconds},
       {"peak_memory_bytes", device->is_host()
                                 ? peak_resident_bytes()
                                 : Stepper::footprint(job, *device, call.processes.size()).bytes},

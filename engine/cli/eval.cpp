@@ -20,6 +20,7 @@ ExitStatus run_eval(const Invocation& call) {
 
   if (dataset.rows() == 0) throw InputError("this run held nothing out: pass --data FILE");
 
+  saved.spec.data_shape = dataset.shape();
   const auto device = call.open_device();
   const Index sequences = std::min(saved.spec.config.train.batch_size, dataset.rows());
   const auto state = place_saved_model(

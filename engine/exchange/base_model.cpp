@@ -41,6 +41,14 @@ void BaseModel::untie_different_head() {
   architecture_.tied_head = false;
 }
 
+bool BaseModel::is_bf16() const {
+  return std::ranges::all_of(files_, [](const SafetensorsFile& file) {
+    return std::ranges::all_of(file.entries(), [](const auto& entry) {
+      return entry.second.shape.size() != 2 || entry.second.dtype == "BF16";
+    });
+  });
+}
+
 const std::string& BaseModel::identity() const {
   if (!identity_.empty()) return identity_;
   Json settings = settings_;

@@ -19,6 +19,8 @@ class BaseModel {
   const Json& settings() const { return settings_; }
   const Architecture& architecture() const { return architecture_; }
   bool claims_tied_head() const { return claims_tied_head_; }
+  // Whether every matrix is stored so.
+  bool is_bf16() const;
   // A checksum of the weights and of the settings.
   const std::string& identity() const;
 

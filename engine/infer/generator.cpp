@@ -10,6 +10,20 @@ Generator::Generator(Device& device, const SavedModel& saved, Index tokens)
           device, saved,
           sampling_layout(saved.spec, device, std::min(tokens, saved.spec.context())))) {}
 
+// The tokens make a sequence whose one target, a stand-in, follows them.
+Tensor Generator::next_logits(std::span<const Token> tokens, Index cached) {
+  Example example{{tokens.begin(), tokens.end()}, std::vector<std::uint8_t>(tokens.size())};
+  example.ids.push_back(0);
+  example.targets.push_back(1);
+  const std::array<SequenceView, 1> sequence = {{{example.ids, example.targets}}};
+  const PassPlan plan = plan_pass(sequence, state_->layout.workload.pass);
+  TokenList words(Batch::words_of(plan.shape));
+  write_pass(words, sequence, plan, 0, cached);
+  const Tensor inputs = state_->inputs.first_rows(std::ssize(words));
+  device_.write(inputs, words);
+  return state_->model.next_logits(device_, Batch(inputs, plan.shape), cached);
+}
+
 std::vector<float> Generator::feed(const TokenList& tokens) {
   Index cached = std::ssize(context_);
   context_.insert(context_.end(), tokens.begin(), tokens.end());
@@ -22,11 +36,9 @@ std::vector<float> Generator::feed(const TokenList& tokens) {
   }
   Tensor logits;
   while (cached < std::ssize(context_)) {
-    const Tensor input =
-        state_->tokens.first_rows(std::min(std::ssize(context_) - cached, state_->tokens.rows));
-    device_.write(input, std::span(context_).subspan(cached, input.rows));
-    logits = state_->model.next_logits(device_, input, cached);
-    cached += input.rows;
+    const Index count = std::min(std::ssize(context_) - cached, state_->layout.workload.pass.rows);
+    logits = next_logits(std::span(context_).subspan(cached, count), cached);
+    cached += count;
   }
   return device_.read(logits);
 }

@@ -16,10 +16,12 @@ class Generator {
   // The logits that follow `tokens` alone. What they share with the cache is not computed again.
   std::vector<float> start_from(const TokenList& tokens);
 
-  Index capacity() const { return state_->layout.workload.context; }
+  Index capacity() const { return state_->layout.workload.positions; }
 
  private:
   static constexpr Index kUsualContext = 8192;
+
+  Tensor next_logits(std::span<const Token> tokens, Index cached);
 
   Device& device_;
   Placed<DeviceModel> state_;

@@ -18,19 +18,24 @@ Cost group_cost(const Method& method, const ParameterGroup& group, Index rank,
 }
 
 Budget step_budget(const ModelSpec& spec, const Adapters& adapters,
-                   const OptimizerSettings& settings) {
+                   const OptimizerSettings& settings, const DataShape& data) {
   Arenas unplaced;
   const Architecture& shape = spec.architecture;
   const Transformer model(unplaced, shape, adapters, {});
-  const auto length = static_cast<double>(spec.config.train.sequence_length);
-  double per_token = 6 * static_cast<double>(shape.layers * shape.heads * shape.head_size) * length;
   Budget budget{spec.config.train.steps};
+  budget.score_flops = 12 * static_cast<double>(shape.layers * shape.query_width());
+  const std::string last_block = fmt::format("blocks.{}.", shape.layers - 1);
   const std::string head = shape.tied_head ? "embedding.weight" : "head.weight";
   for (const Parameter& parameter : model.parameters().all()) {
     if (!parameter.frozen) budget.trainable_parameters += parameter.value.size();
     // A frozen matrix skips one product of the three: its own gradient.
     if (parameter.role != Role::table || parameter.name == head) {
-      per_token += (parameter.frozen ? 4 : 6) * static_cast<double>(parameter.value.size());
+      const std::string& name = parameter.name;
+      const bool at_targets = !name.starts_with("blocks.") ||
+                              name.starts_with(last_block + "mlp.") ||
+                              name.starts_with(last_block + "attention.output");
+      (at_targets ? budget.target_flops : budget.row_flops) +=
+          (parameter.frozen ? 4 : 6) * static_cast<double>(parameter.value.size());
     }
   }
   for (const ParameterGroup& group : model.parameters().groups()) {
@@ -39,18 +44,24 @@ Budget step_budget(const ModelSpec& spec, const Adapters& adapters,
           group_cost(method_for(group.role, settings), group, group.rank(), settings).flops;
     }
   }
-  budget.flops_per_step = per_token * length * static_cast<double>(spec.config.train.batch_size) +
-                          budget.optimizer_flops;
+  const auto batch = static_cast<double>(spec.config.train.batch_size);
+  const auto spared = static_cast<double>(data.prefix);
+  budget.flops_per_step =
+      budget.flops_of(batch * data.mean_inputs - (batch - 1) * std::min(spared, data.mean_inputs),
+                      batch * data.mean_targets, batch * data.mean_squared_inputs / 2);
   return budget;
 }
 
 }  // namespace
 
 Budget budget_of(const ModelSpec& spec) {
-  Budget budget = step_budget(spec, spec.adapters, spec.config.optimizer);
+  Budget budget = step_budget(spec, spec.adapters, spec.config.optimizer, spec.data_shape);
   if (spec.config.train.compute_match && spec.adapters.rank > 0) {
-    const Budget dense = step_budget(spec, {}, {.name = "muon"});
-    budget.steps = static_cast<Index>(std::ceil(dense.total_flops() / budget.flops_per_step));
+    const DataShape full = DataShape::of_text(spec.config.train.sequence_length);
+    const Budget dense = step_budget(spec, {}, {.name = "muon"}, full);
+    budget.steps = static_cast<Index>(
+        std::ceil(dense.total_flops() /
+                  step_budget(spec, spec.adapters, spec.config.optimizer, full).flops_per_step));
   }
   if (spec.config.train.warmup_steps > budget.steps) {
     throw InputError("train.warmup_steps ({}) is more than the run's {} steps",

@@ -13,7 +13,9 @@ bool read_the_same(const Config& a, const Config& b) {
   return inputs(a) == inputs(b) && (a.data.hold_out == HoldOut::end || a.seed == b.seed);
 }
 
-void count_steps(Job& job) {
+void fit_to_data(Job& job) {
+  job.data_shape = job.data->train.shape();
+  job.data_shape.longest = std::max(job.data_shape.longest, job.data->validation.shape().longest);
   TrainConfig& train = job.config.train;
   if (!train.epochs) return;
   const double sequences = *train.epochs * static_cast<double>(job.data->train.rows());
@@ -41,7 +43,7 @@ Job prepare_job(const Config& config, const Job* similar) {
       config.lora.init_from.empty() &&
       (config.pins.commit.empty() || config.pins.commit == similar->config.pins.commit)) {
     Job job{with_config(*similar, config), similar->data, similar->fingerprints};
-    count_steps(job);
+    fit_to_data(job);
     return job;
   }
   const ModelSpec spec = describe_model(config);
@@ -55,7 +57,7 @@ Job prepare_job(ModelSpec spec, const LoadedCorpus& corpus) {
     return Fingerprints{data->train.fingerprint(), data->validation.fingerprint()};
   });
   remember_how_examples_end(job, corpus);
-  count_steps(job);
+  fit_to_data(job);
   return job;
 }
 

@@ -1,21 +1,22 @@
+// How one rank's sequences are spread over a device's lanes and over passes.
 #pragma once
 
-#include "engine/job/job.h"
+#include "engine/job/model_spec.h"
+#include "kernels/device.h"
 #include "model/transformer.h"
 
 namespace loramuon {
 
-// How one rank's sequences are spread over a device's lanes and over passes.
 struct Layout {
-  Index sequences = 0;
+  Index sequences = 0;  // a rank's share of a batch
   Workload workload;
+  DType frozen_dtype = DType::f32;
 };
 
 Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpose, Index sequences);
-
 Layout sampling_layout(const ModelSpec& spec, const Device& device, Index context);
 
-// The sequences that make up one portion.
-Share portion_of(Index sequences, Index portion, const Workload& workload);
+// A portion's share of the tokens, against the others'.
+Index weight_of_portion(Index portion, const Workload& workload);
 
 }  // namespace loramuon

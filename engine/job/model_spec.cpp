@@ -105,6 +105,7 @@ void derive_architecture(ModelSpec& spec) {
                      config.train.sequence_length, shape.learned_positions);
   }
   spec.adapters = adapters_of(config, shape);
+  spec.data_shape = DataShape::of_text(config.train.sequence_length);
 }
 
 }  // namespace

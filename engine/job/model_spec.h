@@ -18,6 +18,7 @@ struct ModelSpec {
   std::shared_ptr<const Tokenizer> tokenizer;
   Architecture architecture;
   Adapters adapters;
+  DataShape data_shape;  // until data is read, that of running text
 
   Json base_identity() const { return base ? Json(base->identity()) : Json(); }
   // The positions that generation may use.

@@ -24,13 +24,6 @@ double epochs_for(Index sequences) {
   return sequences <= 5000 ? 2 : 1;
 }
 
-Index longest_input(const Dataset& data) {
-  Index longest = 1;
-  for (Index i = 0; i < data.rows(); ++i)
-    longest = std::max<Index>(longest, data.row(i).length - 1);
-  return longest;
-}
-
 class Chooser {
  public:
   Chooser(Json wishes, const Device& device, Index ranks)
@@ -94,16 +87,23 @@ class Chooser {
         corpus_ = load_training_data(spec_);
       return;
     }
-    Index longest = longest_input(corpus_.dataset);
+    Index longest = corpus_.dataset.shape().longest;
     if (!config.data.validation.empty())
-      longest = std::max(longest, longest_input(load_validation(spec_, config.data.validation)));
+      longest = std::max(longest, load_validation(spec_, config.data.validation).shape().longest);
     suggest("train.sequence_length",
             std::min(round_up(longest, kLengthUnit), config.train.sequence_length));
   }
 
+  Index bytes() const {
+    ModelSpec sized = spec_;
+    if (corpus_.dataset.has_examples()) sized.data_shape = corpus_.dataset.shape();
+    sized.data_shape.longest = spec_.config.train.sequence_length;
+    return Stepper::footprint(sized, device_, ranks_).bytes;
+  }
+
   bool fits() const {
     const Index sharers = device_.is_host() ? ranks_ : 1;
-    return static_cast<double>(Stepper::footprint(spec_, device_, ranks_).bytes * sharers) <=
+    return static_cast<double>(bytes() * sharers) <=
            kUsableMemory * static_cast<double>(device_.available_bytes());
   }
 
@@ -123,7 +123,7 @@ class Chooser {
       suggest("train.sequence_length", cut);
     }
     if (spec_.config.train.sequence_length == length) return;
-    if (!fits()) require_memory(device_, Stepper::footprint(spec_, device_, ranks_).bytes);
+    if (!fits()) require_memory(device_, bytes());
     log_warning("to fit in memory: train.sequence_length = {}", spec_.config.train.sequence_length);
     corpus_ = load_training_data(spec_);
   }

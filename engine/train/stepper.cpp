@@ -21,12 +21,12 @@ OptimizerSetup optimizer_setup(const ModelSpec& spec, const Budget& budget,
           collectives};
 }
 
-Share batch_share(const Config& config, Index rank, Index ranks) {
+Index batch_share(const Config& config, Index ranks) {
   if (config.train.batch_size < ranks) {
     throw InputError("train.batch_size ({}) is smaller than the {} ranks that share it",
                      config.train.batch_size, ranks);
   }
-  return share_of(config.train.batch_size, rank, ranks);
+  return ceil_div(config.train.batch_size, ranks);
 }
 
 }  // namespace
@@ -35,11 +35,14 @@ Stepper::Stepper(const Job& job, Device& device, ProcessGroup& processes)
     : job_(job),
       device_(device),
       budget_(budget_of(job)),
-      share_(batch_share(job.config, processes.rank(), processes.size())),
       collectives_(processes.size() > 1 ? device.connect(processes) : nullptr),
       setup_(optimizer_setup(job, budget_, collectives_.get())),
-      state_(device, job, choose_layout(job, device, Purpose::train, share_.count), setup_),
-      sampler_(job.data->train, job.config.seed) {
+      state_(device, job,
+             choose_layout(job, device, Purpose::train, batch_share(job.config, processes.size())),
+             setup_),
+      sampler_(job.data->train, job.config.seed),
+      feeder_(*state_, processes.rank(), processes.size()),
+      batch_(job.config.train.batch_size) {
   plan_buckets();
   plan_slots();
 }
@@ -47,7 +50,7 @@ Stepper::Stepper(const Job& job, Device& device, ProcessGroup& processes)
 Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& device, Index ranks) {
   Arenas arenas;
   const Layout layout =
-      choose_layout(spec, device, Purpose::train, batch_share(spec.config, 0, ranks).count);
+      choose_layout(spec, device, Purpose::train, batch_share(spec.config, ranks));
   const DeviceModel state(arenas, spec, layout, optimizer_setup(spec, budget_of(spec), nullptr));
   Footprint footprint{arenas.bytes()};
   for (const NamedTensor& named : state.optimizer->state()) {
@@ -75,9 +78,8 @@ void Stepper::plan_buckets() {
 }
 
 void Stepper::plan_slots() {
-  const Index rows = state_->tokens.rows;
   const Index readings = optimizer().readings().size();
-  const Index words = 2 * rows + StepScalars::kCapacity + 2 + readings;
+  const Index words = feeder_.staging_words() + StepScalars::kCapacity + 2 + readings;
   slots_.resize(device_.is_host() ? 1 : kGpuBurst);
   results_.resize(slots_.size());
   staging_ = device_.allocate_staging(words * std::ssize(slots_) * size_of(DType::f32));
@@ -87,8 +89,7 @@ void Stepper::plan_slots() {
     next += span.size_bytes();
   };
   for (Slot& slot : slots_) {
-    take(slot.tokens, rows);
-    take(slot.targets, rows);
+    take(slot.words, feeder_.staging_words());
     take(slot.scalars, StepScalars::kCapacity);
     take(slot.loss_scale, 1);
     take(slot.loss, 1);
@@ -124,57 +125,75 @@ bool Stepper::diagnoses(Index step) const {
 }
 
 void Stepper::queue(Index step) {
-  const TrainConfig& train = job_.config.train;
   const Slot& slot = slots_.at(queued_);
   // Each rank draws the whole batch, so that all know the count of targets without an exchange.
-  Index targets = 0;
-  for (Index row = 0; row < train.batch_size; ++row) {
-    const Sequence sequence = sampler_.draw((step - 1) * train.batch_size + row);
-    targets += job_.data->train.fill(sequence, {}, {});
-    if (row < share_.begin || row >= share_.begin + share_.count) continue;
-    const Index offset = (row - share_.begin) * train.sequence_length;
-    job_.data->train.fill(sequence, slot.tokens.subspan(offset, train.sequence_length),
-                          slot.targets.subspan(offset, train.sequence_length));
-  }
-  slot.loss_scale[0] = 1 / static_cast<float>(targets);
+  for (Index i = 0; i < std::ssize(batch_); ++i)
+    batch_[i] = sampler_.draw((step - 1) * std::ssize(batch_) + i);
+  slot.loss_scale[0] = 1 / static_cast<float>(feeder_.load(job_.data->train, batch_));
   optimizer().scalars().evaluate(step, slot.scalars);
-  device_.upload(state_->tokens, slot.tokens.data());
-  device_.upload(state_->targets, slot.targets.data());
   device_.upload(state_->loss_scale, slot.loss_scale.data());
   device_.upload(optimizer().scalars().table(), slot.scalars.data());
 
+  device_.zero(state_->losses);
   const bool diagnose = diagnoses(step);
-  std::function<void()>& recording = diagnose ? diagnosed_step_ : plain_step_;
-  if (!eager_ && !recording) recording = device_.record([this, diagnose] { run_step(diagnose); });
-  eager_ ? run_step(diagnose) : recording();
+  const bool replays = !eager_ && !device_.is_host();
+  feeder_.for_each_pass(device_, slot.words, Random(job_.config.seed, "dropout", step).next(),
+                        [&](const LanePass& pass) {
+                          if (pass.batch.first) pass.device.zero(gradients(pass.batch.portion));
+                          replays ? replay(pass, diagnose) : run_pass(pass);
+                        });
+  if (!replays) finish_step(diagnose);
 
   device_.download(slot.loss.data(), state_->loss);
   if (diagnose) device_.download(slot.readings.data(), optimizer().readings());
-  results_[queued_++] = {.step = step,
-                         .tokens = tokens_in(step),
-                         .lr = setup_.settings.lr.value_or(0) * setup_.schedule.at(step)};
+  Index tokens = 0;
+  for (const Sequence& sequence : batch_) tokens += sequence.length - 1;
+  const auto [rows, targets, scores] = feeder_.work();
+  results_[queued_++] = {
+      .step = step,
+      .tokens = tokens,
+      .lr = setup_.settings.lr.value_or(0) * setup_.schedule.at(step),
+      .flops = budget_.flops_of(static_cast<double>(rows), static_cast<double>(targets),
+                                static_cast<double>(scores))};
 }
 
-void Stepper::run_step(bool diagnose) {
-  const Transformer& model = state_->model;
-  const auto gradients = [&](Index portion) {
-    const Tensor flat = model.parameters().gradients(portion);
-    return flat.reshape(1, kGradientRows, flat.size() / kGradientRows);
-  };
-  state_->for_each_pass(device_, share_.count, [&](const LanePass& pass) {
-    if (pass.batch.first) pass.device.zero(gradients(pass.batch.portion));
-    model.accumulate_gradients(pass.device, pass.lane, pass.batch, state_->loss_scale,
-                               [&](Index block) {
-                                 if (pass.batch.last && !block_buckets_.empty()) {
-                                   collectives_->begin_sum(block_buckets_[block]);
-                                 }
-                               });
-  });
+// A GPU has one portion, and its last pass is recorded with the sums that overlap it.
+void Stepper::replay(const LanePass& pass, bool diagnose) {
+  std::function<void()>& recording =
+      recordings_[{pass.shape, pass.batch.last, pass.batch.last && diagnose}];
+  if (!recording) {
+    recording = device_.record([this, pass, diagnose] {
+      run_pass(pass);
+      if (pass.batch.last) finish_step(diagnose);
+    });
+  }
+  recording();
+}
+
+Tensor Stepper::gradients(Index portion) const {
+  const Tensor flat = state_->model.parameters().gradients(portion);
+  return flat.reshape(1, kGradientRows, flat.size() / kGradientRows);
+}
+
+void Stepper::run_pass(const LanePass& pass) {
+  const Tensor losses = state_->model.accumulate_gradients(
+      pass.device, pass.lane, pass.batch, state_->loss_scale, [&](Index block) {
+        if (pass.batch.last && !block_buckets_.empty())
+          collectives_->begin_sum(block_buckets_[block]);
+      });
+  const Tensor sum = state_->pass_losses.matrix(pass.batch.portion);
+  const Tensor total = state_->losses.matrix(pass.batch.portion);
+  pass.device.run(Reduce{sum, Reduction::sum, losses});
+  pass.device.combine(total, 1, total, 1, sum);
+}
+
+void Stepper::finish_step(bool diagnose) {
   // In a fixed order, so that a run repeats bit for bit.
   for (Index portion = 1; portion < state_->layout.workload.portions; ++portion) {
-    device_.combine(gradients(0), 1, gradients(0), 1, gradients(portion));
+    if (!feeder_.is_empty(portion))
+      device_.combine(gradients(0), 1, gradients(0), 1, gradients(portion));
   }
-  device_.run(Reduce{state_->loss, Reduction::sum, state_->losses});
+  device_.run(Reduce{state_->loss, Reduction::sum, state_->losses.flat()});
   if (collectives_) {
     collectives_->begin_sum(last_bucket_);
     collectives_->finish_sums();

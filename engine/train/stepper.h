@@ -1,7 +1,9 @@
 #pragma once
 
+#include <map>
 #include "engine/job/budget.h"
 #include "engine/job/device_model.h"
+#include "engine/job/feeder.h"
 #include "engine/run/checkpoint.h"
 #include "engine/train/batch_sampler.h"
 
@@ -10,6 +12,7 @@ namespace loramuon {
 struct StepResult {
   Index step = 0, tokens = 0;
   double loss = 0, lr = 0;
+  double flops = 0;  // this rank's, with nothing for padding or for what is made twice
   std::optional<Diagnostics> diagnostics;
 };
 
@@ -49,29 +52,34 @@ class Stepper {
  private:
   // Host memory for one queued step.
   struct Slot {
-    std::span<Token> tokens, targets;
+    std::span<Token> words;
     std::span<float> scalars, loss_scale, loss, readings;
   };
 
   void plan_buckets();
   void plan_slots();
-  void run_step(bool diagnose);
+  void run_pass(const LanePass& pass);
+  void finish_step(bool diagnose);
+  void replay(const LanePass& pass, bool diagnose);
+  Tensor gradients(Index portion) const;
   bool diagnoses(Index step) const;
 
   const Job& job_;
   Device& device_;
   Budget budget_;
-  Share share_;  // of the batch
   std::unique_ptr<Collectives> collectives_;
   OptimizerSetup setup_;
   Placed<DeviceModel> state_;
   BatchSampler sampler_;
+  Feeder feeder_;
+  std::vector<Sequence> batch_;
   std::vector<std::vector<Tensor>> block_buckets_;  // summed as the backward pass completes them
   std::vector<Tensor> last_bucket_;
   Memory staging_;
   std::vector<Slot> slots_;
   std::vector<StepResult> results_;
-  std::function<void()> plain_step_, diagnosed_step_;
+  // By the shape of a pass, whether it ends the step, and whether that diagnoses.
+  std::map<std::tuple<PassShape, bool, bool>, std::function<void()>> recordings_;
   Index queued_ = 0;
   bool eager_ = false;
   double optimizer_seconds_ = 0;

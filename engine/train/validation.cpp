@@ -1,32 +1,30 @@
 #include "engine/train/validation.h"
 
 #include <array>
-#include <numeric>
+#include "engine/job/feeder.h"
 
 namespace loramuon {
 
 Evaluation evaluate(Device& device, const DeviceModel& state, const Dataset& data,
                     ProcessGroup& processes) {
-  const Index length = state.layout.workload.length;
-  const Share share = share_of(data.rows(), processes.rank(), processes.size());
-  TokenList tokens(state.tokens.rows);
-  TokenList targets(state.tokens.rows);
+  Feeder feeder(state, processes.rank(), processes.size());
+  TokenList staging(feeder.staging_words());
+  std::vector<Sequence> batch;
   std::array<double, 2> totals{};  // loss, targets
-  for (Index done = 0; done < share.count; done += state.layout.sequences) {
-    const Index count = std::min(state.layout.sequences, share.count - done);
-    for (Index i = 0; i < count; ++i) {
-      data.fill(data.row(share.begin + done + i), std::span(tokens).subspan(i * length, length),
-                std::span(targets).subspan(i * length, length));
-    }
-    device.write(state.tokens, tokens);
-    device.write(state.targets, targets);
-    state.for_each_pass(device, count, [&](const LanePass& pass) {
-      state.model.evaluate(pass.device, pass.lane, pass.batch);
+  const Index step = state.layout.sequences * processes.size();
+  for (Index done = 0; done < data.rows(); done += step) {
+    batch.clear();
+    for (Index row = done; row < std::min(done + step, data.rows()); ++row)
+      batch.push_back(data.row(row));
+    feeder.load(data, batch);
+    std::vector<double> sums(state.layout.workload.portions);
+    feeder.for_each_pass(device, staging, 0, [&](const LanePass& pass) {
+      for (const float loss :
+           pass.device.read(state.model.evaluate(pass.device, pass.lane, pass.batch)))
+        sums[pass.batch.portion] += loss;
     });
-    const std::vector<float> losses = device.read(state.losses.first_rows(count * length));
-    totals[0] = std::accumulate(losses.begin(), losses.end(), totals[0]);
-    totals[1] += static_cast<double>(
-        count * length - std::count(targets.begin(), targets.begin() + count * length, kNoTarget));
+    for (const double sum : sums) totals[0] += sum;
+    totals[1] += static_cast<double>(feeder.work().targets);
   }
   processes.sum(totals);
   return {totals[0] / totals[1], static_cast<Index>(totals[1])};

@@ -51,10 +51,14 @@ class Operands {
     std::vector<std::int32_t> values(count);
     for (auto& value : values) value = static_cast<std::int32_t>(low + random_.below(high - low));
     values.back() = static_cast<std::int32_t>(low);
-    const Tensor tensor = allocate(1, count, 1, DType::i32);
+    return integers(values, 1);
+  }
+  Tensor integers(const std::vector<std::int32_t>& values, Index cols) {
+    const Tensor tensor = allocate(1, std::ssize(values) / cols, cols, DType::i32);
     device_.write(tensor, values);
     return tensor;
   }
+  void run(const Operation& operation) { device_.run(operation); }
   void ignore_last() { compared_.pop_back(); }
 
   std::vector<std::vector<float>> contents() const {
@@ -77,6 +81,12 @@ class Operands {
   std::vector<Tensor> compared_;
 };
 
+struct AttentionCase {
+  std::vector<std::pair<Index, Index>> segments;  // each one's own rows, and those that it shares
+  Index heads, key_heads, size;
+  Index window = 0, cached = 0;
+};
+
 class Conformance {
  public:
   explicit Conformance(Device& device) : device_(device) {}
@@ -92,35 +102,52 @@ class Conformance {
     for (const bool option : {false, true}) layers(rows, cols, option);
   }
 
-  void check_attention(Index sequences, Index queries, Index keys, Index heads, Index key_heads,
-                       Index size) {
-    shape_ = fmt::format("{} x {} of {} tokens, {} heads of {} over {}", sequences, queries, keys,
-                         heads, size, key_heads);
-    const auto query = [&](Operands& make) { return make.rows(queries, heads * size, sequences); };
-    const auto key = [&](Operands& make) { return make.rows(keys, key_heads * size, sequences); };
-    for (const Precision precision : {Precision::fp32, Precision::tf32}) {
-      const double tolerance = precision == Precision::fp32 ? kRoundingTolerance : kTf32Tolerance;
-      check(
-          [&](Operands& make) {
-            return Attend{query(make), query(make), key(make), key(make), size, precision};
-          },
-          tolerance);
-      check(
-          [&](Operands& make) {
-            return AttendBackward{query(make), key(make), key(make), query(make), query(make),
-                                  key(make),   key(make), size,      precision};
-          },
-          tolerance);
+  void check_attention(const AttentionCase& of) {
+    std::vector<std::int32_t> spans;
+    Index start = 0;
+    for (const auto& [length, shared] : of.segments) {
+      for (Index i = start == 0 ? of.cached : 0; i < length; ++i) {
+        spans.insert(spans.end(),
+                     {static_cast<std::int32_t>(shared), static_cast<std::int32_t>(start)});
+      }
+      start += length;
     }
+    const Index queries = start - of.cached;
+    shape_ =
+        fmt::format("{} of {} tokens in {} segments, {} heads of {} over {}, window {}", queries,
+                    start, of.segments.size(), of.heads, of.size, of.key_heads, of.window);
+    const auto query = [&](Operands& make) { return make.rows(queries, of.heads * of.size); };
+    const auto key = [&](Operands& make) { return make.rows(start, of.key_heads * of.size); };
+    check([&](Operands& make) {
+      const Attend forward{query(make),
+                           make.stack(1, queries, of.heads),
+                           {query(make), key(make), key(make), make.integers(spans, 2), of.size,
+                            1 / std::sqrt(static_cast<float>(of.size)), of.window}};
+      make.run(forward);
+      return AttendBackward{query(make), key(make), key(make), query(make), forward};
+    });
+    results.push_back(results.back());
+    results.back().operation = Attend::kName;
     for (const bool normalize : {false, true}) {
-      const auto tokens = [&](Operands& make) {
-        return make.rows(sequences * queries, heads * size);
-      };
+      const Index rotated = normalize ? of.size : round_up(of.size / 2, 2);
       check([&](Operands& make) {
-        return Rotate{tokens(make), tokens(make), make.stack(1, queries, size), normalize, 1e-6F};
+        const Tensor x = query(make);
+        return Rotate{normalize ? query(make) : x,
+                      x,
+                      make.stack(1, 7, rotated),
+                      make.ids(queries, 0, 7),
+                      of.size,
+                      normalize,
+                      1e-6F};
       });
       check([&](Operands& make) {
-        return RotateBackward{tokens(make), tokens(make), make.stack(1, queries, size), normalize,
+        const Tensor x = query(make);
+        return RotateBackward{normalize ? query(make) : x,
+                              x,
+                              make.stack(1, 7, rotated),
+                              make.ids(queries, 0, 7),
+                              of.size,
+                              normalize,
                               1e-6F};
       });
     }
@@ -250,6 +277,7 @@ class Conformance {
   void layers(Index rows, Index cols, bool full) {
     const auto tokens = [&](Operands& make) { return make.rows(rows, cols); };
     const auto more_tokens = [&](Operands& make) { return full ? tokens(make) : Tensor(); };
+    const auto heads = [&](Operands& make) { return make.rows(rows, 2 * cols).bands(2); };
     const auto vector = [&](Operands& make) { return full ? make.stack(1, 1, cols) : Tensor(); };
     check([&](Operands& make) {
       return AddColumnSums{make.stack(1, 1, cols), tokens(make), more_tokens(make), 0.5F};
@@ -262,10 +290,23 @@ class Conformance {
       return NormalizeBackward{tokens(make), tokens(make), tokens(make),    vector(make),
                                full,         1e-2F,        full ? 0.75F : 0};
     });
+    check([&](Operands& make) {
+      return AddColumnSums{make.stack(1, 1, cols), heads(make), heads(make)};
+    });
+    check([&](Operands& make) {
+      return Normalize{heads(make), heads(make), vector(make), {}, false, 1e-2F};
+    });
+    check([&](Operands& make) {
+      return NormalizeBackward{heads(make), heads(make), heads(make), vector(make), false, 1e-2F};
+    });
+    check([&](Operands& make) {
+      return Dropout{tokens(make), tokens(make), make.ids(rows, 0, 1 << 30), 5, 0.3F, full};
+    });
     for (const Nonlinearity kind :
          {Nonlinearity::gelu_erf, Nonlinearity::gelu_tanh, Nonlinearity::silu}) {
       check([&](Operands& make) {
-        return Activate{tokens(make), tokens(make), more_tokens(make), kind};
+        return Activate{tokens(make), tokens(make), more_tokens(make), kind,
+                        kind == Nonlinearity::gelu_tanh};
       });
     }
   }
@@ -280,16 +321,19 @@ class Conformance {
 std::vector<ConformanceResult> check_conformance(Device& device, bool quick) {
   Conformance suite(device);
   suite.check_shape(3, 13, 37, 5);
-  suite.check_attention(2, 9, 9, 2, 2, 6);
+  suite.check_attention({{{9, 0}, {4, 0}, {7, 5}}, 2, 2, 6});
   if (quick) return suite.results;
   suite.check_shape(1, 1, 2, 1);
   suite.check_shape(2, 7, 1, 3);
   suite.check_shape(2, 70, 136, 32);   // aligned rows
   suite.check_shape(1, 5, 1100, 530);  // rows longer than a block, products deeper than a panel
   suite.check_shape(2, 300, 3, 19);
-  suite.check_attention(1, 1, 12, 4, 2, 16);     // one query after a cache
-  suite.check_attention(1, 70, 75, 6, 3, 8);     // stacked over heads
-  suite.check_attention(11, 130, 130, 1, 1, 4);  // over sequences
+  suite.check_attention({{{12, 0}}, 4, 2, 16, 0, 11});  // one query after a cache
+  suite.check_attention({{{75, 0}}, 6, 3, 8, 20, 5});
+  for (const Index window : {0, 3, 45}) {
+    suite.check_attention(
+        {{{70, 0}, {1, 0}, {66, 0}, {35, 69}, {1, 70}, {40, 2}}, 3, 1, 4, window});
+  }
   return suite.results;
 }
 

@@ -6,157 +6,157 @@
 
 #include <cmath>
 
+#include "kernels/cpu/attention_tiles.h"
 #include "kernels/cpu/simd-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kQueryTile = Attend::kMemoUnit;
-
-Tensor head_of(const Tensor& x, Index sequence, Index head, Index head_size) {
-  return x.matrix(sequence).slice_cols(head * head_size, head_size);
-}
-
 template <class Purpose>
-Tensor score_tile(Index keys, Index queries) {
-  return view(thread_scratch<Purpose>(keys * kQueryTile), keys, kQueryTile).slice_cols(0, queries);
+Tensor score_tile(const QueryTile& tile) {
+  return view(thread_scratch<Purpose>(tile.keys * kQueryTile), tile.keys, kQueryTile)
+      .slice_cols(0, tile.queries);
 }
 
 // Where a tile's weights go: its own place in the memo, or else scratch.
-template <class Attention>
-Tensor weight_tile(const Attention& op, Index sequence, Index head, Index first, Index queries) {
-  const Index keys = op.key.rows - op.query.rows + first + queries;
-  if (!op.memo) return score_tile<struct Weights>(keys, queries);
-  float* start = &op.memo.at(sequence * (op.query.cols / op.head_size) + head, first, 0);
-  return view(start, keys, kQueryTile).slice_cols(0, queries);
+Tensor weight_tile(const Attend& op, const QueryTile& tile) {
+  if (!tile.is_in(op.memo)) return score_tile<struct Weights>(tile);
+  return view(op.memo.row(tile.number), tile.keys, kQueryTile).slice_cols(0, tile.queries);
 }
 
-float score_scale(Index head_size) { return 1 / std::sqrt(static_cast<float>(head_size)); }
-
-// Calls take(first, count, keys) for groups of a tile's queries, with the keys that each group
-// sees. Two groups skip the masked corner of the tile.
+// Calls take(scores, first query, keys) for groups of a tile's queries, with each run of the keys
+// that the group sees. Two groups skip the masked corner of the tile.
 template <Index kGroup = kQueryTile / 2, class Take>
-void for_each_group(const Tensor& tile, const Take& take) {
-  for (Index first = 0; first < tile.cols; first += kGroup) {
-    const Index count = std::min(kGroup, tile.cols - first);
-    take(first, count, tile.rows - tile.cols + first + count);
+void for_each_group(const QueryTile& tile, const Tensor& scores, const Take& take) {
+  for (Index first = 0; first < tile.queries; first += kGroup) {
+    const Index count = std::min(kGroup, tile.queries - first);
+    tile.for_each_run(tile.keys - tile.queries + first + count, [&](const KeyRun& run) {
+      take(scores.slice_rows(run.offset, run.count).slice_cols(first, count), first, run);
+    });
   }
 }
 
-// tile [keys, queries] = scale of_keys of_queries^T, but for the corner.
-void fill_tile(const Tensor& tile, const Tensor& of_keys, const Tensor& of_queries, float scale) {
+// scores [keys, queries] = scale of_keys of_queries^T, but for the corner.
+void fill_tile(const QueryTile& tile, const Tensor& scores, const Tensor& of_keys,
+               const Tensor& of_queries, float scale) {
   constexpr Index kGroup = std::max(kQueryTile / 2, 2 * kLanes);  // must fill the registers
-  for_each_group<kGroup>(tile, [&](Index first, Index count, Index keys) {
-    tiled_matmul({tile.first_rows(keys).slice_cols(first, count), of_keys.first_rows(keys),
-                  of_queries.slice_rows(first, count).t(), scale});
+  for_each_group<kGroup>(tile, scores, [&](const Tensor& part, Index first, const KeyRun& run) {
+    tiled_matmul({part, run.of(of_keys), of_queries.slice_rows(first, part.cols).t(), scale});
   });
 }
 
-// out [queries, head_size] = scale tile^T of_keys
-void mix_keys(const Tensor& out, const Tensor& tile, const Tensor& of_keys, float scale) {
-  for_each_group(tile, [&](Index first, Index count, Index keys) {
-    tiled_matmul({out.slice_rows(first, count), tile.first_rows(keys).slice_cols(first, count).t(),
-                  of_keys.first_rows(keys), scale});
+// out [queries, head_size] = scale scores^T of_keys
+void mix_keys(const QueryTile& tile, const Tensor& out, const Tensor& scores, const Tensor& of_keys,
+              float scale) {
+  for_each_group(tile, scores, [&](const Tensor& part, Index first, const KeyRun& run) {
+    tiled_matmul({out.slice_rows(first, part.cols), part.t(), run.of(of_keys), scale,
+                  run.offset > 0 ? 1.0F : 0.0F});
   });
 }
 
-// weights [keys, queries] = the causal softmax of key query^T; the last query sees every key.
-void attention_weights(const Tensor& weights, const Tensor& query, const Tensor& key) {
-  fill_tile(weights, key, query, kLog2E * score_scale(query.cols));
-  const Index keys = weights.rows;
-  const Index first_position = keys - query.rows;
-  for (Index masked = 1; masked < query.rows; ++masked) {
-    std::fill_n(weights.row(first_position + masked), masked, -INFINITY);
+// In base 2, and minus infinity where a query does not see a key.
+void masked_scores(const AttentionInputs& in, const QueryTile& tile, const Tensor& scores) {
+  fill_tile(tile, scores, tile.key_head(in.key), tile.of(in.query), kLog2E * in.scale);
+  const Index first_own = tile.keys - tile.queries;
+  for (Index masked = 1; masked < tile.queries; ++masked)
+    std::fill_n(scores.row(first_own + masked), masked, -INFINITY);
+  for (Index key = 0; in.window > 0 && key + in.window < tile.keys; ++key) {
+    std::fill(scores.row(key) + key + in.window - first_own, scores.row(key) + tile.queries,
+              -INFINITY);
   }
-  for_each_vector(query.rows, [&](auto d, Index q) HWY_ATTR {
-    float* column = weights.data() + q;
-    const Index seen = first_position + q + static_cast<Index>(hn::Lanes(d));
+}
+
+// Calls body(tag, first query, floats) for each vector of queries, whose keys lie kQueryTile apart
+// within that many floats, and zeroes the keys after those.
+template <class Body>
+HWY_INLINE void for_each_column(const Tensor& scores, const Body& body) {
+  for_each_vector(scores.cols, [&](auto d, Index q) HWY_ATTR {
+    const Index seen = scores.rows - scores.cols + q + static_cast<Index>(hn::Lanes(d));
+    body(d, q, seen * kQueryTile);
+    for (Index k = seen; k < scores.rows; ++k) hn::StoreU(hn::Zero(d), d, scores.row(k) + q);
+  });
+}
+
+void softmax(const Tensor& scores, const Tensor& log_sums) {
+  HWY_ALIGN float peaks[kQueryTile];
+  HWY_ALIGN float totals[kQueryTile];
+  for_each_column(scores, [&](auto d, Index q, Index end) HWY_ATTR {
+    float* column = scores.data() + q;
     auto largest = hn::LoadU(d, column);
-    for (Index k = 1; k < seen; ++k) {
-      largest = hn::Max(largest, hn::LoadU(d, column + k * kQueryTile));
-    }
+    for (Index i = kQueryTile; i < end; i += kQueryTile)
+      largest = hn::Max(largest, hn::LoadU(d, column + i));
     auto total = hn::Zero(d);
-    for (Index k = 0; k < seen; ++k) {
-      const auto weight =
-          exp2_nonpositive(d, hn::Sub(hn::LoadU(d, column + k * kQueryTile), largest));
-      hn::StoreU(weight, d, column + k * kQueryTile);
+    for (Index i = 0; i < end; i += kQueryTile) {
+      const auto weight = exp2_nonpositive(d, hn::Sub(hn::LoadU(d, column + i), largest));
+      hn::StoreU(weight, d, column + i);
       total = hn::Add(total, weight);
     }
     const auto share = hn::Div(hn::Set(d, 1.0F), total);
-    for (Index k = 0; k < seen; ++k) {
-      hn::StoreU(hn::Mul(hn::LoadU(d, column + k * kQueryTile), share), d, column + k * kQueryTile);
+    for (Index i = 0; i < end; i += kQueryTile)
+      hn::StoreU(hn::Mul(hn::LoadU(d, column + i), share), d, column + i);
+    hn::StoreU(largest, d, peaks + q);
+    hn::StoreU(total, d, totals + q);
+  });
+  for (Index q = 0; q < scores.cols; ++q) *log_sums.row(q) = peaks[q] + std::log2(totals[q]);
+}
+
+void softmax_again(const Tensor& scores, const Tensor& log_sums) {
+  HWY_ALIGN float shifts[kQueryTile];
+  for (Index q = 0; q < scores.cols; ++q) shifts[q] = *log_sums.row(q);
+  for_each_column(scores, [&](auto d, Index q, Index end) HWY_ATTR {
+    float* column = scores.data() + q;
+    const auto shift = hn::LoadU(d, shifts + q);
+    for (Index i = 0; i < end; i += kQueryTile) {
+      hn::StoreU(exp2_nonpositive(d, hn::Sub(hn::LoadU(d, column + i), shift)), d, column + i);
     }
-    for (Index k = seen; k < keys; ++k) hn::StoreU(hn::Zero(d), d, column + k * kQueryTile);
   });
 }
 
 // Turns the gradient of the weights into that of the scores, in place.
-void softmax_backward(const Tensor& gradient, const Tensor& weights) {
-  const Index keys = weights.rows;
-  for_each_vector(weights.cols, [&](auto d, Index q) HWY_ATTR {
+void softmax_backward(const Tensor& gradient, const Tensor& weights, const Tensor& out,
+                      const Tensor& d_out) {
+  HWY_ALIGN float means[kQueryTile];  // of the gradient, under the weights
+  for (Index q = 0; q < out.rows; ++q) means[q] = dot(out.row(q), d_out.row(q), out.cols);
+  for_each_column(gradient, [&](auto d, Index q, Index end) HWY_ATTR {
     const float* weight = weights.data() + q;
     float* slope = gradient.data() + q;
-    const Index seen = keys - weights.cols + q + static_cast<Index>(hn::Lanes(d));
-    auto mean = hn::Zero(d);
-    for (Index i = 0; i < seen * kQueryTile; i += kQueryTile) {
-      mean = hn::Add(mean, hn::Mul(hn::LoadU(d, weight + i), hn::LoadU(d, slope + i)));
-    }
-    for (Index i = 0; i < seen * kQueryTile; i += kQueryTile) {
+    const auto mean = hn::LoadU(d, means + q);
+    for (Index i = 0; i < end; i += kQueryTile) {
       hn::StoreU(hn::Mul(hn::LoadU(d, weight + i), hn::Sub(hn::LoadU(d, slope + i), mean)), d,
                  slope + i);
     }
-    for (Index k = seen; k < keys; ++k) hn::StoreU(hn::Zero(d), d, slope + k * kQueryTile);
   });
 }
 
 }  // namespace
 
-void attend_head(const Attend& op, Index sequence, Index head) {
-  const Index key_head = head / (op.query.cols / op.key.cols);
-  const Tensor query = head_of(op.query, sequence, head, op.head_size);
-  const Tensor out = head_of(op.out, sequence, head, op.head_size);
-  const Tensor key = head_of(op.key, sequence, key_head, op.head_size);
-  const Tensor value = head_of(op.value, sequence, key_head, op.head_size);
-  for (Index first = 0; first < query.rows; first += kQueryTile) {
-    const Index queries = std::min(kQueryTile, query.rows - first);
-    const Tensor weights = weight_tile(op, sequence, head, first, queries);
-    attention_weights(weights, query.slice_rows(first, queries), key);
-    mix_keys(out.slice_rows(first, queries), weights, value, 1);
-  }
+void attend_tile(const Attend& op, const QueryTile& tile) {
+  const Tensor weights = weight_tile(op, tile);
+  masked_scores(op.in, tile, weights);
+  softmax(weights, tile.log_sums(op));
+  mix_keys(tile, tile.of(op.out), weights, tile.key_head(op.in.value), 1);
 }
 
-// Takes all query heads of one key head, because their gradients add up there.
-void attend_key_head_backward(const AttendBackward& op, Index sequence, Index key_head) {
-  const Index group = op.query.cols / op.key.cols;
-  const float scale = score_scale(op.head_size);
-  const Tensor key = head_of(op.key, sequence, key_head, op.head_size);
-  const Tensor value = head_of(op.value, sequence, key_head, op.head_size);
-  const Tensor d_key = head_of(op.d_key, sequence, key_head, op.head_size);
-  const Tensor d_value = head_of(op.d_value, sequence, key_head, op.head_size);
-  float beta = 0;  // the last tile sees every key, so it goes first and sets them all
-  for (Index head = key_head * group; head < (key_head + 1) * group; ++head) {
-    for (Index first = (op.query.rows - 1) / kQueryTile * kQueryTile; first >= 0;
-         first -= kQueryTile) {
-      const Index queries = std::min(kQueryTile, op.query.rows - first);
-      const Tensor query =
-          head_of(op.query, sequence, head, op.head_size).slice_rows(first, queries);
-      const Tensor d_query =
-          head_of(op.d_query, sequence, head, op.head_size).slice_rows(first, queries);
-      const Tensor d_out =
-          head_of(op.d_out, sequence, head, op.head_size).slice_rows(first, queries);
-      const Tensor weights = weight_tile(op, sequence, head, first, queries);
-      const Index keys = weights.rows;
-      const Tensor d_scores = score_tile<struct ScoreGradient>(keys, queries);
-      if (!op.memo) attention_weights(weights, query, key);
-      tiled_matmul({d_value.first_rows(keys), weights, d_out, 1, beta});
-      fill_tile(d_scores, value, d_out, 1);
-      softmax_backward(d_scores, weights);
-      mix_keys(d_query, d_scores, key, scale);
-      tiled_matmul({d_key.first_rows(keys), d_scores, query, scale, beta});
-      beta = 1;
-    }
+// Adds to `d_key` and `d_value`, which are one head's.
+void attend_tile_backward(const AttendBackward& op, const QueryTile& tile, const Tensor& d_key,
+                          const Tensor& d_value) {
+  const AttentionInputs& in = op.forward.in;
+  const Tensor weights = weight_tile(op.forward, tile);
+  const Tensor d_scores = score_tile<struct ScoreGradient>(tile);
+  const Tensor d_out = tile.of(op.d_out);
+  if (!tile.is_in(op.forward.memo)) {
+    masked_scores(in, tile, weights);
+    softmax_again(weights, tile.log_sums(op.forward));
   }
+  fill_tile(tile, d_scores, tile.key_head(in.value), d_out, 1);
+  softmax_backward(d_scores, weights, tile.of(op.forward.out), d_out);
+  mix_keys(tile, tile.of(op.d_query), d_scores, tile.key_head(in.key), in.scale);
+  tile.for_each_run(tile.keys, [&](const KeyRun& run) {
+    tiled_matmul({run.of(d_value), weights.slice_rows(run.offset, run.count), d_out, 1, 1});
+    tiled_matmul({run.of(d_key), d_scores.slice_rows(run.offset, run.count), tile.of(in.query),
+                  in.scale, 1});
+  });
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE
@@ -165,27 +165,53 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace loramuon::cpu {
 
-HWY_EXPORT(attend_head);
-HWY_EXPORT(attend_key_head_backward);
+HWY_EXPORT(attend_tile);
+HWY_EXPORT(attend_tile_backward);
 
 void run(const Attend& op, Index threads) {
-  const Index heads = op.query.cols / op.head_size;
-  parallel_for(op.query.batch * heads, op.query.rows * op.key.rows * op.head_size, threads,
-               [&](Index begin, Index end) {
-                 for (Index i = begin; i < end; ++i) {
-                   HWY_DYNAMIC_DISPATCH(attend_head)(op, i / heads, i % heads);
-                 }
-               });
+  const QueryTiles tiles(op.in, threads);
+  tiles.for_each_part([&](Index part) {
+    tiles.for_each_tile(part, [&](const QueryTile& tile) {
+      HWY_DYNAMIC_DISPATCH(attend_tile)(op, tile);
+    });
+  });
 }
 
+// Many queries add to one key's gradient. A part that takes over in the middle of a key head adds
+// to a copy of that head, and the copies are added in order afterwards.
 void run(const AttendBackward& op, Index threads) {
-  const Index heads = op.key.cols / op.head_size;
-  parallel_for(op.query.batch * heads, op.query.rows * op.key.rows * op.head_size, threads,
-               [&](Index begin, Index end) {
-                 for (Index i = begin; i < end; ++i) {
-                   HWY_DYNAMIC_DISPATCH(attend_key_head_backward)(op, i / heads, i % heads);
-                 }
-               });
+  const AttentionInputs& in = op.forward.in;
+  const QueryTiles tiles(in, threads);
+  const Index copy_size = 2 * in.key.rows * in.head_size;
+  float* memory = thread_scratch<struct KeyGradients>((tiles.parts() - 1) * copy_size);
+  const auto copy_of = [&](Index part) {
+    return view(memory + (part - 1) * copy_size, in.key.rows, 2 * in.head_size).bands(2);
+  };
+  const auto head_of = [&](const Tensor& x, Index head) {
+    return x.slice_cols(head * in.head_size, in.head_size);
+  };
+  tiles.for_each_part([&](Index part) {
+    const Index borrowed = tiles.key_head_before(part);
+    if (part > 0) std::fill_n(copy_of(part).data(), copy_size, 0.0F);
+    Index begun = borrowed;
+    tiles.for_each_tile(part, [&](const QueryTile& tile) {
+      const Index head = tile.head / in.group();
+      const Tensor d_key = head == borrowed ? copy_of(part).matrix(0) : head_of(op.d_key, head);
+      const Tensor d_value = head == borrowed ? copy_of(part).matrix(1) : head_of(op.d_value, head);
+      for (Index row = 0; head != begun && row < in.key.rows; ++row) {
+        for (const Tensor* gradient : {&d_key, &d_value})
+          std::fill_n(gradient->row(row), in.head_size, 0.0F);
+      }
+      begun = head;
+      HWY_DYNAMIC_DISPATCH(attend_tile_backward)(op, tile, d_key, d_value);
+    });
+  });
+  for (Index part = 1; part < tiles.parts(); ++part) {
+    for (const Index which : {0, 1}) {
+      const Tensor whole = head_of(which == 0 ? op.d_key : op.d_value, tiles.key_head_before(part));
+      run(Combine{whole, 1, whole, 1, copy_of(part).matrix(which)}, threads);
+    }
+  }
 }
 
 }  // namespace loramuon::cpu

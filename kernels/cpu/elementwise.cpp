@@ -133,11 +133,23 @@ void scatter_add_columns(const ScatterAddRows& op, Index begin, Index end) {
   }
 }
 
+void drop_from_rows(const Dropout& shared, Index begin, Index end) {
+  const Dropout op = shared;  // a copy that the stores below cannot alias
+  for (Index row = begin; row < end; ++row) {
+    const std::uint32_t noise = op.noise.data<std::uint32_t>()[row];
+    float* out = op.out.row(row);
+    const float* x = op.x.row(row);
+#pragma omp simd
+    for (Index i = 0; i < op.x.cols; ++i)
+      out[i] = x[i] * dropout_factor(op, noise, i) + (op.accumulate ? out[i] : 0);
+  }
+}
+
 void sum_columns(const AddColumnSums& op, Index begin, Index end) {
   float* out = op.out.data() + begin;
-  for (Index row = 0; row < op.x.rows; ++row) {
-    const float* x = op.x.row(row) + begin;
-    const float* y = op.y ? op.y.row(row) + begin : nullptr;
+  for (Index row = 0; row < op.x.lines(); ++row) {
+    const float* x = op.x.line(row) + begin;
+    const float* y = op.y ? op.y.line(row) + begin : nullptr;
     for_each_vector(end - begin, [&](auto d, Index i) HWY_ATTR {
       const auto term =
           y != nullptr ? hn::Mul(hn::LoadU(d, x + i), hn::LoadU(d, y + i)) : hn::LoadU(d, x + i);
@@ -159,6 +171,7 @@ HWY_EXPORT(adam_elements);
 HWY_EXPORT(gather_rows);
 HWY_EXPORT(scatter_add_columns);
 HWY_EXPORT(sum_columns);
+HWY_EXPORT(drop_from_rows);
 
 void run(const Combine& op, Index threads) {
   const Combine upright = with_row_major_output(op);
@@ -173,8 +186,11 @@ void run(const GatherRows& op, Index threads) {
 void run(const ScatterAddRows& op, Index threads) {
   split_rows(op, op.x.t(), threads, HWY_DYNAMIC_DISPATCH(scatter_add_columns));
 }
+void run(const Dropout& op, Index threads) {
+  split_rows(op, op.x, threads, HWY_DYNAMIC_DISPATCH(drop_from_rows));
+}
 void run(const AddColumnSums& op, Index threads) {
-  split_rows(op, op.x.t(), threads, HWY_DYNAMIC_DISPATCH(sum_columns));
+  split_rows(op, op.x.matrix(0).t(), threads, HWY_DYNAMIC_DISPATCH(sum_columns));
 }
 void run(const AdamStep& op, Index threads) {
   split_rows(op, op.gradient.flat().t(), threads, HWY_DYNAMIC_DISPATCH(adam_elements));

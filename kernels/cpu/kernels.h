@@ -29,6 +29,7 @@ void run(const Rotate& op, Index threads);
 void run(const RotateBackward& op, Index threads);
 void run(const Attend& op, Index threads);
 void run(const AttendBackward& op, Index threads);
+void run(const Dropout& op, Index threads);
 void run(const Activate& op, Index threads);
 void run(const CrossEntropy& op, Index threads);
 

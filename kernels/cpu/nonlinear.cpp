@@ -49,7 +49,7 @@ HWY_INLINE Gate<D> gate_of(D d, hn::Vec<D> x) {
 }
 
 template <Nonlinearity kKind>
-void activate_row(float* out, float* x, float* linear, Index count) {
+void activate_row(float* out, float* x, float* linear, Index count, bool keeps_inputs) {
   for_each_vector(count, [&](auto d, Index i) HWY_ATTR {
     const auto input = hn::LoadU(d, x + i);
     const auto gate = gate_of<kKind>(d, input);
@@ -57,12 +57,12 @@ void activate_row(float* out, float* x, float* linear, Index count) {
     auto slope = hn::MulAdd(input, gate.slope, gate.value);
     if (linear != nullptr) {
       const auto factor = hn::LoadU(d, linear + i);
-      hn::StoreU(value, d, linear + i);
+      if (!keeps_inputs) hn::StoreU(value, d, linear + i);
       value = hn::Mul(value, factor);
       slope = hn::Mul(slope, factor);
     }
     hn::StoreU(value, d, out + i);
-    hn::StoreU(slope, d, x + i);
+    if (!keeps_inputs) hn::StoreU(slope, d, x + i);
   });
 }
 
@@ -82,7 +82,8 @@ void activate_rows(const Activate& op, Index begin, Index end) {
   if (op.nonlinearity == Nonlinearity::gelu_tanh) kernel = activate_row<Nonlinearity::gelu_tanh>;
   if (op.nonlinearity == Nonlinearity::silu) kernel = activate_row<Nonlinearity::silu>;
   for (Index row = begin; row < end; ++row) {
-    kernel(op.out.row(row), op.x.row(row), op.linear ? op.linear.row(row) : nullptr, op.x.cols);
+    kernel(op.out.row(row), op.x.row(row), op.linear ? op.linear.row(row) : nullptr, op.x.cols,
+           op.keeps_inputs);
   }
 }
 

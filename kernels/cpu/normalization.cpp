@@ -56,10 +56,10 @@ void normalize_rows(const Normalize& op, Index begin, Index end) {
   const float* gain = op.gain.data();
   const float* bias = op.bias.data();
   for (Index row = begin; row < end; ++row) {
-    const float* x = op.x.row(row);
+    const float* x = op.x.line(row);
     if (op.branch) {
-      float* sum = op.sum.row(row);
-      const float* branch = op.branch.row(row);
+      float* sum = op.sum.line(row);
+      const float* branch = op.branch.line(row);
       for_each_vector(width, [&, keep = op.keep](auto d, Index i) HWY_ATTR {
         hn::StoreU(hn::MulAdd(hn::Set(d, keep), hn::LoadU(d, x + i), hn::LoadU(d, branch + i)), d,
                    sum + i);
@@ -67,7 +67,7 @@ void normalize_rows(const Normalize& op, Index begin, Index end) {
       x = sum;
     }
     const Moments moments = moments_of(x, width, op.centered, op.epsilon);
-    float* out = op.out.row(row);
+    float* out = op.out.line(row);
     for_each_vector(width, [&](auto d, Index i) HWY_ATTR {
       auto result = moments.normalized(d, x + i);
       if (gain != nullptr) result = hn::Mul(result, hn::LoadU(d, gain + i));
@@ -83,9 +83,9 @@ void normalize_rows_backward(const NormalizeBackward& op, Index begin, Index end
   const float keep = op.keep;
   const float* gain = op.gain.data();
   for (Index row = begin; row < end; ++row) {
-    const float* x = op.x.row(row);
-    const float* d_out = op.d_out.row(row);
-    float* d_x = op.d_x.row(row);
+    const float* x = op.x.line(row);
+    const float* d_out = op.d_out.line(row);
+    float* d_x = op.d_x.line(row);
     const Moments moments = moments_of(x, width, op.centered, op.epsilon);
     const auto d_normalized = [&](auto d, Index i) HWY_ATTR {
       return gain != nullptr ? hn::Mul(hn::LoadU(d, d_out + i), hn::LoadU(d, gain + i))
@@ -106,26 +106,24 @@ void normalize_rows_backward(const NormalizeBackward& op, Index begin, Index end
 }
 
 void rotate_rows(const Rotate& op, Index begin, Index end) {
-  const Index size = op.angles.cols;
-  for (RowCursor at(begin, op.angles.rows); at.line < end; at.advance()) {
-    const Index row = at.line;
-    const float* angles = op.angles.row(at.row);
+  const Index size = op.head_size;
+  for (Index row = begin; row < end; ++row) {
+    const float* angles = op.angles.row(op.positions.data<std::int32_t>()[row]);
     for (Index head = 0; head < op.x.cols; head += size) {
       const float* x = op.x.row(row) + head;
       const float scale = op.normalize ? inverse_rms(dot(x, x, size), size, op.epsilon) : 1;
-      rotate_head(op.out.row(row) + head, x, angles, size / 2, scale, 1);
+      rotate_head(op.out.row(row) + head, x, angles, op.angles.cols / 2, scale, 1);
     }
   }
 }
 
 void rotate_rows_backward(const RotateBackward& op, Index begin, Index end) {
-  const Index size = op.angles.cols;
-  for (RowCursor at(begin, op.angles.rows); at.line < end; at.advance()) {
-    const Index row = at.line;
-    const float* angles = op.angles.row(at.row);
+  const Index size = op.head_size;
+  for (Index row = begin; row < end; ++row) {
+    const float* angles = op.angles.row(op.positions.data<std::int32_t>()[row]);
     for (Index head = 0; head < op.x.cols; head += size) {
       float* gradient = op.gradient.row(row) + head;
-      rotate_head(gradient, gradient, angles, size / 2, 1, -1);
+      rotate_head(gradient, gradient, angles, op.angles.cols / 2, 1, -1);
       if (!op.normalize) continue;
       const float* x = op.x.row(row) + head;
       const float scale = inverse_rms(dot(x, x, size), size, op.epsilon);

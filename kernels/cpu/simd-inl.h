@@ -9,6 +9,7 @@
 #include <hwy/highway.h>
 
 #include "kernels/cpu/kernels.h"
+#include "kernels/scalar_math.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
@@ -116,8 +117,6 @@ HWY_INLINE hn::Vec<D> exp2_nonpositive(D d, hn::Vec<D> x) {
                                    0.0096715129F, 0.0013264727F);
   return hn::IfThenZeroElse(hn::Lt(x, hn::Set(d, -100.0F)), hn::Mul(mantissa, power));
 }
-
-constexpr float kLog2E = 1.44269504F;
 
 template <class D>
 HWY_INLINE hn::Vec<D> load(D d, const float* x) {

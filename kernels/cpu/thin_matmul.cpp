@@ -10,17 +10,17 @@ namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
 // Dot products of rows of `a` with columns of `b`, both contiguous along the depth.
-template <int kRows, int kCols>
+template <class T, int kRows, int kCols>
 HWY_INLINE void dot_tile(const Matmul& op, Index row, Index column) {
   const Full d;
   Vector sums[kRows * kCols];
 #pragma GCC unroll 16
   for (Vector& sum : sums) sum = hn::Zero(d);
   const float* a = op.a.row(row);
-  const float* b = op.b.data() + column * op.b.col_stride;
+  const T* b = op.b.data<T>() + column * op.b.col_stride;
   for (Index k = 0; k < op.a.cols; k += kLanes) {
     Vector right[kCols];
-    for (int j = 0; j < kCols; ++j) right[j] = hn::LoadU(d, b + j * op.b.col_stride + k);
+    for (int j = 0; j < kCols; ++j) right[j] = load(d, b + j * op.b.col_stride + k);
 #pragma GCC unroll 8
     for (int i = 0; i < kRows; ++i) {
       const Vector left = hn::LoadU(d, a + i * op.a.row_stride + k);
@@ -43,21 +43,22 @@ HWY_INLINE void dot_tile(const Matmul& op, Index row, Index column) {
   }
 }
 
-template <int kRows>
+template <class T, int kRows>
 HWY_INLINE void dot_rows(const Matmul& op, Index row) {
   Index column = 0;
   for (; column + kTileVectors <= op.out.cols; column += kTileVectors) {
-    dot_tile<kRows, kTileVectors>(op, row, column);
+    dot_tile<T, kRows, kTileVectors>(op, row, column);
   }
-  for (; column + 2 <= op.out.cols; column += 2) dot_tile<kRows, 2>(op, row, column);
-  if (column < op.out.cols) dot_tile<kRows, 1>(op, row, column);
+  for (; column + 2 <= op.out.cols; column += 2) dot_tile<T, kRows, 2>(op, row, column);
+  if (column < op.out.cols) dot_tile<T, kRows, 1>(op, row, column);
 }
 
+template <class T>
 HWY_NOINLINE void multiply_by_dots(const Matmul& shared) {
   const Matmul op = shared;  // a copy that the stores cannot alias
   Index row = 0;
-  for (; row + 4 <= op.out.rows; row += 4) dot_rows<4>(op, row);
-  for (; row < op.out.rows; ++row) dot_rows<1>(op, row);
+  for (; row + 4 <= op.out.rows; row += 4) dot_rows<T, 4>(op, row);
+  for (; row < op.out.rows; ++row) dot_rows<T, 1>(op, row);
 }
 
 // Adds kDepth rows of `b`, from `k` on, into kRows rows of `out`, walking all of them end to end.
@@ -110,12 +111,12 @@ bool suits_dot_products(const Matmul& op) {
 }  // namespace
 
 bool multiply_if_thin(const Matmul& op) {
-  if (op.b.dtype != DType::f32 || op.precision == Precision::bf16) return false;
+  if (op.precision == Precision::bf16) return false;
   if (suits_dot_products(op)) {
-    multiply_by_dots(op);
+    op.b.dtype == DType::f32 ? multiply_by_dots<float>(op) : multiply_by_dots<BFloat16>(op);
     return true;
   }
-  if (!suits_streaming(op)) return false;
+  if (op.b.dtype != DType::f32 || !suits_streaming(op)) return false;
   for (Index row = 0; row < op.out.rows; row += 2) {
     row + 1 < op.out.rows ? stream_rows<2>(op, row) : stream_rows<1>(op, row);
   }

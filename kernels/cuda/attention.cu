@@ -1,140 +1,204 @@
-// Causal attention as batched products on tiles of queries. A tile's scores end at its last key,
-// which skips the masked half, and only as many tiles as fit the workspace exist at a time.
-#include "kernels/cuda/launch.cuh"
+// Attention in fp32, for any head size. A block takes 32 rows of one head, eight lanes to a row,
+// and walks the tiles of the other side that they meet. No score leaves the block.
+#include "kernels/cuda/visibility.cuh"
+#include "kernels/scalar_math.h"
 
 namespace loramuon::cuda {
 namespace {
 
-// scores [stack, queries, keys]; the last query sees every key. A warp takes a query.
-__global__ void causal_softmax_kernel(Tensor scores) {
-  for_each_item<kWarp>(scores.batch * scores.rows, [&](Index line) {
-    float* x = scores.row(line);
-    const Index seen = scores.cols - scores.rows + line % scores.rows + 1;
-    float largest = -INFINITY;
-    for (Index k = lane_in_warp(); k < seen; k += kWarp) largest = fmaxf(largest, x[k]);
-    largest = warp_reduce(largest, Maximum());
-    float total = 0;
-    for (Index k = lane_in_warp(); k < seen; k += kWarp) total += expf(x[k] - largest);
-    total = warp_reduce(total);
-    for (Index k = lane_in_warp(); k < scores.cols; k += kWarp) {
-      x[k] = k < seen ? expf(x[k] - largest) / total : 0;
-    }
-  });
-}
+constexpr int kTile = 32, kRowTeam = kBlock / kTile, kScoresEach = kTile / kRowTeam;
+constexpr int kTileFloats = kTile * (kTile + 1);  // rows of an odd length spread over the banks
 
-__global__ void softmax_backward_kernel(Tensor gradient, Tensor weights) {
-  for_each_item<kWarp>(weights.batch * weights.rows, [&](Index line) {
-    const float* weight = weights.row(line);
-    float* slope = gradient.row(line);
-    float mean = 0;
-    for (Index k = lane_in_warp(); k < weights.cols; k += kWarp) mean += weight[k] * slope[k];
-    mean = warp_reduce(mean);
-    for (Index k = lane_in_warp(); k < weights.cols; k += kWarp) {
-      slope[k] = weight[k] * (slope[k] - mean);
-    }
-  });
-}
+// The calling thread's row, in one of the block's tiles.
+struct TileRow {
+  Index head, first, row, member;
 
-// The same queries of several heads that lie at even strides: one head of several sequences, or
-// several heads of one sequence.
-struct Tile {
-  Index head_size, group;  // query heads to a key head
-  bool across_sequences;
-  Index fixed, begin, count;  // the key head and the sequences, or the other way round
-  Index member;               // of the group
-  Index first, queries, keys;
+  __device__ TileRow(Index item, Index heads)
+      : head(item % heads),
+        first(item / heads * kTile),
+        row(first + thread_in_block() / kRowTeam),
+        member(thread_in_block() % kRowTeam) {}
 
-  Tensor heads(const Tensor& x, Index heads_per_key, Index offset) const {
-    const Index step = heads_per_key * head_size;
-    if (across_sequences) {
-      return x.slice_batch(begin, count).slice_cols(fixed * step + offset * head_size, head_size);
-    }
-    Tensor stack = x.matrix(fixed).slice_cols(begin * step + offset * head_size, head_size);
-    stack.batch = count;
-    stack.batch_stride = step;
-    return stack;
+  __device__ float* scores(int which) const {
+    return reinterpret_cast<float*>(block_memory) + Index{which} * kTileFloats +
+           (row - first) * (kTile + 1);
   }
-  Tensor of_queries(const Tensor& x) const {
-    return heads(x, group, member).slice_rows(first, queries);
-  }
-  Tensor of_keys(const Tensor& x) const { return heads(x, 1, 0).first_rows(keys); }
-  Tensor scores(const Context& context, Index which) const {
-    return Tensor::dense(context.workspace + which * (context.workspace_bytes / 2), count, queries,
-                         keys);
-  }
-  float scale() const { return 1 / std::sqrt(static_cast<float>(head_size)); }
 };
 
-// Calls take(tile, fresh). A fresh tile is the first to touch its keys, and sees them all.
-template <class Take>
-void for_each_tile(const Tensor& query, const Tensor& key, Index head_size, const Context& context,
-                   const Take& take) {
-  constexpr Index kSmallestTile = 64;
-  constexpr Index kTilesPerSequence = 8;
-  const Index key_heads = key.cols / head_size;
-  const Index rows_that_fit = context.workspace_bytes / 2 / size_of(DType::f32) / key.rows;
-  if (rows_that_fit == 0) fail_workspace("attention");
-  const Index height =
-      std::min({query.rows, round_up(ceil_div(query.rows, kTilesPerSequence), kSmallestTile),
-                rows_that_fit});
-  const Index stacked = std::max(query.batch, key_heads);
-  Tile tile{head_size, query.cols / key.cols, query.batch >= key_heads};
-  for (tile.fixed = 0; tile.fixed < std::min(query.batch, key_heads); ++tile.fixed) {
-    for (tile.begin = 0; tile.begin < stacked; tile.begin += tile.count) {
-      tile.count = std::min(stacked - tile.begin, rows_that_fit / height);
-      for (tile.member = 0; tile.member < tile.group; ++tile.member) {
-        for (tile.first = (query.rows - 1) / height * height; tile.first >= 0;
-             tile.first -= height) {
-          tile.queries = std::min(height, query.rows - tile.first);
-          tile.keys = key.rows - query.rows + tile.first + tile.queries;
-          take(tile, tile.member == 0 && tile.keys == key.rows);
+// One head of the rows of several tensors.
+struct Heads {
+  Index size;
+  bool aligned;
+
+  __device__ float* at(const Tensor& x, Index row, Index head) const {
+    return x.row(row) + head * size;
+  }
+
+  __device__ float dot(const float* x, const float* y) const {
+    float sum = 0;
+    for_each_pack<1>(size, aligned, [&](auto pack, Index i) {
+      const auto first = pack.load(x + i);
+      const auto second = pack.load(y + i);
+      for (int k = 0; k < pack.kSize; ++k) sum += first[k] * second[k];
+    });
+    return sum;
+  }
+
+  // The row's team sets out = keep out + weights [kTile] times the rows of `x` from `first` on.
+  __device__ void mix(float* out, float keep, const float* weights, const Tensor& x, Index first,
+                      Index head) const {
+    for_each_pack<kRowTeam>(size, aligned, [&](auto sum, Index i) {
+      if (keep != 0) sum = sum.load(out + i);
+      for (int k = 0; k < sum.kSize; ++k) sum[k] *= keep;
+      for (Index row = first; row < first + kTile && row < x.rows; ++row) {
+        const auto term = sum.load(at(x, row, head) + i);
+        for (int k = 0; k < sum.kSize; ++k) sum[k] += weights[row - first] * term[k];
+      }
+      sum.store(out + i);
+    });
+  }
+
+  // In base 2.
+  __device__ float score(const AttentionInputs& in, Index head, Index query, Index key) const {
+    if (!sees(in, query, key)) return -INFINITY;
+    return kLog2E * in.scale * dot(at(in.query, query, head), at(in.key, key, head / in.group()));
+  }
+};
+
+// The softmax is kept whole from tile to tile: `out` is the mean over the keys so far.
+__global__ void attend_kernel(Attend op, Heads heads) {
+  const AttentionInputs& in = op.in;
+  for_each_item<kBlock>(ceil_div(in.query.rows, kTile) * in.heads(), [&](Index item) {
+    const TileRow own(item, in.heads());
+    const Reach reach(in, own.first, kTile);
+    float largest = -1e30F;
+    float total = 0;
+    for (Index key = 0; key < in.key.rows; key += kTile) {
+      if (!reach.meets(key, kTile)) continue;
+      float scores[kScoresEach];
+      float peak = largest;
+      for (Index j = 0; j < kScoresEach; ++j) {
+        scores[j] = heads.score(in, own.head, own.row, key + own.member + j * kRowTeam);
+        peak = fmaxf(peak, scores[j]);
+      }
+      peak = warp_reduce<kRowTeam>(peak, Maximum());
+      float added = 0;
+      for (float& score : scores) added += score = exp2f(score - peak);
+      const float kept = total * exp2f(largest - peak);
+      total = kept + warp_reduce<kRowTeam>(added);
+      largest = peak;
+      const float share = total == 0 ? 0 : 1 / total;
+      for (Index j = 0; j < kScoresEach; ++j)
+        own.scores(0)[own.member + j * kRowTeam] = scores[j] * share;
+      __syncthreads();
+      if (own.row < in.query.rows) {
+        heads.mix(heads.at(op.out, own.row, own.head), kept * share, own.scores(0), in.value, key,
+                  own.head / in.group());
+      }
+      __syncthreads();
+    }
+    if (own.row < in.query.rows && own.member == 0)
+      op.log_sums.row(own.row)[own.head] = largest + log2f(total);
+  });
+}
+
+struct Slope {
+  float weight, d_product;  // the latter of query . key
+};
+
+// `mean` is the query's d_out . out.
+__device__ Slope slope_of(const AttendBackward& op, const Heads& heads, Index head, Index query,
+                          Index key, float mean) {
+  const AttentionInputs& in = op.forward.in;
+  if (!sees(in, query, key)) return {0, 0};
+  const float weight =
+      exp2f(heads.score(in, head, query, key) - op.forward.log_sums.row(query)[head]);
+  const float d_weight =
+      heads.dot(heads.at(op.d_out, query, head), heads.at(in.value, key, head / in.group()));
+  return {weight, in.scale * weight * (d_weight - mean)};
+}
+
+// Also leaves `means` [queries, heads] for the next kernel.
+__global__ void query_gradient_kernel(AttendBackward op, Heads heads, Tensor means) {
+  const AttentionInputs& in = op.forward.in;
+  for_each_item<kBlock>(ceil_div(in.query.rows, kTile) * in.heads(), [&](Index item) {
+    const TileRow own(item, in.heads());
+    const Reach reach(in, own.first, kTile);
+    const bool exists = own.row < in.query.rows;
+    const float mean = exists ? heads.dot(heads.at(op.d_out, own.row, own.head),
+                                          heads.at(op.forward.out, own.row, own.head))
+                              : 0;
+    if (exists && own.member == 0) means.row(own.row)[own.head] = mean;
+    float keep = 0;
+    for (Index key = 0; key < in.key.rows; key += kTile) {
+      if (!reach.meets(key, kTile)) continue;
+      for (Index j = own.member; j < kTile; j += kRowTeam)
+        own.scores(0)[j] = slope_of(op, heads, own.head, own.row, key + j, mean).d_product;
+      __syncthreads();
+      if (exists)
+        heads.mix(heads.at(op.d_query, own.row, own.head), keep, own.scores(0), in.key, key,
+                  own.head / in.group());
+      keep = 1;
+      __syncthreads();
+    }
+  });
+}
+
+__global__ void key_gradient_kernel(AttendBackward op, Heads heads, Tensor means) {
+  const AttentionInputs& in = op.forward.in;
+  const Index key_heads = in.heads() / in.group();
+  for_each_item<kBlock>(ceil_div(in.key.rows, kTile) * key_heads, [&](Index item) {
+    const TileRow own(item, key_heads);
+    const bool exists = own.row < in.key.rows;
+    float* d_key = heads.at(op.d_key, own.row, own.head);
+    float* d_value = heads.at(op.d_value, own.row, own.head);
+    for_each_pack<kRowTeam>(exists ? heads.size : 0, heads.aligned, [&](auto zeros, Index i) {
+      zeros.store(d_key + i);
+      zeros.store(d_value + i);
+    });
+    for (Index first = 0; first < in.query.rows; first += kTile) {
+      if (!Reach(in, first, kTile).meets(own.first, kTile)) continue;
+      for (Index head = own.head * in.group(); head < (own.head + 1) * in.group(); ++head) {
+        for (Index j = own.member; j < kTile && first + j < in.query.rows; j += kRowTeam) {
+          const Slope slope =
+              slope_of(op, heads, head, first + j, own.row, means.row(first + j)[head]);
+          own.scores(0)[j] = slope.weight;
+          own.scores(1)[j] = slope.d_product;
         }
+        __syncthreads();
+        if (exists) {
+          heads.mix(d_value, 1, own.scores(0), op.d_out, first, head);
+          heads.mix(d_key, 1, own.scores(1), in.query, first, head);
+        }
+        __syncthreads();
       }
     }
-  }
+  });
 }
 
-// Under bf16 these products use TF32: tensor cores too, with no copies in the workspace.
-struct TileProducts {
-  Context& context;
-  Precision precision;
+Grid grid_over(const Tensor& x, Index head_size) {
+  return {ceil_div(x.rows, kTile) * (x.cols / head_size), sizeof(float) * 2 * kTileFloats};
+}
 
-  void operator()(const Tensor& out, const Tensor& a, const Tensor& b, float alpha = 1,
-                  float beta = 0) const {
-    run(Matmul{out, a, b, alpha, beta, precision == Precision::fp32 ? precision : Precision::tf32},
-        context);
-  }
-  Tensor weights(const Tile& tile, const Tensor& query, const Tensor& key) const {
-    const Tensor scores = tile.scores(context, 0);
-    (*this)(scores, tile.of_queries(query), tile.of_keys(key).t(), tile.scale());
-    launch(context, causal_softmax_kernel, blocks_for_warps(tile.count * tile.queries), scores);
-    return scores;
-  }
-};
+Heads heads_of(const Attend& op, std::initializer_list<Tensor> others) {
+  const AttentionInputs& in = op.in;
+  return {in.head_size, in.head_size % 4 == 0 &&
+                            rows_aligned({op.out, in.query, in.key, in.value}) &&
+                            rows_aligned(others)};
+}
 
 }  // namespace
 
 void run(const Attend& op, Context& context) {
-  const TileProducts multiply{context, op.precision};
-  for_each_tile(op.query, op.key, op.head_size, context, [&](const Tile& tile, bool /*fresh*/) {
-    multiply(tile.of_queries(op.out), multiply.weights(tile, op.query, op.key),
-             tile.of_keys(op.value));
-  });
+  launch(context, attend_kernel, grid_over(op.out, op.in.head_size), op, heads_of(op, {}));
 }
 
 void run(const AttendBackward& op, Context& context) {
-  const TileProducts multiply{context, op.precision};
-  for_each_tile(op.query, op.key, op.head_size, context, [&](const Tile& tile, bool fresh) {
-    const float beta = fresh ? 0 : 1;
-    const Tensor weights = multiply.weights(tile, op.query, op.key);
-    const Tensor d_scores = tile.scores(context, 1);
-    multiply(tile.of_keys(op.d_value), weights.t(), tile.of_queries(op.d_out), 1, beta);
-    multiply(d_scores, tile.of_queries(op.d_out), tile.of_keys(op.value).t());
-    launch(context, softmax_backward_kernel, blocks_for_warps(tile.count * tile.queries), d_scores,
-           weights);
-    multiply(tile.of_queries(op.d_query), d_scores, tile.of_keys(op.key), tile.scale());
-    multiply(tile.of_keys(op.d_key), d_scores.t(), tile.of_queries(op.query), tile.scale(), beta);
-  });
+  const Heads heads = heads_of(op.forward, {op.d_query, op.d_key, op.d_value, op.d_out});
+  const Tensor means = Tensor::dense(context.workspace, 1, op.d_out.rows, op.forward.in.heads());
+  if (means.bytes() > context.workspace_bytes) fail_workspace("attention");
+  launch(context, query_gradient_kernel, grid_over(op.d_query, heads.size), op, heads, means);
+  launch(context, key_gradient_kernel, grid_over(op.d_key, heads.size), op, heads, means);
 }
 
 }  // namespace loramuon::cuda

@@ -39,6 +39,7 @@ void run(const Rotate& op, Context& context);
 void run(const RotateBackward& op, Context& context);
 void run(const Attend& op, Context& context);
 void run(const AttendBackward& op, Context& context);
+void run(const Dropout& op, Context& context);
 void run(const Activate& op, Context& context);
 void run(const CrossEntropy& op, Context& context);
 

@@ -57,6 +57,14 @@ __global__ void adam_kernel(AdamStep op) {
   });
 }
 
+__global__ void dropout_kernel(Dropout op) {
+  for_each_item<1>(op.out.size(), [&](Index i) {
+    const Position at(op.out, i);
+    const float factor = dropout_factor(op, op.noise.data<std::uint32_t>()[at.row], at.col);
+    at.in(op.out) = at.in(op.x) * factor + (op.accumulate ? at.in(op.out) : 0);
+  });
+}
+
 __global__ void gather_kernel(GatherRows op) {
   for_each_item<1>(op.out.size(), [&](Index i) {
     Position at(op.out, i);
@@ -91,9 +99,9 @@ __global__ void column_sums_kernel(AddColumnSums op) {
   for_each_item<kBlock>(ceil_div(op.x.cols, kWarp), [&](Index strip) {
     const Index col = strip * kWarp + lane_in_warp();
     float part = 0;
-    for (Index row = thread_in_block() / kWarp; row < op.x.rows && col < op.x.cols;
+    for (Index row = thread_in_block() / kWarp; row < op.x.lines() && col < op.x.cols;
          row += kWarpsPerBlock) {
-      part += op.x.row(row)[col] * (op.y ? op.y.row(row)[col] : 1);
+      part += op.x.line(row)[col] * (op.y ? op.y.line(row)[col] : 1);
     }
     block_memory[thread_in_block()] = part;
     __syncthreads();
@@ -125,6 +133,9 @@ void run(const Map& op, Context& context) {
 void run(const Reduce& op, Context& context) { launch(context, reduce_kernel, op.x.batch, op); }
 void run(const AdamStep& op, Context& context) {
   launch(context, adam_kernel, blocks_for_threads(op.gradient.size()), op);
+}
+void run(const Dropout& op, Context& context) {
+  launch(context, dropout_kernel, blocks_for_threads(op.out.size()), op);
 }
 void run(const GatherRows& op, Context& context) {
   launch(context, gather_kernel, blocks_for_threads(op.out.size()), op);

@@ -17,15 +17,22 @@ constexpr int kWarpsPerBlock = kBlock / kWarp;
 // Kernels loop over their work, so that any size fits this many blocks.
 constexpr Index kMostBlocks = Index{1} << 20;
 
-// Every block gets `block_memory` for a double per thread.
+struct Grid {
+  Index blocks;
+  std::size_t block_bytes = kBlock * sizeof(double);  // of `block_memory`
+
+  Grid(Index count) : blocks(count) {}  // NOLINT(google-explicit-constructor)
+  Grid(Index count, std::size_t bytes) : blocks(count), block_bytes(bytes) {}
+};
+
 template <class... Parameters, class... Arguments>
-void launch(Context& context, void (*kernel)(Parameters...), Index blocks,
+void launch(Context& context, void (*kernel)(Parameters...), Grid grid,
             const Arguments&... arguments) {
-  if (blocks == 0) return;
+  if (grid.blocks == 0) return;
   cudaLaunchConfig_t config{};
-  config.gridDim = dim3(static_cast<unsigned>(std::min(blocks, kMostBlocks)));
+  config.gridDim = dim3(static_cast<unsigned>(std::min(grid.blocks, kMostBlocks)));
   config.blockDim = dim3(kBlock);
-  config.dynamicSmemBytes = kBlock * sizeof(double);
+  config.dynamicSmemBytes = grid.block_bytes;
   config.stream = context.stream;
   check(cudaLaunchKernelEx(&config, kernel, arguments...), "a kernel launch");
   ++context.launches;

@@ -34,6 +34,7 @@ __global__ void activate_kernel(Activate op, bool aligned) {
         x[k] = (gate.value + x[k] * gate.slope) * factor;
       }
       out.store(op.out.row(row) + i);
+      if (op.keeps_inputs) return;
       x.store(op.x.row(row) + i);
       if (op.linear) linear.store(op.linear.row(row) + i);
     });

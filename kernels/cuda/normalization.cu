@@ -45,16 +45,16 @@ __device__ P with_gain(P x, const Tensor& gain, Index i) {
 }
 
 __global__ void normalize_kernel(Normalize op, bool aligned) {
-  for_each_item<kWarp>(op.x.rows, [&](Index row) {
-    const float* x = op.x.row(row);
+  for_each_item<kWarp>(op.x.lines(), [&](Index row) {
+    const float* x = op.x.line(row);
     if (op.branch) {
       for_each_pack<kWarp>(op.x.cols, aligned, [&](auto sum, Index i) {
         const auto stream = sum.load(x + i);
-        sum = sum.load(op.branch.row(row) + i);
+        sum = sum.load(op.branch.line(row) + i);
         for (int k = 0; k < sum.kSize; ++k) sum[k] += op.keep * stream[k];
-        sum.store(op.sum.row(row) + i);
+        sum.store(op.sum.line(row) + i);
       });
-      x = op.sum.row(row);  // each thread reads back only what it wrote
+      x = op.sum.line(row);  // each thread reads back only what it wrote
     }
     const RowMoments moments = row_moments(x, op.x.cols, aligned, op.centered, op.epsilon);
     for_each_pack<kWarp>(op.x.cols, aligned, [&](auto bias, Index i) {
@@ -63,21 +63,21 @@ __global__ void normalize_kernel(Normalize op, bool aligned) {
       out = with_gain(out, op.gain, i);
       if (op.bias) bias = bias.load(op.bias.data() + i);
       for (int k = 0; k < out.kSize; ++k) out[k] += bias[k];
-      out.store(op.out.row(row) + i);
+      out.store(op.out.line(row) + i);
     });
   });
 }
 
 __global__ void normalize_backward_kernel(NormalizeBackward op, bool aligned) {
   const float share = 1 / static_cast<float>(op.x.cols);
-  for_each_item<kWarp>(op.x.rows, [&](Index row) {
+  for_each_item<kWarp>(op.x.lines(), [&](Index row) {
     const RowMoments moments =
-        row_moments(op.x.row(row), op.x.cols, aligned, op.centered, op.epsilon);
+        row_moments(op.x.line(row), op.x.cols, aligned, op.centered, op.epsilon);
     float offset = 0;
     float radial = 0;
     for_each_pack<kWarp>(op.x.cols, aligned, [&](auto x, Index i) {
-      x = x.load(op.x.row(row) + i);
-      const auto slope = with_gain(x.load(op.d_out.row(row) + i), op.gain, i);
+      x = x.load(op.x.line(row) + i);
+      const auto slope = with_gain(x.load(op.d_out.line(row) + i), op.gain, i);
       for (int k = 0; k < x.kSize; ++k) {
         offset += slope[k];
         radial += slope[k] * moments.normalized(x[k]);
@@ -86,14 +86,14 @@ __global__ void normalize_backward_kernel(NormalizeBackward op, bool aligned) {
     offset = op.centered ? share * warp_reduce(offset) : 0;
     radial = share * warp_reduce(radial);
     for_each_pack<kWarp>(op.x.cols, aligned, [&](auto d_x, Index i) {
-      const auto x = d_x.load(op.x.row(row) + i);
-      const auto slope = with_gain(d_x.load(op.d_out.row(row) + i), op.gain, i);
-      if (op.keep != 0) d_x = d_x.load(op.d_x.row(row) + i);
+      const auto x = d_x.load(op.x.line(row) + i);
+      const auto slope = with_gain(d_x.load(op.d_out.line(row) + i), op.gain, i);
+      if (op.keep != 0) d_x = d_x.load(op.d_x.line(row) + i);
       for (int k = 0; k < x.kSize; ++k) {
         d_x[k] = op.keep * d_x[k] + moments.inverse_deviation *
                                         (slope[k] - offset - radial * moments.normalized(x[k]));
       }
-      d_x.store(op.d_x.row(row) + i);
+      d_x.store(op.d_x.line(row) + i);
     });
   });
 }
@@ -102,12 +102,15 @@ __global__ void normalize_backward_kernel(NormalizeBackward op, bool aligned) {
 // still take part in their warp's shuffles.
 struct Head {
   Index row, offset, half;
+  const float* cosines;
   bool aligned;
 
-  __device__ Head(const Tensor& x, const Tensor& angles, Index item, bool is_aligned)
-      : row(item / (x.cols / angles.cols) % x.rows),
-        offset(item * angles.cols % x.cols),
-        half(item * angles.cols < x.size() ? angles.cols / 2 : 0),
+  template <class Rotation>
+  __device__ Head(const Rotation& op, Index item, bool is_aligned)
+      : row(item / (op.x.cols / op.head_size) % op.x.rows),
+        offset(item * op.head_size % op.x.cols),
+        half(item * op.head_size < op.x.size() ? op.angles.cols / 2 : 0),
+        cosines(op.angles.row(op.positions.template data<std::int32_t>()[row])),
         aligned(is_aligned) {}
 
   __device__ float* in(const Tensor& x) const { return x.row(row) + offset; }
@@ -118,9 +121,7 @@ struct Head {
            static_cast<float>(2 * half);
   }
   // A sign of -1 rotates back.
-  __device__ void rotate(float* out, const float* x, const Tensor& angles, float scale,
-                         float sign) const {
-    const float* cosines = angles.row(row % angles.rows);
+  __device__ void rotate(float* out, const float* x, float scale, float sign) const {
     for_each_pack<kHeadTeam>(half, aligned, [&](auto first, Index i) {
       const auto cosine = first.load(cosines + i);
       const auto sine = first.load(cosines + half + i);
@@ -137,24 +138,24 @@ struct Head {
   }
 };
 
-LORAMUON_SHARED Index head_teams(const Tensor& x, const Tensor& angles) {
-  return round_up(x.size() / angles.cols, kWarp / kHeadTeam);
+LORAMUON_SHARED Index head_teams(const Tensor& x, Index head_size) {
+  return round_up(x.size() / head_size, kWarp / kHeadTeam);
 }
 
 __global__ void rotate_kernel(Rotate op, bool aligned) {
-  for_each_item<kHeadTeam>(head_teams(op.x, op.angles), [&](Index item) {
-    const Head head(op.x, op.angles, item, aligned);
+  for_each_item<kHeadTeam>(head_teams(op.x, op.head_size), [&](Index item) {
+    const Head head(op, item, aligned);
     const float* x = head.in(op.x);
     const float scale = op.normalize ? 1 / sqrtf(head.mean_product(x, x) + op.epsilon) : 1;
-    head.rotate(head.in(op.out), x, op.angles, scale, 1);
+    head.rotate(head.in(op.out), x, scale, 1);
   });
 }
 
 __global__ void rotate_backward_kernel(RotateBackward op, bool aligned) {
-  for_each_item<kHeadTeam>(head_teams(op.x, op.angles), [&](Index item) {
-    const Head head(op.x, op.angles, item, aligned);
+  for_each_item<kHeadTeam>(head_teams(op.x, op.head_size), [&](Index item) {
+    const Head head(op, item, aligned);
     float* gradient = head.in(op.gradient);
-    head.rotate(gradient, gradient, op.angles, 1, -1);
+    head.rotate(gradient, gradient, 1, -1);
     if (!op.normalize) return;
     const float* x = head.in(op.x);
     const float scale = 1 / sqrtf(head.mean_product(x, x) + op.epsilon);
@@ -173,18 +174,18 @@ __global__ void rotate_backward_kernel(RotateBackward op, bool aligned) {
 
 template <class Op>
 void launch_on_heads(Context& context, void (*kernel)(Op, bool), const Op& op, const Tensor& out) {
-  launch(context, kernel, blocks_for_threads(head_teams(op.x, op.angles) * kHeadTeam), op,
-         op.angles.cols % 8 == 0 && rows_aligned({out, op.x, op.angles}));
+  launch(context, kernel, blocks_for_threads(head_teams(op.x, op.head_size) * kHeadTeam), op,
+         op.angles.cols % 8 == 0 && op.head_size % 4 == 0 && rows_aligned({out, op.x, op.angles}));
 }
 
 }  // namespace
 
 void run(const Normalize& op, Context& context) {
-  launch(context, normalize_kernel, blocks_for_warps(op.x.rows), op,
+  launch(context, normalize_kernel, blocks_for_warps(op.x.lines()), op,
          rows_aligned({op.out, op.x, op.gain, op.bias, op.sum, op.branch}));
 }
 void run(const NormalizeBackward& op, Context& context) {
-  launch(context, normalize_backward_kernel, blocks_for_warps(op.x.rows), op,
+  launch(context, normalize_backward_kernel, blocks_for_warps(op.x.lines()), op,
          rows_aligned({op.d_x, op.d_out, op.x, op.gain}));
 }
 void run(const Rotate& op, Context& context) {

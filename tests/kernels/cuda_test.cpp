@@ -8,6 +8,7 @@
 #include "engine/train/stepper.h"
 #include "kernels/backend.h"
 #include "kernels/checks/conformance.h"
+#include "tests/support/packing_cases.h"
 #include "tests/support/workspace.h"
 
 namespace loramuon {
@@ -67,6 +68,22 @@ TEST_F(Cuda, EveryOperationConforms) {
     covered.insert(result.operation);
   }
   EXPECT_EQ(covered.size(), std::variant_size_v<Operation>);
+}
+
+TEST_F(Cuda, PackingGivesTheGradientsOfOneExampleAtATime) {
+  for (std::uint64_t seed = 0; seed < 6; ++seed)
+    EXPECT_LT(packing_error(*gpu_.device, seed), 1e-4) << seed;
+}
+
+TEST_F(Cuda, ExamplesOfAnyLengthTrainAsOnTheCpu) {
+  std::string lines;
+  for (Index i = 0; i < 20; ++i)
+    lines += to_text({{"prompt", "say " + std::string(i, 'a')},
+                      {"completion", std::string(1 + i * 7 % 11, 'b')}}) +
+             "\n";
+  expect_to_match_cpu({"data.train=" + put("pairs.jsonl", lines).string(),
+                       "train.sequence_length=40", "optimizer.lr=0.02"},
+                      1e-3);
 }
 
 class CudaOptimizers : public Cuda, public testing::WithParamInterface<const char*> {};

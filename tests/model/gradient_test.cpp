@@ -3,6 +3,7 @@
 #include "kernels/placed.h"
 #include "model/transformer.h"
 #include "tests/support/checks.h"
+#include "tests/support/packing_cases.h"
 #include "tests/support/reference_model.h"
 
 namespace loramuon {
@@ -13,47 +14,9 @@ struct GradientCase {
   Architecture shape;
   Adapters adapters;
   Index length = 7;
-  bool recompute = false, token_table = false;
+  Keeping keeping = Keeping::everything;
+  bool token_table = false, has_examples = true;
 };
-
-Architecture like_gpt2() {
-  return {.family = Family::gpt2,
-          .vocabulary = 11,
-          .width = 9,
-          .layers = 2,
-          .heads = 3,
-          .key_heads = 3,
-          .head_size = 3,
-          .hidden = 19,
-          .centered_norm = true,
-          .norm_gain = true,
-          .final_norm = true,
-          .query_key_norm = QueryKeyNorm::none,
-          .learned_positions = 8,
-          .nonlinearity = Nonlinearity::gelu_tanh,
-          .fused_qkv = true,
-          .qkv_bias = true,
-          .output_bias = true,
-          .mlp_bias = true,
-          .tied_head = true};
-}
-
-Architecture like_qwen() {
-  return {.family = Family::llama,
-          .vocabulary = 11,
-          .width = 7,
-          .layers = 2,
-          .heads = 4,
-          .key_heads = 2,
-          .head_size = 6,
-          .hidden = 13,
-          .norm_gain = true,
-          .final_norm = true,
-          .query_key_norm = QueryKeyNorm::with_gain,
-          .nonlinearity = Nonlinearity::silu,
-          .gated_mlp = true,
-          .qkv_bias = true};
-}
 
 Architecture with_final_norm(Architecture shape) {
   shape.final_norm = true;
@@ -67,54 +30,35 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   const GradientCase& test = GetParam();
   const Index passes = test.token_table ? 3 : 1;  // a first, a middle and a last
   const auto cpu = make_cpu_device(2);
+  const PassLimits limits{kSequences * test.length, kSequences * test.length, kSequences,
+                          test.has_examples};
   const Placed<Transformer> model(*cpu, test.shape, test.adapters,
-                                  Workload{.sequences = kSequences + 1,
-                                           .length = test.length,
-                                           .recompute = test.recompute,
+                                  Workload{.pass = limits,
+                                           .positions = test.length,
+                                           .keeping = test.keeping,
                                            .attention_memo = test.adapters.rank > 0,
                                            .token_table = test.token_table});
-  model->start(*cpu);
   Random random(3);
+  randomize(*cpu, *model, random);
   ReferenceWeights weights;
   for (const Parameter& parameter : model->parameters().all()) {
-    cpu->write(parameter.value,
-               random.normals(parameter.value.size(), parameter.role == Role::table ? 0.8 : 0.4));
     const std::vector<float> stored = cpu->read(parameter.value);
     weights[parameter.name].assign(stored.begin(), stored.end());
   }
-  const Index rows_a_pass = kSequences * test.length;
-  const Index rows = passes * rows_a_pass;
-  std::vector<std::int32_t> tokens(rows);
-  std::vector<std::int32_t> targets(rows);
-  for (auto& token : tokens) token = static_cast<std::int32_t>(random.below(test.shape.vocabulary));
-  for (auto& target : targets) {
-    target = static_cast<std::int32_t>(random.below(test.shape.vocabulary + 1) - 1);
-  }
+  const RandomBatch batch(random, passes * kSequences, test.length, test.shape.vocabulary,
+                          test.has_examples);
   const auto reference = [&] {
     double total = 0;
-    for (Index begin = 0; begin < rows; begin += test.length) {
+    for (const SequenceView& sequence : batch.views) {
+      std::vector<std::int32_t> targets;
+      for (std::size_t i = 1; i < sequence.ids.size(); ++i)
+        targets.push_back(sequence.targets[i] != 0 ? sequence.ids[i] : -1);
       total += reference_loss(test.shape, test.adapters.scale, weights,
-                              {tokens.begin() + begin, tokens.begin() + begin + test.length},
-                              {targets.begin() + begin, targets.begin() + begin + test.length});
+                              {sequence.ids.begin(), sequence.ids.end() - 1}, targets);
     }
     return total;
   };
-
-  std::vector<float> losses(rows);
-  const auto ids = [&](std::vector<std::int32_t>& values) {
-    return Tensor::dense(reinterpret_cast<std::uintptr_t>(values.data()), 1, rows, 1, DType::i32);
-  };
-  for (Index pass = 0; pass < passes; ++pass) {
-    const auto part = [&](const Tensor& all) {
-      return all.slice_rows(pass * rows_a_pass, rows_a_pass);
-    };
-    model->accumulate_gradients(
-        *cpu, 0,
-        {part(ids(tokens)), part(ids(targets)), part(host_view(losses, rows, 1)), test.length,
-         pass == 0, pass == passes - 1},
-        1, [](Index /*block*/) {});
-  }
-  EXPECT_NEAR(std::accumulate(losses.begin(), losses.end(), 0.0), reference(), 1e-5 * reference());
+  EXPECT_NEAR(add_gradients(*cpu, *model, batch.views, limits), reference(), 1e-5 * reference());
 
   // The derivative along a random direction tests all of a tensor's entries at once.
   for (const Parameter& parameter : model->parameters().all()) {
@@ -141,6 +85,23 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   }
 }
 
+TEST(Packing, GivesTheGradientsOfOneExampleAtATime) {
+  for (std::uint64_t seed = 0; seed < 60; ++seed) {
+    EXPECT_LT(packing_error(*make_cpu_device(1 + static_cast<Index>(seed % 4)), seed), 1e-4)
+        << seed;
+  }
+}
+
+TEST(Packing, ASharedBeginningAndWhatFollowsTheLastTargetCostNothing) {
+  const std::vector<std::int32_t> first = {1, 2, 3, 4, 5, 6};
+  const std::vector<std::int32_t> second = {1, 2, 3, 7, 8, 6};
+  const std::vector<std::uint8_t> targets = {0, 0, 0, 1, 1, 0};
+  const PassPlan plan =
+      plan_pass(std::vector<SequenceView>{{first, targets}, {second, targets}}, {8, 2, 2, true});
+  EXPECT_EQ(plan.sequences, 2);
+  EXPECT_EQ(plan.shape, (PassShape{5, 4, true}));
+}
+
 INSTANTIATE_TEST_SUITE_P(
     Models, Gradients,
     testing::Values(
@@ -150,16 +111,40 @@ INSTANTIATE_TEST_SUITE_P(
         GradientCase{"LongWithAttentionMemo", paper_architecture(5, 8, 1, 2), {2}, 53},
         GradientCase{"OneToken", paper_architecture(3, 2, 1, 1), {}, 1},
         GradientCase{"Rank1", paper_architecture(13, 18, 2, 3), {1}},
-        GradientCase{"RankAboveWidthRecomputed", paper_architecture(7, 6, 3, 1), {9, 0.5}, 5, true},
-        GradientCase{"TokenTable", paper_architecture(13, 18, 2, 3), {}, 7, false, true},
+        GradientCase{"RankAboveWidthRecomputed",
+                     paper_architecture(7, 6, 3, 1),
+                     {9, 0.5},
+                     5,
+                     Keeping::block_inputs},
+        GradientCase{"TokenTable",
+                     paper_architecture(13, 18, 2, 3),
+                     {},
+                     7,
+                     Keeping::everything,
+                     true,
+                     false},
         GradientCase{"TokenTableAboveAPassRecomputed",
                      paper_architecture(29, 8, 2, 2),
                      {3, 0.5},
                      3,
-                     true,
+                     Keeping::block_inputs,
                      true},
         GradientCase{"Gpt2Dense", like_gpt2()}, GradientCase{"Gpt2Adapters", like_gpt2(), {3, 2}},
-        GradientCase{"QwenDenseRecomputed", like_qwen(), {}, 5, true},
+        GradientCase{"QwenDenseRecomputed", like_qwen(), {}, 5, Keeping::block_inputs},
+        GradientCase{"TextWithAttentionMemo",
+                     paper_architecture(5, 8, 2, 2),
+                     {2},
+                     53,
+                     Keeping::everything,
+                     false,
+                     false},
+        GradientCase{"GemmaDense", like_gemma(), {}, 9, Keeping::what_is_dear},
+        GradientCase{"GemmaWithAnAdapterOnTheHead",
+                     like_gemma(),
+                     {2, 1, {"head", "attention.key"}},
+                     40,
+                     Keeping::what_is_dear},
+        GradientCase{"PhiDense", like_phi(), {}, 50, Keeping::what_is_dear},
         GradientCase{"QwenSomeAdaptersOverBf16",
                      like_qwen(),
                      {2, 1.5, {"attention.value", "mlp.gate"}, DType::bf16}}),

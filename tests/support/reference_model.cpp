@@ -43,6 +43,7 @@ struct Reference {
   Row linear(const std::string& name, const Row& x) const {
     Row y;
     if (weights.contains(name + ".weight")) y = times(weights.at(name + ".weight"), x);
+    if (name == "head" && shape.tied_head) y = times(weights.at("embedding.weight"), x);
     if (weights.contains(name + ".factor_a")) {
       const Row& b = weights.at(name + ".factor_b");
       Row projected(b.size() / x.size());
@@ -67,15 +68,16 @@ struct Reference {
     return weights.contains(name + ".bias") ? mixed(1, x, 1, weights.at(name + ".bias")) : x;
   }
 
-  Row positioned_head(const std::string& norm_name, const Row& all, Index head,
-                      Index position) const {
+  Row positioned_head(const std::string& norm_name, const Row& all, Index head, Index position,
+                      const LayerKind& kind) const {
     Row x = part_of(all, head * shape.head_size, shape.head_size);
     if (shape.query_key_norm != QueryKeyNorm::none) x = norm(norm_name, x);
-    const Index half = shape.head_size / 2;
-    for (Index i = 0; shape.learned_positions == 0 && i < half; ++i) {
-      const double angle =
-          static_cast<double>(position) /
-          std::pow(shape.rope_base, static_cast<double>(i) / static_cast<double>(half));
+    const Index half = (shape.rotary_size > 0 ? shape.rotary_size : shape.head_size) / 2;
+    const double base =
+        kind.window > 0 && shape.local_rope_base > 0 ? shape.local_rope_base : shape.rope_base;
+    for (Index i = 0; shape.learned_positions == 0 && kind.rotates && i < half; ++i) {
+      const double angle = static_cast<double>(position) /
+                           std::pow(base, static_cast<double>(i) / static_cast<double>(half));
       const double first = x[i];
       x[i] = first * std::cos(angle) - x[i + half] * std::sin(angle);
       x[i + half] = first * std::sin(angle) + x[i + half] * std::cos(angle);
@@ -85,9 +87,12 @@ struct Reference {
 
   // Adds this position's key and value to the earlier ones.
   Row attention(const std::string& name, const Row& x, std::vector<Row>& keys,
-                std::vector<Row>& values) const {
+                std::vector<Row>& values, const LayerKind& kind) const {
     const auto projection = [&](const char* part, Index third) {
-      return shape.fused_qkv ? part_of(linear(name + ".qkv", x), third * shape.width, shape.width)
+      const Index begin =
+          third == 0 ? 0 : (shape.heads + (third - 1) * shape.key_heads) * shape.head_size;
+      const Index size = (third == 0 ? shape.heads : shape.key_heads) * shape.head_size;
+      return shape.fused_qkv ? part_of(linear(name + ".qkv", x), begin, size)
                              : linear(name + part, x);
     };
     const Row queries = projection(".query", 0);
@@ -96,11 +101,13 @@ struct Reference {
     Row attended;
     for (Index head = 0; head < shape.heads; ++head) {
       const Index shared = head * shape.key_heads / shape.heads;
-      const Row query = positioned_head(name + ".query_norm", queries, head, std::ssize(keys) - 1);
+      const Row query =
+          positioned_head(name + ".query_norm", queries, head, std::ssize(keys) - 1, kind);
       Row scores(keys.size());
       for (Index t = 0; t < std::ssize(keys); ++t) {
-        scores[t] = inner(query, positioned_head(name + ".key_norm", keys[t], shared, t)) /
-                    std::sqrt(shape.head_size);
+        scores[t] = inner(query, positioned_head(name + ".key_norm", keys[t], shared, t, kind)) *
+                    (shape.score_scale > 0 ? shape.score_scale : 1 / std::sqrt(shape.head_size));
+        if (kind.window > 0 && t + kind.window < std::ssize(keys)) scores[t] = -INFINITY;
       }
       scores = softmax(scores);
       Row sum(shape.head_size);
@@ -122,8 +129,9 @@ struct Reference {
   }
 
   Row mlp(const std::string& name, const Row& x) const {
-    Row hidden = linear(name + ".up", x);
-    const Row gate = linear(name + ".gate", x);
+    const Row gate = linear(name + (shape.fused_gate ? ".gate_up" : ".gate"), x);
+    Row hidden =
+        shape.fused_gate ? part_of(gate, shape.hidden, shape.hidden) : linear(name + ".up", x);
     for (std::size_t i = 0; i < hidden.size(); ++i) {
       hidden[i] = shape.gated_mlp ? activation(gate[i]) * hidden[i] : activation(hidden[i]);
     }
@@ -142,21 +150,24 @@ double reference_loss(const Architecture& shape, double adapter_scale,
   double loss = 0;
   for (Index t = 0; t < std::ssize(tokens); ++t) {
     Row x = part_of(weights.at("embedding.weight"), tokens[t] * shape.width, shape.width);
+    x = mixed(shape.embedding_scale, x, 0, x);
     if (shape.learned_positions > 0) {
       x = mixed(1, x, 1, part_of(weights.at("positions.weight"), t * shape.width, shape.width));
     }
     for (Index layer = 0; layer < shape.layers; ++layer) {
       const std::string block = std::string("blocks.").append(std::to_string(layer));
-      x = mixed(shape.residual_keep, x, shape.residual_mix,
-                model.attention(block + ".attention", model.norm(block + ".attention_norm", x),
-                                keys[layer], values[layer]));
-      x = mixed(shape.residual_keep, x, shape.residual_mix,
-                model.mlp(block + ".mlp", model.norm(block + ".mlp_norm", x)));
+      const auto add = [&](const char* norm, const Row& branch) {
+        x = mixed(shape.residual_keep, x, shape.residual_mix,
+                  shape.output_norms ? model.norm(block + norm, branch) : branch);
+      };
+      add(".attention_out_norm",
+          model.attention(block + ".attention", model.norm(block + ".attention_norm", x),
+                          keys[layer], values[layer], shape.kind_of(layer)));
+      add(".mlp_out_norm", model.mlp(block + ".mlp", model.norm(block + ".mlp_norm", x)));
     }
     if (shape.final_norm) x = model.norm("final_norm", x);
     if (targets[t] >= 0) {
-      loss -=
-          std::log(softmax(model.linear(shape.tied_head ? "embedding" : "head", x))[targets[t]]);
+      loss -= std::log(softmax(model.linear("head", x))[targets[t]]);
     }
   }
   return loss;

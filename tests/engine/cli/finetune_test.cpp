@@ -102,9 +102,10 @@ TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {
 TEST_F(OneCommand, ConversationsOnABaseModelGetChatmlWithItsOwnEnd) {
   put("talk.json",
       R"({"messages": [{"role": "user", "content": "q"}, {"role": "assistant", "content": "r"}]})");
-  const Finished done = run("loramuon finetune base talk.json --dry-run");
-  EXPECT_TRUE(contains(done.out, "<|im_start|>assistant\\n\n\u27e6r<|endoftext|>\u27e7"))
-      << done.out << done.err;
+  const Json row = succeed("loramuon finetune base talk.json --dry-run")["rows"][0];
+  EXPECT_EQ(row["ids"],
+            Json(ids_of("<|im_start|>user\nq<|im_end|>\n<|im_start|>assistant\nr<|endoftext|>\n")));
+  EXPECT_EQ(Json(row["target"].end() - 4, row["target"].end()), Json({0, 1, 1, 0}));
 }
 
 TEST_F(OneCommand, ARandomHoldOutKeepsEachPromptOnOneSide) {

@@ -5,6 +5,7 @@
 #include "engine/infer/generator.h"
 #include "engine/job/initial_weights.h"
 #include "tests/support/finetuning.h"
+#include "tests/support/passes.h"
 
 namespace loramuon {
 namespace {
@@ -29,10 +30,10 @@ TEST_P(Families, LogitsAndAdapterGradientsMatchPyTorch) {
   const Placed<DeviceModel> state(*cpu, spec, choose_layout(spec, *cpu, Purpose::train, 1),
                                   OptimizerSetup{spec.config.optimizer});
   load_initial_weights(*cpu, *state, spec, true);
-  cpu->write(state->tokens, std::span(ids).first(length));
-  cpu->write(state->targets, std::span(ids).last(length));
-  state->model.accumulate_gradients(*cpu, 0, {state->tokens, state->targets, state->losses, length},
-                                    1 / static_cast<float>(length), [](Index /*block*/) {});
+  std::vector<std::uint8_t> targets(ids.size(), 1);
+  targets.front() = 0;
+  add_gradients(*cpu, state->model, {{ids, targets}}, state->layout.workload.pass,
+                1 / static_cast<float>(length));
   std::size_t compared = 0;
   for (const Parameter& factor : state->model.parameters().all()) {
     if (factor.frozen) continue;

@@ -1,0 +1,135 @@
+// Tiny models with every kind of layer, and ragged batches for them.
+#pragma once
+
+#include <array>
+#include "kernels/placed.h"
+#include "kernels/random.h"
+#include "tests/support/passes.h"
+
+namespace loramuon {
+
+inline Architecture like_gpt2() {
+  return {.family = Family::gpt2,
+          .vocabulary = 11,
+          .width = 9,
+          .layers = 2,
+          .heads = 3,
+          .key_heads = 3,
+          .head_size = 3,
+          .hidden = 19,
+          .centered_norm = true,
+          .norm_gain = true,
+          .final_norm = true,
+          .query_key_norm = QueryKeyNorm::none,
+          .learned_positions = 8,
+          .nonlinearity = Nonlinearity::gelu_tanh,
+          .fused_qkv = true,
+          .qkv_bias = true,
+          .output_bias = true,
+          .mlp_bias = true,
+          .tied_head = true};
+}
+
+inline Architecture like_qwen() {
+  return {.family = Family::llama,
+          .vocabulary = 11,
+          .width = 7,
+          .layers = 2,
+          .heads = 4,
+          .key_heads = 2,
+          .head_size = 6,
+          .hidden = 13,
+          .norm_gain = true,
+          .final_norm = true,
+          .query_key_norm = QueryKeyNorm::with_gain,
+          .nonlinearity = Nonlinearity::silu,
+          .gated_mlp = true,
+          .qkv_bias = true};
+}
+
+inline Architecture like_gemma() {
+  Architecture shape = like_qwen();
+  shape.layers = 3;
+  shape.layer_kinds = {{3}, {}, {5}};
+  shape.local_rope_base = 7;
+  shape.score_scale = 0.3;
+  shape.embedding_scale = 1.5;
+  shape.output_norms = shape.tied_head = true;
+  return shape;
+}
+
+inline Architecture like_phi() {
+  Architecture shape = like_qwen();
+  shape.query_key_norm = QueryKeyNorm::none;
+  shape.layer_kinds = {{0, false}, {40}};
+  shape.rotary_size = 4;
+  shape.fused_qkv = shape.fused_gate = true;
+  return shape;
+}
+
+struct RandomBatch {
+  // Examples begin alike for a while, and have targets here and there. Text has them everywhere.
+  RandomBatch(Random& random, Index count, Index longest, Index vocabulary, bool has_examples)
+      : ids(count), targets(count) {
+    for (Index i = 0; i < count; ++i) {
+      const Index length = 1 + (has_examples && i > 0 ? 1 + random.below(longest) : longest);
+      const Index shared = has_examples && i > 0 ? random.below(2 * length) : 0;
+      for (Index t = 0; t < length; ++t) {
+        ids[i].push_back(t < shared ? ids[0][t]
+                                    : static_cast<std::int32_t>(random.below(vocabulary)));
+        targets[i].push_back(t > 0 && (!has_examples || random.below(2) == 0) ? 1 : 0);
+      }
+      targets[i][1 + random.below(length - 1)] = 1;
+      views.push_back({ids[i], targets[i]});
+    }
+  }
+
+  std::vector<std::vector<std::int32_t>> ids;
+  std::vector<std::vector<std::uint8_t>> targets;
+  std::vector<SequenceView> views;
+};
+
+inline void randomize(Device& device, const Transformer& model, Random& random) {
+  model.start(device);
+  for (const Parameter& parameter : model.parameters().all()) {
+    device.write(parameter.value,
+                 random.normals(parameter.value.size(), parameter.role == Role::table ? 0.8 : 0.4));
+  }
+}
+
+// How far a packed batch's loss and gradients are from those of one example at a time, relative to
+// the largest.
+inline double packing_error(Device& device, std::uint64_t seed) {
+  Random random(seed);
+  const std::array shapes = {like_qwen(), like_gemma(), like_phi(), like_gpt2(),
+                             paper_architecture(5, 8, 2, 2)};
+  const Architecture& shape = shapes.at(seed % shapes.size());
+  const Index longest =
+      1 + random.below(shape.learned_positions > 0 ? shape.learned_positions : 70);
+  const RandomBatch batch(random, 2 + random.below(5), longest, shape.vocabulary, true);
+  const Adapters adapters{.rank = 2 * random.below(2), .dropout = seed % 3 == 0 ? 0.2F : 0};
+  const Index unit = random.below(2) == 0 ? 1 : 8;
+  const Index rows = round_up(longest * (1 + random.below(4)), unit);
+  const auto outcome = [&](const PassLimits& limits, Keeping keeping) {
+    const Placed<Transformer> model(
+        device, shape, adapters,
+        Workload{.pass = limits, .positions = longest, .keeping = keeping});
+    Random weights(seed);
+    randomize(device, *model, weights);
+    const double loss = add_gradients(device, *model, batch.views, limits, 1, seed);
+    return std::pair(loss, device.read(model->parameters().gradients(0)));
+  };
+  const auto [loss, gradients] = outcome({longest, longest, 1, true}, Keeping::everything);
+  const auto [packed_loss, packed] =
+      outcome({rows, rows, 99, true, unit}, static_cast<Keeping>(random.below(3)));
+  double largest = 0;
+  double error = 0;
+  for (std::size_t i = 0; i < gradients.size(); ++i) {
+    largest = std::max<double>(largest, std::abs(gradients[i]));
+    error = std::isfinite(packed[i]) ? std::max<double>(error, std::abs(packed[i] - gradients[i]))
+                                     : INFINITY;
+  }
+  return std::abs(packed_loss / loss - 1) + error / largest;
+}
+
+}  // namespace loramuon
