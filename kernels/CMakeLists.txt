@@ -10,7 +10,7 @@ add_library(loramuon_device STATIC tensor.cpp operations.cpp device.cpp)
 target_link_libraries(loramuon_device PUBLIC loramuon_options)
 
 set(vector_sources cpu/attention.cpp cpu/elementwise.cpp cpu/nonlinear.cpp cpu/normalization.cpp
-                   cpu/thin_matmul.cpp cpu/tiled_matmul.cpp)
+                   cpu/packed_matmul.cpp cpu/thin_matmul.cpp cpu/tiled_matmul.cpp)
 add_library(loramuon_kernels STATIC
   backend.cpp checks/conformance.cpp machine.cpp process_group.cpp
   cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp ${vector_sources})

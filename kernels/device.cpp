@@ -53,8 +53,9 @@ void Device::write(const Tensor& target, std::span<const float> values) {
   if (target.column_major()) values = reordered = transposed(values, target.rows, target.cols);
   std::vector<BFloat16> rounded;
   if (target.dtype == DType::bf16) {
-    rounded.reserve(values.size());
-    for (const float value : values) rounded.push_back(BFloat16::from(value));
+    rounded.resize(values.size());
+    std::transform(values.begin(), values.end(), rounded.begin(),
+                   [](float value) { return BFloat16::from(value); });
     upload(target, rounded.data());
   } else {
     upload(target, values.data());

@@ -36,7 +36,9 @@ struct Combine {
 enum class Function : std::uint8_t {
   product,
   reciprocal,
+  square_root,
   inverse_sqrt,
+  at_least,
   clip_factor,
   floored_minimum,
   quadratic_root,

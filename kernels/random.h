@@ -22,11 +22,12 @@ class Random {
   }
 
   std::uint64_t next() {
-    std::uint64_t mixed = state_ += 0x9e3779b97f4a7c15U;
+    std::uint64_t mixed = state_ += kStride;
     mixed = (mixed ^ (mixed >> 30U)) * 0xbf58476d1ce4e5b9U;
     mixed = (mixed ^ (mixed >> 27U)) * 0x94d049bb133111ebU;
     return mixed ^ (mixed >> 31U);
   }
+  void skip(Index draws) { state_ += static_cast<std::uint64_t>(draws) * kStride; }
   Index below(Index bound) {
     return static_cast<Index>(next() % static_cast<std::uint64_t>(bound));
   }
@@ -43,6 +44,8 @@ class Random {
   }
 
  private:
+  static constexpr std::uint64_t kStride = 0x9e3779b97f4a7c15U;
+
   std::uint64_t state_;
 };
 

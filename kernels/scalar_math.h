@@ -21,6 +21,10 @@ LORAMUON_SHARED inline float evaluate(Function function, float x, float y, float
       return x * y;
     case Function::reciprocal:
       return x < kTiny ? 0 : 1 / x;
+    case Function::square_root:
+      return sqrtf(fmaxf(x, 0));
+    case Function::at_least:
+      return fmaxf(x, parameter);
     case Function::inverse_sqrt:
       return x < kTiny ? 0 : 1 / sqrtf(x);
     case Function::clip_factor:  // brings a norm x down to the parameter

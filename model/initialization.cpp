@@ -39,7 +39,12 @@ void initialize(Device& device, const ParameterStore& parameters, bool pretraine
     if (const Parameter* b = parameter.partner) {
       const double balanced = std::pow(outputs / static_cast<double>(b->rows), 0.25) /
                               std::sqrt(parameters.adapters().scale);
-      write_orthogonal(parameter, pretrained ? 0 : balanced * recipe.gauge_scale);
+      if (pretrained) {
+        random.skip(2 * parameter.value.size());  // B takes the draws that follow A's
+        device.zero(parameter.value);
+      } else {
+        write_orthogonal(parameter, balanced * recipe.gauge_scale);
+      }
       write_orthogonal(*b, (pretrained ? recipe.adapter_scale(parameter.rows, b->rows) : balanced) /
                                recipe.gauge_scale);
     } else if (pretrained || parameter.role == Role::factors) {

@@ -53,6 +53,7 @@ class LoraMuon final : public FactorMomentumRule {
 }  // namespace
 
 std::unique_ptr<Rule> make_lora_muon(const RuleContext& context) {
+  if (context.settings.curvature) return make_curved_lora_muon(context);
   return std::make_unique<LoraMuon>(context);
 }
 

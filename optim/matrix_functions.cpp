@@ -97,6 +97,30 @@ void InverseRoot::operator()(Device& device, const Tensor& out, const Tensor& p)
   device.combine(out, factors_, root);
 }
 
+LargestEigenvalue::LargestEigenvalue(Arena& scratch, Index count, Index size)
+    : power_(scratch.take(count, size, size)),
+      next_(scratch.take_like(power_)),
+      norms_(scratch.take_scalars(count)) {}
+
+Tensor LargestEigenvalue::operator()(Device& device, const Tensor& x) const {
+  const auto normalize = [&](const Tensor& from) {
+    device.norms(norms_, from);
+    device.map(norms_, Function::reciprocal, norms_);
+    device.combine(power_, norms_, from);
+  };
+  normalize(x);
+  // Three squarings leave a unit matrix within range at any rank that is in use.
+  for (int round = 0; round < 3; ++round) {
+    device.matmul(next_, power_, power_.t());
+    device.matmul(power_, next_, next_.t());
+    device.matmul(next_, power_, power_.t());
+    normalize(next_);
+  }
+  device.matmul(next_, x, power_);
+  device.norms(norms_, next_);
+  return norms_;
+}
+
 PowerIteration::PowerIteration(Arena& scratch, const Tensor& x, const Tensor& vector,
                                Index iterations)
     : x_(x),

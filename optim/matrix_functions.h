@@ -31,6 +31,19 @@ class InverseRoot {
   Tensor root_, w_, product_, norms_, factors_;
 };
 
+// The largest eigenvalue of a positive semidefinite matrix, with no state: the mean of
+// all under weights that squaring has raised to the power 1024. Zero gives zero.
+class LargestEigenvalue {
+ public:
+  LargestEigenvalue(Arena& scratch, Index count, Index size);
+
+  // Returns [count, 1, 1], until the next call.
+  Tensor operator()(Device& device, const Tensor& x) const;
+
+ private:
+  Tensor power_, next_, norms_;
+};
+
 // The largest singular value, from a right vector that is kept from call to call. Each iteration
 // applies (x^T x)^8, which is cheap at a factor's rank and makes the first, cold call accurate too.
 class PowerIteration {

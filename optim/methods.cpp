@@ -30,7 +30,17 @@ Cost muon_cost(const MatrixShape& shape, const OptimizerSettings& /*settings*/) 
   return {kSign * (4 * n + 2 * m) * m * m, elements(shape)};
 }
 
-Cost lora_muon_cost(const MatrixShape& shape, const OptimizerSettings& /*settings*/) {
+// Counted from the code, since the paper has neither.
+Cost curved_cost(const MatrixShape& shape, double squares) {
+  return {pair_flops(shape, 12 + 4 * kSign, squares + 4 * kSign),
+          elements(shape) + shape.out + shape.in};
+}
+constexpr double kEigenvalue = 20;  // ten products
+Cost polora_cost(const MatrixShape& shape, const OptimizerSettings& /*settings*/) {
+  return curved_cost(shape, 16 * kRoot + 6 * kEigenvalue);
+}
+Cost lora_muon_cost(const MatrixShape& shape, const OptimizerSettings& settings) {
+  if (settings.curvature) return curved_cost(shape, 32 * kRoot + 2 * kEigenvalue + 12);
   return {pair_flops(shape, 6 + 4 * kSign, 16 * kRoot + 4 * kSign), elements(shape)};
 }
 
@@ -52,6 +62,7 @@ constexpr auto kMethods = std::to_array<Method>({
     {"adamw", true, false, DecayRule::factorwise, 0.01, 0.004, make_adamw, adamw_cost},
     {"muon", true, true, DecayRule::factorwise, 0.1, 0.003, make_muon, muon_cost},
     {"lora_muon", false, true, DecayRule::split, 0.1, 0.025, make_lora_muon, lora_muon_cost, true},
+    {"polora", false, true, DecayRule::factorwise, 0.1, 0.1, make_polora, polora_cost},
     {"spectron", false, true, DecayRule::factorwise, 0.1, 0.025, make_spectron, spectron_cost},
     {"lora_rite", false, false, DecayRule::factorwise, 0.03, 0.003, make_lora_rite, rite_cost,
      true},
@@ -84,11 +95,18 @@ OptimizerSettings with_defaults(OptimizerSettings settings, bool has_adapters, b
   if (!settings.lr) settings.lr = pretrained ? finetune_lr : method.scratch_lr;
   if (!settings.embedding_lr) settings.embedding_lr = pretrained ? kDenseAdamWFinetuneRate : 0.1;
   if (!settings.decay_rule) settings.decay_rule = method.decay_rule;
+  if (settings.name == "polora") {  // as published
+    settings.nesterov = true;
+    settings.shape_factor = false;
+    settings.damping = settings.damping.value_or(0);
+  }
   if (!settings.damping) settings.damping = pretrained && !method.trains_dense ? 0.5 : 0;
   return settings;
 }
 
-double radius_per_rate(Index outputs, Index inputs, double adapter_scale) {
+double radius_per_rate(const OptimizerSettings& settings, Index outputs, Index inputs,
+                       double adapter_scale) {
+  if (!settings.shape_factor) return 1 / adapter_scale;
   return std::sqrt(static_cast<double>(outputs) / static_cast<double>(inputs)) / adapter_scale;
 }
 
@@ -99,7 +117,7 @@ double damping_shift(const OptimizerSettings& settings, Index outputs, Index inp
                           ? 1
                           : std::pow(static_cast<double>(outputs * inputs), 0.25);
   return settings.damping.value_or(0) * settings.lr.value_or(0) * gain *
-         radius_per_rate(outputs, inputs, adapter_scale);
+         radius_per_rate(settings, outputs, inputs, adapter_scale);
 }
 
 }  // namespace loramuon

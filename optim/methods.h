@@ -38,7 +38,8 @@ const Method& method_for(Role role, const OptimizerSettings& settings);
 OptimizerSettings with_defaults(OptimizerSettings settings, bool has_adapters, bool pretrained);
 
 // The step radius in A B^T over the learning rate.
-double radius_per_rate(Index outputs, Index inputs, double adapter_scale);
+double radius_per_rate(const OptimizerSettings& settings, Index outputs, Index inputs,
+                       double adapter_scale);
 // The delta added to both Gram matrices.
 double damping_shift(const OptimizerSettings& settings, Index outputs, Index inputs,
                      double adapter_scale);

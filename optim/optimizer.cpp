@@ -56,7 +56,7 @@ Optimizer::Update Optimizer::plan_update(Arenas& arenas, const ParameterGroup& g
       setup.collectives,
       rate,
       lr,
-      lr * radius_per_rate(group.outputs(), group.inputs(), group.scale),
+      lr * radius_per_rate(settings, group.outputs(), group.inputs(), group.scale),
       static_cast<float>(damping_shift(settings, group.outputs(), group.inputs(), group.scale))};
   const Method& method = method_for(group.role, settings);
   Update update{group, method.make(context)};

@@ -154,6 +154,8 @@ class FactorMomentumRule : public Rule {
 std::unique_ptr<Rule> make_adamw(const RuleContext& context);
 std::unique_ptr<Rule> make_muon(const RuleContext& context);
 std::unique_ptr<Rule> make_lora_muon(const RuleContext& context);
+std::unique_ptr<Rule> make_curved_lora_muon(const RuleContext& context);
+std::unique_ptr<Rule> make_polora(const RuleContext& context);
 std::unique_ptr<Rule> make_spectron(const RuleContext& context);
 std::unique_ptr<Rule> make_lora_rite(const RuleContext& context);
 std::unique_ptr<Rule> make_lora_rite_simple(const RuleContext& context);

@@ -15,6 +15,8 @@ struct OptimizerSettings {
   std::optional<double> lr;
   double momentum = 0.9;
   bool nesterov = false;
+  bool curvature = false;    // LoRA-Muon takes PoLoRA's direction
+  bool shape_factor = true;  // the radius is the rate times sqrt(out / in)
   double weight_decay = 0.01;
   std::optional<DecayRule> decay_rule;
   std::optional<double> embedding_lr;

@@ -100,7 +100,8 @@ std::string SafetensorsFile::metadata(const std::string& key) const {
   return found != metadata_.end() ? found->second : "";
 }
 
-std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape& expected) const {
+std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape& expected,
+                                         Index first, Index count) const {
   const Entry& stored = entry(tensor);
   if (stored.shape != expected) {
     throw DataError("{}: {} has shape {}, but the model needs {}", name_, tensor,
@@ -115,22 +116,26 @@ std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape&
   if (stored.bytes != stored.elements * width) {
     throw DataError("{}: the size of {} does not match its shape", name_, tensor);
   }
-  std::vector<float> values(stored.elements);
-  std::vector<std::uint16_t> halves(width == 2 ? stored.elements : 0);
+  std::vector<float> values(count < 0 ? stored.elements : count);
+  std::vector<std::uint16_t> halves(width == 2 ? values.size() : 0);
   char* target =
       width == 2 ? reinterpret_cast<char*>(halves.data()) : reinterpret_cast<char*>(values.data());
-  if (!in_->seekg(stored.offset).read(target, stored.bytes)) {
+  if (!in_->seekg(stored.offset + first * width).read(target, std::ssize(values) * width)) {
     throw DataError("cannot read {} from {}", tensor, name_);
   }
-  for (std::size_t i = 0; i < halves.size(); ++i) {
-    values[i] = is_half ? from_half(halves[i]) : from_bfloat(halves[i]);
+  if (is_half) {
+    std::ranges::transform(halves, values.begin(),
+                           [](std::uint16_t bits) { return from_half(bits); });
+  } else {
+    std::ranges::transform(halves, values.begin(),
+                           [](std::uint16_t bits) { return from_bfloat(bits); });
   }
   return values;
 }
 
-std::vector<float> SafetensorsFile::read_finite(const std::string& tensor,
-                                                const Shape& expected) const {
-  std::vector<float> values = read(tensor, expected);
+std::vector<float> SafetensorsFile::read_finite(const std::string& tensor, const Shape& expected,
+                                                Index first, Index count) const {
+  std::vector<float> values = read(tensor, expected, first, count);
   int faults = 0;
   for (const float value : values) faults |= std::isfinite(value) ? 0 : 1;
   if (faults != 0) {

@@ -34,9 +34,12 @@ class SafetensorsFile {
   std::string metadata(const std::string& key) const;
 
   // F32, F16 and BF16 all come back as fp32.
-  std::vector<float> read(const std::string& tensor, const Shape& expected) const;
+  // With a `count`, only that many elements, from `first` on.
+  std::vector<float> read(const std::string& tensor, const Shape& expected, Index first = 0,
+                          Index count = -1) const;
   // The same, refusing NaN and infinity.
-  std::vector<float> read_finite(const std::string& tensor, const Shape& expected) const;
+  std::vector<float> read_finite(const std::string& tensor, const Shape& expected, Index first = 0,
+                                 Index count = -1) const;
   // Throws unless the file holds the checksum that `write_safetensors` gave it.
   void verify_checksum() const;
 

@@ -81,6 +81,8 @@ void check_optimizer(const OptimizerSettings& settings, bool has_adapters) {
   }
   refuse_if(!has_adapters && settings.rebalance_every > 0,
             "optimizer.rebalance_every needs factors: set lora.rank above 0");
+  refuse_if(settings.curvature && settings.name != "lora_muon",
+            "optimizer.curvature applies only to lora_muon");
   refuse_if(settings.nesterov && !method_named(settings.name).spectral,
             "optimizer.nesterov does not apply to adamw or lora_rite");
   refuse_if(has_adapters && settings.decay_rule == DecayRule::split &&

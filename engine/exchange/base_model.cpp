@@ -98,6 +98,19 @@ std::vector<float> BaseModel::read(const Parameter& parameter) const {
                     parameter.rows);
 }
 
+void BaseModel::read_in_bands(
+    const Parameter& parameter,
+    const std::function<void(Index, std::span<const float>)>& take) const {
+  if (stored_transposed(architecture_.family, parameter)) return take(0, read(parameter));
+  constexpr Index kElementsInCache = Index{1} << 14;
+  const auto [file, name] = locate(parameter);
+  const Index band = ceil_div(kElementsInCache, parameter.cols);
+  for (Index row = 0; row < parameter.rows; row += band) {
+    take(row, file->read_finite(name, stored_shape(parameter), row * parameter.cols,
+                                std::min(band, parameter.rows - row) * parameter.cols));
+  }
+}
+
 Shape stored_shape(const Parameter& parameter) {
   const bool is_vector =
       parameter.name.ends_with(".bias") || parameter.name.ends_with("norm.weight");

@@ -26,6 +26,10 @@ class BaseModel {
 
   // In the engine's orientation.
   std::vector<float> read(const Parameter& parameter) const;
+  // The same in bands of rows, so that a large matrix is never in host memory whole.
+  void read_in_bands(
+      const Parameter& parameter,
+      const std::function<void(Index first_row, std::span<const float>)>& take) const;
   void require_tensor(const Parameter& parameter) const;
 
  private:

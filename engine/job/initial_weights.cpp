@@ -21,9 +21,14 @@ void load_initial_weights(Device& device, const DeviceModel& state, const ModelS
   for (const Parameter& parameter : parameters.all()) {
     const bool wanted = parameter.frozen || (with_trainable && inherited.empty());
     if (!config.has_base() || parameter.role == Role::factors || !wanted) continue;
-    device.write(parameter.value,
-                 run_base ? run_base->read_finite(parameter.name, stored_shape(parameter))
-                          : spec.base->read(parameter));
+    if (run_base) {
+      device.write(parameter.value, run_base->read_finite(parameter.name, stored_shape(parameter)));
+      continue;
+    }
+    spec.base->read_in_bands(parameter, [&](Index first_row, std::span<const float> values) {
+      device.write(parameter.value.slice_rows(first_row, std::ssize(values) / parameter.cols),
+                   values);
+    });
   }
   if (!with_trainable) return;
   if (!inherited.empty()) return load_weights(device, parameters, inherited);

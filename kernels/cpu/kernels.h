@@ -12,6 +12,9 @@ constexpr Index kCacheLine = 64;  // bytes
 // The rows of a product's left side that stay in L2 under the widest register tiles.
 constexpr Index kTallestBlock = 528;
 
+// The columns of a weight matrix that are packed together; AVX-512 takes twice as many.
+constexpr Index kColumnUnit = 96;
+
 void run(const Matmul& op, Index threads);
 void run(const Combine& op, Index threads);
 void run(const Map& op, Index threads);
@@ -35,6 +38,8 @@ void run(const CrossEntropy& op, Index threads);
 
 // One product on the calling thread, by the register-tile kernels. `out` is row-major.
 void tiled_matmul(const Matmul& op);
+// The same for many rows of a row-major `a` and a `b` that outgrows the caches, with no rounding.
+void packed_matmul(const Matmul& op);
 // Its forms for a very short side. Returns false, having done nothing, if none suits.
 bool try_thin_matmul(const Matmul& op);
 // Whether its tiles are AVX-512's.

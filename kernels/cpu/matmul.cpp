@@ -5,8 +5,8 @@
 namespace loramuon::cpu {
 namespace {
 
-// oneDNN's packing pays off once an operand outgrows L2 and no side is short, but for AVX-512,
-// where the register tiles stay ahead.
+// For a weight's gradient, oneDNN's packing pays off once an operand outgrows L2 and no side is
+// short, but for AVX-512, where the register tiles stay ahead.
 constexpr Index kLargeOperand = Index{1} << 19;
 constexpr Index kLargeSide = 128;
 constexpr Index kSmallestBf16Side = 16;
@@ -52,12 +52,22 @@ struct Cut {
   Index extent, unit, parts;
 };
 
+bool has_large_weights(const Matmul& op) {
+  constexpr Index kLargeWeights = Index{1} << 17, kFewestRows = 24;
+  return op.precision != Precision::bf16 && !op.a.column_major() && op.a.rows >= kFewestRows &&
+         op.b.size() >= kLargeWeights && op.b.cols >= kColumnUnit;
+}
+
 // Threads take blocks of the result in turn. The blocks are fixed, and so are the sums.
 void split_tiled_matmul(const Matmul& op, Index threads) {
-  if (threads == 1) return tiled_matmul(op);
-  Cut rows(op.out.rows, 24,
-           kTallestBlock);  // whole register tiles, and enough of them to repay packing
-  Cut cols(op.out.cols, 64, 384);
+  const bool packs = has_large_weights(op);
+  const auto kernel = packs ? packed_matmul : tiled_matmul;
+  if (threads == 1) return kernel(op);
+  // Whole register tiles, and enough of them to repay packing.
+  Cut rows(op.out.rows, 24, packs ? op.out.rows : kTallestBlock);
+  const Index unit = tiles_are_wide() ? 2 * kColumnUnit : kColumnUnit;
+  Cut cols = packs ? Cut(op.out.cols, unit, std::max(unit, op.out.cols / (8 * threads)))
+                   : Cut(op.out.cols, 64, 384);
   const auto blocks = [&] { return rows.parts * cols.parts; };
   while (blocks() < 4 * threads && blocks() % threads != 0 && rows.length() + cols.length() > 0) {
     ++(rows.length() >= cols.length() ? rows : cols).parts;
@@ -65,9 +75,8 @@ void split_tiled_matmul(const Matmul& op, Index threads) {
   const auto multiply = [&](Index block) {
     const auto [row, height] = rows.part(block % rows.parts);
     const auto [column, width] = cols.part(block / rows.parts);
-    tiled_matmul({op.out.slice_rows(row, height).slice_cols(column, width),
-                  op.a.slice_rows(row, height), op.b.slice_cols(column, width), op.alpha, op.beta,
-                  op.precision});
+    kernel({op.out.slice_rows(row, height).slice_cols(column, width), op.a.slice_rows(row, height),
+            op.b.slice_cols(column, width), op.alpha, op.beta, op.precision});
   };
   const Index takers = std::min(threads, blocks());
   Turns turns(blocks(), takers);
@@ -102,7 +111,8 @@ void single_matmul(const Matmul& op, Index threads) {
   const bool rounds = op.precision == Precision::bf16;
   if (rounds && shortest_side(op) >= kSmallestBf16Side && onednn_has_fast_bf16()) {
     native_bf16_matmul(op, threads);
-  } else if (!rounds && op.b.dtype == DType::f32 && shortest_side(op) >= kLargeSide &&
+  } else if (!rounds && op.a.column_major() && op.b.dtype == DType::f32 &&
+             shortest_side(op) >= kLargeSide &&
              std::max({op.a.size(), op.b.size(), op.out.size()}) >= kLargeOperand &&
              !tiles_are_wide()) {
     onednn_matmul(op, threads);

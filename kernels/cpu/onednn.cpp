@@ -68,6 +68,8 @@ class PreparedProduct {
 void onednn_matmul(const Matmul& op, Index threads) {
   using Key = std::pair<std::array<Index, 10>, std::array<float, 2>>;
   thread_local std::map<Key, PreparedProduct> prepared;
+  constexpr std::size_t kMostPrepared = 256;  // passes of examples come in every length
+  if (prepared.size() > kMostPrepared) prepared.clear();
   omp_set_num_threads(static_cast<int>(threads));
   const Key key{{op.a.rows, op.a.cols, op.b.cols, op.a.row_stride, op.a.col_stride, op.b.row_stride,
                  op.b.col_stride, op.out.row_stride, size_of(op.a.dtype), threads},
