@@ -1,6 +1,5 @@
 #pragma once
 
-#include <optional>
 #include <string>
 #include <vector>
 
@@ -9,13 +8,18 @@
 namespace loramuon {
 
 // Decides how a checkpoint names and stores its tensors. The layers never look at it.
-enum class Family : std::uint8_t { paper, gpt2, llama };
+enum class Family : std::uint8_t { paper, gpt2, llama, gemma };
 
 enum class QueryKeyNorm : std::uint8_t { none, plain, with_gain };
 
-// Llama 3 slows the long wavelengths by `factor`, and blends those between the two bounds.
+// How a model stretches RoPE. The layers need only the divisors and the gain.
 struct RopeScaling {
-  double factor, low_frequency_factor, high_frequency_factor, original_length;
+  std::vector<double> divisors;  // of each frequency; empty is none
+  double gain = 1;               // of the rotated queries and keys
+  std::string kind;
+  double factor = 1;
+  Index original_length = 0;
+  std::vector<double> long_divisors;  // LongRoPE's, for sequences past that length
 };
 
 struct LayerKind {
@@ -38,7 +42,7 @@ struct Architecture {
   Index learned_positions = 0;  // 0 means RoPE
   Index context = 0;            // the positions that a pretrained model was made for
   double rope_base = 10000;
-  std::optional<RopeScaling> rope_scaling;
+  RopeScaling rope_scaling;
 
   Index rotary_size = 0;               // the part of a head that turns; 0 is all of it
   std::vector<LayerKind> layer_kinds;  // for each layer, if any is not the usual

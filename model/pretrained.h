@@ -1,4 +1,4 @@
-// How Hugging Face checkpoints name and store the model's tensors.
+// How Hugging Face checkpoints and GGUF files name and store the model's tensors.
 #pragma once
 
 #include <string>
@@ -12,13 +12,21 @@ namespace loramuon {
 // With no block in front, it is the entry of PEFT's `target_modules`: "mlp.up" -> "mlp.c_fc".
 std::string foreign_name(Family family, const std::string& name);
 
+// "blocks.3.mlp.up.weight" -> "blk.3.ffn_up.weight"
+std::string gguf_name(const std::string& name);
+
+// Gemma's norms multiply by one more than they store.
+inline float offset_of_stored(Family family, const std::string& name) {
+  return family == Family::gemma && name.ends_with("norm.weight") ? 1 : 0;
+}
+
 // GPT-2 keeps its block matrices as [in, out].
 inline bool stores_matrices_transposed(Family family) { return family == Family::gpt2; }
 
-// Such as "attention.query", in the order of the forward pass.
-std::vector<std::string> block_matrices(const Architecture& architecture);
+// Such as "attention.query", in the order of the forward pass: a block's, and then "head".
+std::vector<std::string> adaptable_matrices(const Architecture& architecture);
 
-// The block matrices that a PEFT `target_modules` entry selects; the engine's own names work too.
+// The matrices that a PEFT `target_modules` entry selects; the engine's own names work too.
 std::vector<std::string> matrices_named(const Architecture& architecture,
                                         const std::string& target);
 

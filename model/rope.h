@@ -9,4 +9,7 @@ namespace loramuon {
 // a window, where those have a table of their own.
 std::vector<float> rope_angles(const Architecture& architecture, Index length, bool local);
 
+// In radians a position, before any scaling.
+double rope_frequency(double base, Index pair, Index size);
+
 }  // namespace loramuon

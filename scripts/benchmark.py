@@ -5,7 +5,6 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,36 +12,61 @@ from huggingface_hub import hf_hub_download
 from loramuon_cli import ROOT, Engine, argument_parser
 
 # name: config, steps timed in each round
-JOBS = {
+TEXT_JOBS = {
     "dense": ("paper/dense.json", 5),
     "rank32": ("paper/rank32.json", 7),
     "rank2": ("paper/rank2.json", 11),
     "gpt2": ("finetune/gpt2.json", 1),
 }
-# Training amplifies rounding, and the two sides round to bf16 in different places.
+# About 200 tokens of SmolLM2.
+LONG_INSTRUCTION = (
+    "You write the listings of a city guide to restaurants, pubs and coffee shops. Each request is a "
+    "list of facts, in which a name is followed by its value in square brackets. Turn the facts into "
+    "one or two fluent sentences of British English that a visitor could read on a phone. Mention "
+    "every fact exactly once, and add nothing that the list does not say: no opening hours, no "
+    "dishes, and no opinion of your own. Begin with the name of the place wherever that reads well. "
+    "Give prices and customer ratings in the words of the list, and do not convert them. If a place "
+    "is not suitable for families, say so politely. A landmark is only near the place, so never "
+    "suggest that the two are the same business. Keep names spelled as they are given, with their "
+    "capital letters. Use no lists, headings or quotation marks, and do not repeat these "
+    "instructions. Reply with the finished listing alone, on one line, and end it with a full stop."
+)
+# name: file, settings
+EXAMPLE_JOBS: dict[str, tuple[str, dict[str, object]]] = {
+    "gsm8k": ("gsm8k/train.jsonl", {}),
+    "self-instruct": ("self-instruct/instructions.json", {}),
+    "e2e": ("e2e/devset.csv", {"data__fields": {"prompt": "mr", "completion": "ref"}, "data__system": LONG_INSTRUCTION}),
+}
+PEERS = [f"{batching}-{mode}" for batching in ("padded", "lean", "packed") for mode in ("eager", "compiled")]
+# Of each side from the engine's fp32 losses. Training amplifies rounding.
 LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2}
 
 
-def prepare(engine: Engine, config: Path, arguments: Any, folder: Path, precision: str) -> Path:
-    """Leaves the initial weights and the tokens for the peer. Returns the completed config."""
-    corpus = arguments.corpus
-    settings = {"data__train": corpus.resolve(), "train__precision": precision}
+def prepare(engine: Engine, job: str, arguments: Any, folder: Path, precision: str) -> Path:
+    """Leaves the initial weights and the data for the peer. Returns the completed config."""
+    settings: dict[str, object] = {"train__precision": precision, "data__validation_fraction": 0}
     if arguments.batch:
         settings["train__batch_size"], settings["train__sequence_length"] = arguments.batch
-    small_split = {"data__validation": folder / "validation.txt", "data__validation_fraction": 0}
-    (folder / "validation.txt").write_text(corpus.read_text()[:300])
-    engine("train", config, "--out", folder / "run", "--stop-after", 0, **settings, **small_split)
+    if job in TEXT_JOBS:
+        config, data = TEXT_JOBS[job][0], arguments.corpus or arguments.data / "tinyshakespeare.txt"
+    else:
+        config, data = "finetune/chat.json", arguments.data / EXAMPLE_JOBS[job][0]
+        settings |= EXAMPLE_JOBS[job][1]
+    engine("train", ROOT / "configs" / config, "--out", folder / "run", "--stop-after", 0, data__train=data.resolve(), **settings)
     completed = folder / "run" / "config.json"
     base = json.loads(completed.read_text())["model"]["pretrained"]
-    tokenizer = hf_hub_download(base, "tokenizer.json") if base else "char"
-    engine("tokenize", "--tokenizer", tokenizer, corpus, "--out", folder / "tokens.bin")
+    if job in TEXT_JOBS:
+        tokenizer = hf_hub_download(base, "tokenizer.json") if base else "char"
+        engine("tokenize", "--tokenizer", tokenizer, data, "--out", folder / "tokens.bin")
+    else:
+        (folder / "rows.json").write_text(json.dumps(engine("inspect", completed, "--examples", 10**6)["rows"]))
     if base:
         engine("export", folder / "run", "--format", "peft", "--out", folder / "adapter")
     return completed
 
 
-def first_losses(engine: Engine, config: Path, folder: Path, steps: int) -> list[float]:
-    engine("train", config, "--out", folder, "--stop-after", steps)
+def first_losses(engine: Engine, config: Path, folder: Path, steps: int, precision: str) -> list[float]:
+    engine("train", config, "--out", folder, "--stop-after", steps, train__precision=precision)
     lines = (folder / "metrics.jsonl").read_text().splitlines()
     return [json.loads(line)["loss"] for line in lines]
 
@@ -62,76 +86,64 @@ def spread(values: list[float], digits: int = 0) -> str:
     return f"{middle:.{digits}f} ({low:.{digits}f}-{high:.{digits}f})"
 
 
+def largest_gap(losses: list[float], others: list[float]) -> float:
+    return max(abs(a - b) for a, b in zip(losses, others, strict=True))
+
+
 def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
     options = ("--device", arguments.device, "--threads", str(arguments.threads))
     engine = Engine(arguments.binary, *options)
-    name, steps = JOBS[job]
-    config = prepare(engine, ROOT / "configs" / name, arguments, folder, precision)
+    config = prepare(engine, job, arguments, folder, precision)
+    is_text = job in TEXT_JOBS
+    steps, time = (TEXT_JOBS[job][1], "ms_per_step") if is_text else (arguments.steps, "mean_ms_per_step")
     compared = arguments.compared_steps
-    losses = first_losses(engine, config, folder / "ours", compared)
-    rounds: dict[str, list[dict[str, Any]]] = {"ours": [], "eager": [], "compiled": []}
-    gap = 0.0
-    with ExitStack() as stack:
-        peers = {}
-        # The compiled peer only needs to warm up: it is the same program.
-        for mode, flags in (
-            ("eager", ["--first-steps", str(compared)]),
-            ("compiled", ["--compile", "--first-steps", str(min(compared, 2))]),
-        ):
-            command = [sys.executable, str(ROOT / "scripts/torch_peer.py"), str(folder)]
-            peers[mode] = stack.enter_context(
-                subprocess.Popen(
-                    [*command, *options, *flags],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    text=True,
-                )
-            )
-        for peer in peers.values():  # their first steps are not timed, so they run side by side
-            theirs = exchange(peer)
-            gap = max(gap, *(abs(a - b) for a, b in zip(losses, theirs, strict=False)))
-        # A shared machine's speed drifts, so each peer is timed right beside the engine.
-        for _ in range(arguments.rounds):
-            rounds["eager"].append(exchange(peers["eager"], steps))
-            rounds["ours"].append(engine("bench", config, "--steps", steps, "--no-profile"))
-            rounds["compiled"].append(exchange(peers["compiled"], steps))
-
-    times = {side: [entry["ms_per_step"] for entry in entries] for side, entries in rounds.items()}
-    faster = min(peers, key=lambda mode: statistics.median(times[mode]))
-    ratios = [peer / ours for peer, ours in zip(times[faster], times["ours"], strict=True)]
-    memory = [f"{rounds[side][-1]['peak_memory_bytes'] / 1e6:.0f}" for side in ("ours", faster)]
-    cells = [job, precision, *map(spread, times.values()), spread(ratios, 2), *memory, f"{gap:.0e}"]
-    print("|", " | ".join(cells), "|", flush=True)
-    return gap <= LOSS_TOLERANCE[precision]
+    exact = first_losses(engine, config, folder / "fp32", compared, "fp32")
+    ours_gap = 0.0
+    if precision != "fp32":
+        ours_gap = largest_gap(exact, first_losses(engine, config, folder / precision, compared, precision))
+    worst_gap = ours_gap
+    for name in ("eager", "compiled") if is_text else arguments.peers:
+        command = [sys.executable, str(ROOT / "scripts/torch_peer.py"), str(folder), *options]
+        command += ["--first-steps", str(compared), *(["--compile"] if "compiled" in name else [])]
+        command += [] if is_text else ["--batching", name.split("-")[0]]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as peer:
+            gap = largest_gap(exact, exchange(peer))
+            # A shared machine's speed drifts, so each peer is timed right beside the engine.
+            rounds = [(exchange(peer, steps), engine("bench", config, "--steps", steps, "--no-profile")) for _ in range(arguments.rounds)]
+        worst_gap = max(worst_gap, gap)
+        cells = [job, precision, name]
+        cells += [spread([pair[side][time] for pair in rounds]) for side in (1, 0)]
+        cells += [spread([theirs[time] / ours[time] for theirs, ours in rounds], 2)]
+        cells += [f"{rounds[-1][side]['peak_memory_bytes'] / 1e6:.0f}" for side in (1, 0)]
+        print("|", " | ".join([*cells, f"{ours_gap:.0e}", f"{gap:.0e}"]), "|", flush=True)
+    return worst_gap <= LOSS_TOLERANCE[precision]
 
 
 def main() -> int:
     parser = argument_parser(__doc__)
-    parser.add_argument("--corpus", type=Path, required=True, help="tinyshakespeare.txt")
-    parser.add_argument("--jobs", nargs="+", choices=list(JOBS), default=list(JOBS))
-    parser.add_argument(
-        "--precisions", nargs="+", choices=["fp32", "bf16"], default=["fp32", "bf16"]
-    )
+    parser.add_argument("--data", type=Path, help="the folder of the data sets")
+    parser.add_argument("--corpus", type=Path, help="tinyshakespeare.txt, if it is not there")
+    parser.add_argument("--jobs", nargs="+", choices=[*TEXT_JOBS, *EXAMPLE_JOBS])
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS, help="for examples")
+    parser.add_argument("--precisions", nargs="+", choices=["fp32", "bf16"], default=["fp32", "bf16"])
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument(
-        "--compared-steps", type=int, default=10, help="first steps whose losses must agree"
-    )
-    parser.add_argument(
-        "--batch", type=int, nargs=2, metavar=("ROWS", "LENGTH"), help="in place of each job's own"
-    )
+    parser.add_argument("--steps", type=int, default=4, help="batches of examples in a round")
+    parser.add_argument("--compared-steps", type=int, default=10, help="first steps whose losses must agree")
+    parser.add_argument("--batch", type=int, nargs=2, metavar=("ROWS", "LENGTH"), help="in place of each job's own")
     arguments = parser.parse_args()
-    print(
-        "| job | precision | ours, ms | eager | compiled | ratio | ours, MB | PyTorch | loss gap |"
-    )
-    print("|---" * 9 + "|")
+    jobs = arguments.jobs or [*TEXT_JOBS, *(EXAMPLE_JOBS if arguments.data else ())]
+    if not arguments.data and not (arguments.corpus and set(jobs) <= set(TEXT_JOBS)):
+        parser.error("these jobs need --data")
+    print("| job | precision | peer | ours, ms | peer, ms | ratio | ours, MB | peer, MB | our loss gap | peer's |")
+    print("|---" * 10 + "|")
     agree = True
     for precision in arguments.precisions:
-        for job in arguments.jobs:
+        for job in jobs:
             with tempfile.TemporaryDirectory() as folder:
                 agree &= compare(arguments, job, precision, Path(folder))
     if not agree:
-        print("the two sides' losses differ", file=sys.stderr)
+        print("the losses differ from those in fp32", file=sys.stderr)
     return 0 if agree else 1
 
 

@@ -20,6 +20,7 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn import functional
+from torch_examples import BATCHINGS, ExampleLoss
 
 SIGN_COEFFICIENTS = (
     (7.2086, -15.5131, 9.0178),
@@ -176,30 +177,42 @@ def splitmix(state: int) -> int:
     return mixed ^ (mixed >> 31)
 
 
-def window_start(seed: int, index: int, choices: int) -> int:
-    """The engine's draw; see kernels/random.h."""
-    for part in (*b"window", index):
+def draw(seed: int, purpose: bytes, index: int, number: int = 0) -> int:
+    """The engine's random stream; see kernels/random.h."""
+    for part in (*purpose, index):
         seed = splitmix(seed) ^ part
-    return splitmix(splitmix(seed)) % choices
+    return splitmix(splitmix(seed) + number * 0x9E3779B97F4A7C15)
+
+
+def first_epoch(seed: int, examples: int) -> list[int]:
+    order = list(range(examples))
+    for number, i in enumerate(range(examples - 1, 0, -1)):
+        j = draw(seed, b"epoch", 0, number) % (i + 1)
+        order[i], order[j] = order[j], order[i]
+    return order
 
 
 class Peer:
-    def __init__(self, folder: Path, device: str, compiled: bool) -> None:
+    def __init__(self, folder: Path, device: str, compiled: bool, batching: str | None) -> None:
         self.config = json.loads((folder / "run" / "config.json").read_text())
         self.planned_steps = json.loads((folder / "run/summary.json").read_text())["planned_steps"]
-        ids = np.fromfile(folder / "tokens.bin", np.uint16, offset=1024).astype(np.int64)
-        kept = int(len(ids) * (1 - self.config["data"]["validation_fraction"]))
-        self.tokens = torch.from_numpy(ids[:kept]).to(device)
         self.device, self.steps = device, 0
         self.adam: torch.optim.AdamW | None = None
         build = self.build_pretrained if self.config["model"]["pretrained"] else self.build_paper
         self.model, logits, members = build(folder)
         self.optimizer = SpectralOptimizer(members, self.config["optimizer"])
 
+        self.autocast = torch.autocast(device, torch.bfloat16, self.config["train"]["precision"] == "bf16")
+        self.examples = ExampleLoss(self.model, batching, compiled) if batching else None
+        if self.examples:
+            rows = json.loads((folder / "rows.json").read_text())
+            self.rows = [rows[i] for i in first_epoch(self.config["seed"], len(rows))]
+            return
+        ids = np.fromfile(folder / "tokens.bin", np.uint16, offset=1024).astype(np.int64)
+        self.tokens = torch.from_numpy(ids).to(device)
+
         def loss(batch: Tensor) -> Tensor:
-            with torch.autocast(
-                device, torch.bfloat16, self.config["train"]["precision"] == "bf16"
-            ):
+            with self.autocast:
                 scores = logits(batch[:, :-1])
             return functional.cross_entropy(scores.float().flatten(0, 1), batch[:, 1:].flatten())
 
@@ -231,12 +244,18 @@ class Peer:
         ]
         return model, lambda tokens: model(tokens, use_cache=False).logits, members
 
-    def step(self) -> float:
+    def backward(self) -> float:
         size, length = self.config["train"]["batch_size"], self.config["train"]["sequence_length"]
         rows = range(self.steps * size, (self.steps + 1) * size)
-        starts = [window_start(self.config["seed"], row, len(self.tokens) - length) for row in rows]
+        if self.examples:
+            return self.examples.backward([self.rows[row] for row in rows], self.autocast)
+        starts = [draw(self.config["seed"], b"window", row) % (len(self.tokens) - length) for row in rows]
         loss = self.loss(torch.stack([self.tokens[start : start + length + 1] for start in starts]))
         loss.backward()
+        return float(loss.item())
+
+    def step(self) -> float:
+        loss = self.backward()
         fraction = 1 - self.steps % self.planned_steps / self.planned_steps
         self.optimizer.step(self.config["optimizer"]["lr"] * fraction)
         if self.adam:
@@ -244,7 +263,7 @@ class Peer:
             self.adam.step()
         self.model.zero_grad()
         self.steps += 1
-        return float(loss.item())
+        return loss
 
     def timed_step(self) -> float:
         start = time.perf_counter()
@@ -263,14 +282,20 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--compile", action="store_true")
+    parser.add_argument("--batching", choices=BATCHINGS, help="for a job with examples")
     parser.add_argument("--first-steps", type=int, default=10)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
-    peer = Peer(arguments.folder, arguments.device, arguments.compile)
+    peer = Peer(arguments.folder, arguments.device, arguments.compile, arguments.batching)
     print(json.dumps([peer.step() for _ in range(arguments.first_steps)]), flush=True)
     for line in sys.stdin:
-        median = statistics.median(peer.timed_step() for _ in range(int(line)))
-        reply = {"ms_per_step": median, "peak_memory_bytes": peer.peak_memory_bytes()}
+        peer.steps = 1  # the batches that `loramuon bench` times
+        times = [peer.timed_step() for _ in range(int(line))]
+        reply = {
+            "ms_per_step": statistics.median(times),
+            "mean_ms_per_step": statistics.mean(times),
+            "peak_memory_bytes": peer.peak_memory_bytes(),
+        }
         print(json.dumps(reply), flush=True)
 
 

@@ -18,11 +18,13 @@ Example tokenize_marked(const MarkedText& marked, const Tokenizer& tokenizer) {
   std::size_t end = 0;
   for (const Token id : example.ids) {
     const std::size_t begin = end;
+    std::string bytes = tokenizer.decode(id);
+    if (tokenizer.adds_space && bytes.starts_with(' ') && text[end] != ' ') bytes.erase(0, 1);
     // A vocabulary may lack some bytes, which no token then stands for.
-    for (const char byte : tokenizer.decode(id))
-      end = std::min(text.find(byte, end), text.size() - 1) + 1;
+    for (const char byte : bytes) end = std::min(text.find(byte, end), text.size() - 1) + 1;
     while (span != spans.end() && span->end <= begin) ++span;
-    example.targets.push_back(span != spans.end() && span->begin < end ? 1 : 0);
+    example.targets.push_back(span != spans.end() && span->begin < std::max(end, begin + 1) ? 1
+                                                                                            : 0);
   }
   return example;
 }

@@ -97,7 +97,9 @@ void append_text(const DataFile& file, bool as_format_1, const Tokenizer& tokeni
   std::string waiting;
   bool has_begun = false;
   const auto encode = [&](std::size_t count) {
-    const TokenList ids = tokenizer.ids_of(std::string_view(waiting).substr(0, count));
+    TokenList ids;
+    const std::string_view text = std::string_view(waiting).substr(0, count);
+    has_begun ? tokenizer.encode_after_cut(text, ids) : tokenizer.encode(text, ids);
     if (!std::exchange(has_begun, true) && (as_format_1 || !tokenizer.has_prefix(ids)))
       tokens.append(tokenizer.prefix);
     tokens.append(ids);

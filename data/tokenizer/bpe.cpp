@@ -1,23 +1,19 @@
-// Byte-level BPE, as Hugging Face's `tokenizers` runs it: added tokens, then NFC, then the
-// splitting rules, then merges within each piece.
-#include <array>
+// BPE as Hugging Face's `tokenizers` runs it: added tokens, then the pipeline, then merges within
+// each word. A word begins as its bytes, or else as its characters, with bytes for unknown ones.
+#include <unicode/uchar.h>
+
 #include <mutex>
-#include <queue>
-#include <unordered_map>
 #include <unordered_set>
 
-#include "data/io/json.h"
+#include <utility>
 #include "data/io/text.h"
-#include "data/tokenizer/splitter.h"
-#include "data/tokenizer/tokenizer.h"
+#include "data/tokenizer/merges.h"
+#include "data/tokenizer/pipeline.h"
 
 namespace loramuon {
 namespace {
 
-constexpr Token kLargestId = 1 << 24;
 constexpr std::size_t kMostRecentBytes = 1 << 19;  // of the words whose ids are remembered
-constexpr const char* kGpt2Rule =
-    R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
 
 // tokenizer.json spells each byte as a printable character: itself, or the next one from U+0100.
 std::optional<std::string> spelled_bytes(std::string_view spelling) {
@@ -39,38 +35,80 @@ std::optional<std::string> spelled_bytes(std::string_view spelling) {
   return bytes;
 }
 
-class BpeTokenizer final : public Tokenizer {
+// Tokens that are found whole in a text, before any splitting.
+class AddedTokens {
  public:
-  BpeTokenizer(const Json& file, std::string name) : name_(std::move(name)) {
-    read_model(file.at("model"));
-    read_normalizer(member(file, "normalizer"));
-    read_splitting(member(file, "pre_tokenizer"));
-    if (!byte_level_) refuse("a pre_tokenizer without ByteLevel");
-    for (const Json& token : member(file, "added_tokens")) read_added(token);
-    read_template(member(file, "post_processor"));
+  struct Entry {
+    std::string text;
+    Token id;
+    bool strips_left, strips_right;  // the white space beside it
+  };
+
+  void add(const Entry& entry) {
+    by_first_byte_[static_cast<unsigned char>(entry.text.front())].push_back(entry);
   }
 
-  Index size() const override { return size_; }
-
-  void encode(std::string_view text, TokenList& ids) const override {
+  // Appends their ids, and hands over the text between them.
+  template <class Between>
+  void find(std::string_view text, TextPlace place, TokenList& ids, const Between& between) const {
     std::size_t done = 0;
     for (std::size_t position = 0; position < text.size();) {
-      const Added* longest = nullptr;
-      for (const Added& added : added_[static_cast<unsigned char>(text[position])]) {
-        if (text.substr(position).starts_with(added.text) &&
-            (longest == nullptr || added.text.size() > longest->text.size())) {
-          longest = &added;
-        }
-      }
-      if (longest == nullptr) {
+      const Entry* found = longest_at(text.substr(position));
+      if (found == nullptr) {
         ++position;
         continue;
       }
-      encode_plain(text.substr(done, position - done), ids);
-      ids.push_back(longest->id);
-      done = position += longest->text.size();
+      const std::string_view before = text.substr(done, position - done);
+      between(found->strips_left ? before.substr(0, end_of_text(before)) : before,
+              std::exchange(place, TextPlace::after_token));
+      ids.push_back(found->id);
+      done = position += found->text.size();
+      while (found->strips_right && position < text.size() &&
+             u_isUWhiteSpace(next_code_point(text, position)) != 0)
+        done = position;
+      position = done;
     }
-    encode_plain(text.substr(done), ids);
+    between(text.substr(done), place);
+  }
+
+ private:
+  const Entry* longest_at(std::string_view text) const {
+    const Entry* longest = nullptr;
+    for (const Entry& entry : by_first_byte_[static_cast<unsigned char>(text.front())]) {
+      if (text.starts_with(entry.text) &&
+          (longest == nullptr || entry.text.size() > longest->text.size()))
+        longest = &entry;
+    }
+    return longest;
+  }
+
+  // Before any white space at the end.
+  static std::size_t end_of_text(std::string_view text) {
+    std::size_t end = 0;
+    for (std::size_t position = 0; position < text.size();) {
+      if (u_isUWhiteSpace(next_code_point(text, position)) == 0) end = position;
+    }
+    return end;
+  }
+
+  std::array<std::vector<Entry>, 256> by_first_byte_;
+};
+
+class BpeTokenizer final : public Tokenizer {
+ public:
+  BpeTokenizer(const Json& file, const std::string& name) : name_(name), pipeline_(file, name) {
+    read_model(file.at("model"));
+    for (const Json& token : member(file, "added_tokens")) read_added(token);
+    read_template(member(file, "post_processor"));
+    adds_space = pipeline_.adds_space();
+  }
+
+  Index size() const override { return size_; }
+  void encode(std::string_view text, TokenList& ids) const override {
+    encode_at(text, TextPlace::start, ids);
+  }
+  void encode_after_cut(std::string_view text, TokenList& ids) const override {
+    encode_at(text, TextPlace::middle, ids);
   }
 
   std::string decode(Token id) const override {
@@ -78,30 +116,13 @@ class BpeTokenizer final : public Tokenizer {
     return found != texts_.end() ? found->second : "";
   }
 
-  std::string normalized(std::string_view text) const override {
-    return composes_ ? to_nfc(text) : std::string(text);
-  }
+  std::string normalized(std::string_view text) const override { return pipeline_.spelled(text); }
   bool is_added(Token id) const override { return added_ids_.contains(id); }
-
   std::size_t safe_cut(std::string_view text) const override {
-    return added_spans_words_ ? 0 : last_word_end(text);
+    return spans_words_ ? 0 : last_word_end(text);
   }
 
  private:
-  struct Added {
-    std::string text;
-    Token id;
-  };
-  struct Merge {
-    Index rank;
-    Token result;
-  };
-
-  [[noreturn]] void refuse(const std::string& what) const {
-    throw DataError(
-        "{}: {} is not supported; only byte-level BPE is, as in GPT-2, Llama 3 and Qwen", name_,
-        what);
-  }
   Token read_id(const Json& id) const {
     if (!id.is_number_unsigned() || id.get<std::uint64_t>() >= kLargestId) {
       throw DataError("{}: token id {} is out of range", name_, to_text(id));
@@ -112,80 +133,59 @@ class BpeTokenizer final : public Tokenizer {
     texts_[id] = std::move(text);
     size_ = std::max<Index>(size_, id + 1);
   }
-  static Index pair_key(Token left, Token right) { return Index{left} * kLargestId + right; }
-
   void read_model(const Json& model) {
-    if (const Json& type = member(model, "type"); !type.is_null() && type != "BPE") {
-      refuse("the model type " + to_text(type));
-    }
-    for (const char* setting :
-         {"byte_fallback", "dropout", "continuing_subword_prefix", "end_of_word_suffix"}) {
+    if (const Json& type = member(model, "type"); !type.is_null() && type != "BPE")
+      pipeline_.refuse("the model type " + to_text(type));
+    for (const char* setting : {"dropout", "continuing_subword_prefix", "end_of_word_suffix"}) {
       const Json& value = member(model, setting);
-      if (!value.is_null() && value != false && value != Json("") && value != 0) refuse(setting);
+      if (!value.is_null() && value != false && value != Json("") && value != 0)
+        pipeline_.refuse(setting);
     }
+    const bool of_bytes = pipeline_.is_byte_level();
+    if (!of_bytes && member(model, "byte_fallback") != true)
+      pipeline_.refuse("a model with neither ByteLevel nor byte_fallback");
     whole_words_first_ = member(model, "ignore_merges") == true;
+    byte_ids_.fill(-1);
     const Json& vocabulary = model.at("vocab");
-    for (const auto& [spelling, id] : vocabulary.items()) {
+    for (const auto& [spelling, id] : vocabulary.items()) read_word(spelling, read_id(id));
+    for (const Json& merge : model.at("merges")) {
+      const auto [left, right] = halves_of_merge(merge);
+      merges_.add(read_id(vocabulary.at(left)), read_id(vocabulary.at(right)),
+                  read_id(vocabulary.at(left + right)));
+    }
+    // A rule that is not known to end each word there allows no cut.
+    spans_words_ =
+        spans_words_ ||
+        (of_bytes && (pipeline_.rules().empty() || std::ranges::count(pipeline_.rules(), "") > 0));
+  }
+
+  void read_word(const std::string& spelling, Token id) {
+    if (pipeline_.is_byte_level()) {
       const auto bytes = spelled_bytes(spelling);
-      name_token(read_id(id), bytes.value_or(spelling));
-      if (bytes) ids_[*bytes] = read_id(id);
-    }
-    for (std::size_t byte = 0; byte < byte_ids_.size(); ++byte) {
-      const auto found = ids_.find(std::string(1, static_cast<char>(byte)));
-      byte_ids_[byte] = found != ids_.end() ? found->second : -1;
-    }
-    Index rank = 0;
-    for (const Json& merge : model.at("merges")) {  // "left right", or ["left", "right"]
-      std::string left =
-          merge.is_array() ? merge.at(0).get<std::string>() : merge.get<std::string>();
-      const std::string right =
-          merge.is_array() ? merge.at(1).get<std::string>() : left.substr(left.find(' ') + 1);
-      if (!merge.is_array()) left = left.substr(0, left.find(' '));
-      merges_[pair_key(read_id(vocabulary.at(left)), read_id(vocabulary.at(right)))] = {
-          rank++, read_id(vocabulary.at(left + right))};
-    }
-  }
-
-  void read_normalizer(const Json& normalizer) {
-    if (normalizer.is_null()) return;
-    if (normalizer.at("type") == "Sequence") {
-      for (const Json& step : normalizer.at("normalizers")) read_normalizer(step);
-      return;
-    }
-    if (normalizer.at("type") != "NFC") refuse("the normalizer " + to_text(normalizer.at("type")));
-    composes_ = true;
-  }
-
-  void read_splitting(const Json& step) {
-    const Json& type = member(step, "type");
-    if (type == "Sequence") {
-      for (const Json& inner : step.at("pretokenizers")) read_splitting(inner);
-    } else if (byte_level_) {
-      refuse("a pre_tokenizer after ByteLevel");
-    } else if (type == "ByteLevel") {
-      if (member(step, "add_prefix_space") == true) refuse("add_prefix_space");
-      if (member(step, "use_regex") != false) splitters_.emplace_back(kGpt2Rule);
-      byte_level_ = true;
-    } else if (type == "Digits") {
-      splitters_.emplace_back(member(step, "individual_digits") == true ? R"(\p{N})" : R"(\p{N}+)");
-    } else if (type == "Split" && step.at("pattern").contains("Regex") &&
-               step.at("behavior") == "Isolated" && member(step, "invert") != true) {
-      splitters_.emplace_back(step.at("pattern").at("Regex").get<std::string>());
+      name_token(id, bytes.value_or(spelling));
+      if (bytes) ids_[*bytes] = id;
+      if (bytes && bytes->size() == 1) byte_ids_[static_cast<unsigned char>(bytes->front())] = id;
+    } else if (const auto byte = fallback_byte(spelling)) {
+      name_token(id, {*byte});
+      byte_ids_[static_cast<unsigned char>(*byte)] = id;
     } else {
-      refuse("this form of the pre_tokenizer " + to_text(type));
+      name_token(id, pipeline_.spelled(spelling));
+      ids_[spelling] = id;
+      spans_words_ = spans_words_ || last_word_end(texts_[id]) > 0;
     }
   }
 
   void read_added(const Json& token) {
-    for (const char* setting : {"single_word", "lstrip", "rstrip"}) {
-      if (member(token, setting) == true) refuse(fmt::format("an added token with {}", setting));
-    }
-    const Added added{token.at("content").get<std::string>(), read_id(token.at("id"))};
-    name_token(added.id, added.text);
-    if (added.text.empty()) return;
-    added_ids_.insert(added.id);
-    added_[static_cast<unsigned char>(added.text.front())].push_back(added);
-    added_spans_words_ |= last_word_end(added.text) > 0;
+    if (member(token, "single_word") == true) pipeline_.refuse("an added token with single_word");
+    AddedTokens::Entry entry{token.at("content"), read_id(token.at("id")),
+                             member(token, "lstrip") == true, member(token, "rstrip") == true};
+    name_token(entry.id, pipeline_.spelled(entry.text));
+    if (entry.text.empty()) return;
+    added_ids_.insert(entry.id);
+    spans_words_ = spans_words_ || last_word_end(entry.text) > 0;
+    const bool is_normalized = member(token, "normalized") == true;
+    if (is_normalized) entry.text = pipeline_.normalize(entry.text, TextPlace::start);
+    (is_normalized ? added_to_normalized_ : added_).add(entry);
   }
 
   void read_template(const Json& step) {
@@ -206,16 +206,23 @@ class BpeTokenizer final : public Tokenizer {
         }
       }
     } else if (!step.is_null() && type != "ByteLevel") {
-      refuse("the post_processor " + to_text(type));
+      pipeline_.refuse("the post_processor " + to_text(type));
     }
   }
 
-  void encode_plain(std::string_view text, TokenList& ids) const {
-    if (text.empty()) return;
-    warn_of_unknown_characters(text);
-    const std::string composed = composes_ ? to_nfc(text) : "";
-    std::vector<std::string_view> words = {composes_ ? composed : text};
-    for (const Splitter& splitter : splitters_) words = splitter.split(words);
+  void encode_at(std::string_view text, TextPlace place, TokenList& ids) const {
+    added_.find(text, place, ids, [&](std::string_view raw, TextPlace raw_place) {
+      warn_of_unknown_characters(raw);
+      added_to_normalized_.find(pipeline_.normalize(raw, raw_place), raw_place, ids,
+                                [&](std::string_view plain, TextPlace plain_place) {
+                                  if (!plain.empty())
+                                    encode_plain(std::string(plain), plain_place, ids);
+                                });
+    });
+  }
+
+  void encode_plain(std::string text, TextPlace place, TokenList& ids) const {
+    const std::vector<std::string_view> words = pipeline_.split(text, place);
     const std::lock_guard lock(mutex_);
     for (const std::string_view word : words) {
       if (recent_bytes_ > kMostRecentBytes) {
@@ -231,65 +238,41 @@ class BpeTokenizer final : public Tokenizer {
     }
   }
 
-  // Applies the lowest-ranked, leftmost merge until none is left.
   TokenList merged(std::string_view word) const {
-    if (whole_words_first_) {
-      if (const auto found = ids_.find(std::string(word)); found != ids_.end()) {
-        return {found->second};
+    if (const auto whole = whole_words_first_ ? ids_.find(std::string(word)) : ids_.end();
+        whole != ids_.end())
+      return {whole->second};
+    TokenList symbols;
+    for (std::size_t begin = 0, end = 0; begin < word.size(); begin = end) {
+      next_code_point(word, end);
+      const std::string_view character = word.substr(begin, end - begin);
+      if (const auto known =
+              pipeline_.is_byte_level() ? ids_.end() : ids_.find(std::string(character));
+          known != ids_.end()) {
+        symbols.push_back(known->second);
+        continue;
+      }
+      for (const char byte : character) {
+        if (const Token id = byte_ids_[static_cast<unsigned char>(byte)]; id >= 0)
+          symbols.push_back(id);
       }
     }
-    struct Symbol {
-      Token id;  // -1 once merged into its left neighbour
-      Index previous, next;
-    };
-    std::vector<Symbol> symbols;
-    for (const char byte : word) {
-      const Token id = byte_ids_[static_cast<unsigned char>(byte)];
-      if (id >= 0) symbols.push_back({id, std::ssize(symbols) - 1, std::ssize(symbols) + 1});
-    }
-    const Index end = std::ssize(symbols);
-    const auto merge_at = [&](Index left) -> const Merge* {
-      if (left < 0 || symbols[left].id < 0 || symbols[left].next == end) return nullptr;
-      const auto found = merges_.find(pair_key(symbols[left].id, symbols[symbols[left].next].id));
-      return found != merges_.end() ? &found->second : nullptr;
-    };
-    using Candidate = std::pair<Index, Index>;  // rank, position
-    std::priority_queue<Candidate, std::vector<Candidate>, std::greater<>> queue;
-    const auto offer = [&](Index left) {
-      if (const Merge* merge = merge_at(left)) queue.emplace(merge->rank, left);
-    };
-    for (Index left = 0; left < end; ++left) offer(left);
-    while (!queue.empty()) {
-      const auto [rank, left] = queue.top();
-      queue.pop();
-      const Merge* merge = merge_at(left);
-      if (merge == nullptr || merge->rank != rank) continue;  // a neighbour has changed since
-      Symbol& right = symbols[symbols[left].next];
-      symbols[left] = {merge->result, symbols[left].previous, right.next};
-      right.id = -1;
-      if (right.next != end) symbols[right.next].previous = left;
-      offer(symbols[left].previous);
-      offer(left);
-    }
-    TokenList ids;
-    for (Index i = 0; i < end; i = symbols[i].next) ids.push_back(symbols[i].id);
-    return ids;
+    return merges_.apply(symbols);
   }
 
   std::string name_;
+  Pipeline pipeline_;
   Index size_ = 0;
   std::unordered_map<Token, std::string> texts_;
   std::unordered_map<std::string, Token> ids_;
   std::array<Token, 256> byte_ids_{};
-  std::unordered_map<Index, Merge> merges_;
-  std::array<std::vector<Added>, 256> added_;  // by first byte
+  Merges merges_;
+  AddedTokens added_, added_to_normalized_;
   std::unordered_set<Token> added_ids_;
-  std::vector<Splitter> splitters_;
   mutable std::mutex mutex_;
   mutable std::unordered_map<std::string, TokenList> recent_words_;
   mutable std::size_t recent_bytes_ = 0;
-  bool composes_ = false, byte_level_ = false, whole_words_first_ = false,
-       added_spans_words_ = false;
+  bool whole_words_first_ = false, spans_words_ = false;
 };
 
 }  // namespace

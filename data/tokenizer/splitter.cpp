@@ -21,13 +21,21 @@ void require_success(UErrorCode status, const char* action) {
   }
 }
 
+// Whether a piece goes with the one before it.
+bool joins(SplitBehavior behavior, bool after_match, bool is_match) {
+  if (behavior == SplitBehavior::merged_with_previous) return is_match && !after_match;
+  if (behavior == SplitBehavior::merged_with_next) return after_match && !is_match;
+  return behavior == SplitBehavior::contiguous && after_match == is_match;
+}
+
 }  // namespace
 
 struct Splitter::Compiled {
   std::unique_ptr<icu::RegexPattern> pattern;
 };
 
-Splitter::Splitter(const std::string& pattern) {
+Splitter::Splitter(const std::string& pattern, SplitBehavior behavior, bool invert)
+    : behavior_(behavior), invert_(invert) {
   if (pattern.size() > kLongestPattern) {
     throw DataError("the tokenizer's splitting rule is over the limit of {} bytes",
                     kLongestPattern);
@@ -52,16 +60,24 @@ std::vector<std::string_view> Splitter::split(const std::vector<std::string_view
     matcher->setTimeLimit(static_cast<std::int32_t>(100 + text.size() / 16), status);
     matcher->reset(utext_openUTF8(view.getAlias(), text.data(), std::ssize(text), &status));
     Index done = 0;
-    const auto cut_at = [&](Index end) {
-      if (end > done) pieces.push_back(text.substr(done, end - done));
-      done = std::max(done, end);
+    bool after_match = false;
+    const auto cut_at = [&](Index end, bool matched) {
+      if (end <= done) return;
+      const bool is_match = matched != invert_;
+      if (done > 0 && joins(behavior_, after_match, is_match)) {
+        pieces.back() = {pieces.back().data(), text.data() + end};
+      } else if (!is_match || behavior_ != SplitBehavior::removed) {
+        pieces.push_back(text.substr(done, end - done));
+      }
+      done = end;
+      after_match = is_match;
     };
     while (matcher->find(status) != 0) {
-      cut_at(matcher->start64(status));
-      cut_at(matcher->end64(status));
+      cut_at(matcher->start64(status), false);
+      cut_at(matcher->end64(status), true);
     }
     require_success(status, "split the text");
-    cut_at(std::ssize(text));
+    cut_at(std::ssize(text), false);
   }
   return pieces;
 }

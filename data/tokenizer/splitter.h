@@ -7,15 +7,28 @@
 
 namespace loramuon {
 
-// Cuts UTF-8 text at both ends of each match of a regular expression, dropping nothing.
+// What becomes of each match, in the words of `tokenizers`.
+enum class SplitBehavior : std::uint8_t {
+  isolated,
+  removed,
+  merged_with_previous,
+  merged_with_next,
+  contiguous
+};
+
+// Cuts UTF-8 text at the matches of a regular expression, or with `invert` at what lies between
+// them.
 class Splitter {
  public:
-  explicit Splitter(const std::string& pattern);
+  explicit Splitter(const std::string& pattern, SplitBehavior behavior = SplitBehavior::isolated,
+                    bool invert = false);
   std::vector<std::string_view> split(const std::vector<std::string_view>& texts) const;
 
  private:
   struct Compiled;
   std::shared_ptr<const Compiled> compiled_;
+  SplitBehavior behavior_;
+  bool invert_;
 };
 
 // The last place where a letter meets a space, a line end or a punctuation mark outside ASCII, or

@@ -24,6 +24,8 @@ class Tokenizer {
   virtual Index size() const = 0;
   // Appends the ids of UTF-8 text.
   virtual void encode(std::string_view text, TokenList& ids) const = 0;
+  // The same for text that goes on from a `safe_cut`.
+  virtual void encode_after_cut(std::string_view text, TokenList& ids) const { encode(text, ids); }
   // Bytes, which need not be whole characters. Empty for an id with no text.
   virtual std::string decode(Token id) const = 0;
   // The ids of a text, with nothing put around them.
@@ -42,6 +44,7 @@ class Tokenizer {
 
   // What the tokenizer itself puts around a text, such as Llama 3's begin token.
   TokenList prefix, suffix;
+  bool adds_space = false;         // in front of a text, as SentencePiece does
   std::optional<Token> end_token;  // follows a document
   TokenList other_end_tokens;
 
@@ -64,7 +67,7 @@ std::unique_ptr<Tokenizer> make_char_tokenizer(std::vector<std::int32_t> code_po
                                                bool with_end_token);
 std::unique_ptr<Tokenizer> make_byte_tokenizer(bool with_end_token);
 
-// Byte-level BPE from the text of a Hugging Face tokenizer.json.
+// BPE from the text of a Hugging Face tokenizer.json.
 std::unique_ptr<Tokenizer> make_bpe_tokenizer(std::string_view json_text, const std::string& name);
 
 // For a model that has no tokenizer, and so reads only shards.

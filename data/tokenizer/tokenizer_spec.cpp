@@ -1,6 +1,7 @@
 #include "data/tokenizer/tokenizer_spec.h"
 
 #include "data/io/text.h"
+#include "data/tokenizer/older_files.h"
 
 namespace loramuon {
 namespace {
@@ -32,8 +33,8 @@ std::map<std::string, std::string> chat_templates_of(const Json& settings, const
 }  // namespace
 
 TokenizerSpec TokenizerSpec::of_bpe(const Path& path) {
-  TokenizerSpec spec{.kind = "bpe", .file = is_directory(path) ? path / "tokenizer.json" : path};
-  const Path folder = spec.file.parent_path();
+  TokenizerSpec spec{.kind = "bpe", .file = tokenizer_file(path)};
+  const Path folder = is_directory(path) ? path : path.parent_path();
   const Json file = read_json(spec.file);
   const auto id_of = [&](const std::string& text) -> std::optional<Token> {
     const Json* id = &member(member(member(file, "model"), "vocab"), text);

@@ -88,14 +88,15 @@ ExitStatus run_bench(const Invocation& call) {
   std::generate(times.begin(), times.end(), take_step);
   std::sort(times.begin(), times.end());
   const double median = times[times.size() / 2];
+  const double total = std::accumulate(times.begin(), times.end(), 0.0);
   // Batches of examples differ in size, so only their total has a rate.
-  const double seconds = job.data_shape.has_examples
-                             ? std::accumulate(times.begin(), times.end(), 0.0)
-                             : median * static_cast<double>(times.size());
+  const double seconds =
+      job.data_shape.has_examples ? total : median * static_cast<double>(times.size());
   Json result = {
       {"device", device->description()},
       {"startup_seconds", startup},
       {"ms_per_step", 1e3 * median},
+      {"mean_ms_per_step", 1e3 * total / static_cast<double>(times.size())},
       {"tokens_per_second", static_cast<double>(tokens) / seconds},
       {"gflops", 1e-9 * flops / seconds},
       {"peak_memory_bytes", device->is_host()

@@ -29,7 +29,8 @@ AnswerSettings chat_settings(const Arguments& arguments, const ModelSpec& spec) 
   return {arguments.tokens.value_or(kLongestAnswer),
           {arguments.temperature.value_or(sampling.temperature),
            arguments.top_k.value_or(sampling.top_k), arguments.top_p.value_or(sampling.top_p),
-           sampling.repetition_penalty}};
+           sampling.repetition_penalty},
+          true};
 }
 
 class Chat {

@@ -1,5 +1,7 @@
 #include "data/chat/chat_template.h"
+#include "data/io/log.h"
 #include "engine/cli/common.h"
+#include "engine/exchange/gguf_export.h"
 #include "engine/exchange/merged.h"
 #include "engine/exchange/peft.h"
 #include "engine/infer/saved_model.h"
@@ -20,47 +22,69 @@ TokenizerSpec exported_tokenizer(const ModelSpec& spec) {
   return tokenizer;
 }
 
-FloatType float_type(const std::string& name) {
-  if (name == "f16") return FloatType::f16;
-  return name == "bf16" ? FloatType::bf16 : FloatType::f32;
+void write_export(const TrainedModel& model, const Arguments& arguments) {
+  const std::string& dtype = arguments.dtype;
+  const std::map<std::string, GgufType> gguf_types = {{"", GgufType::f32},
+                                                      {"f32", GgufType::f32},
+                                                      {"f16", GgufType::f16},
+                                                      {"bf16", GgufType::bf16},
+                                                      {"q8_0", GgufType::q8_0}};
+  const std::map<std::string, FloatType> float_types = {{"", FloatType::f32},
+                                                        {"f32", FloatType::f32},
+                                                        {"f16", FloatType::f16},
+                                                        {"bf16", FloatType::bf16}};
+  const std::string out = shell_word(arguments.out);
+  if (arguments.format == "gguf") {
+    export_gguf(model, arguments.out, gguf_types.at(dtype));
+    return log_info("to run it:\n  llama-server --jinja -m {}", out);
+  }
+  if (arguments.format == "gguf-lora") {
+    export_gguf_adapter(model, arguments.out, gguf_types.at(dtype));
+    return log_info(
+        "to run it, over a GGUF file of its base, which brings the template and the end tokens:\n"
+        "  loramuon export {} --format gguf --out base.gguf\n  llama-server --jinja -m base.gguf "
+        "--lora {}",
+        shell_word(model.base_name), out);
+  }
+  if (!float_types.contains(dtype) ||
+      (arguments.format == "peft" && float_types.at(dtype) != FloatType::f32)) {
+    throw InputError("--format {} has no --dtype {}", arguments.format, dtype);
+  }
+  arguments.format == "peft" ? export_peft(model, arguments.out)
+                             : export_merged(model, arguments.out, float_types.at(dtype));
 }
 
 }  // namespace
 
 ExitStatus run_export(const Invocation& call) {
   const Arguments& arguments = call.arguments;
-  if (!exists(RunPaths{arguments.input}.manifest())) {
-    throw InputError("{} is not a run folder", arguments.input);
-  }
   const SavedModel saved = open_saved_model(arguments.input, arguments.overrides, arguments.best);
-  if (!saved.spec.base) {
+  const ModelSpec& spec = saved.spec;
+  if (!spec.base) {
     throw InputError(
         "{} has no pretrained base, and Hugging Face has no class for the paper's model: its "
         "weights are in model.safetensors",
         arguments.input);
   }
+  if (saved.weights.empty() && spec.adapters.rank > 0) {
+    throw InputError(
+        "{} is not a run folder: make one from this adapter with lora.init_from and --stop-after 0",
+        arguments.input);
+  }
   if (!call.processes.is_leader()) return kDone;
-  const ModelSpec& spec = saved.spec;
-  const SafetensorsFile weights = open_weights(saved.weights);
+  const auto weights =
+      saved.weights.empty() ? std::nullopt : std::optional(open_weights(saved.weights));
   const auto frozen_base = spec.adapters.over_run
                                ? std::optional(open_weights(spec.config.pins.frozen_base))
                                : std::nullopt;
-  const TrainedModel model{*spec.base,
-                           spec.config.model.pretrained,
-                           spec.architecture,
-                           spec.adapters,
-                           spec.config.lora.alpha.value_or(spec.adapters.rank),
-                           weights,
-                           frozen_base ? &*frozen_base : nullptr,
-                           exported_tokenizer(spec)};
-  if (arguments.format == "peft") {
-    if (float_type(arguments.dtype) != FloatType::f32)
-      throw InputError("a PEFT adapter is written as f32: leave --dtype out");
-    export_peft(model, arguments.out);
-  } else {
-    export_merged(model, arguments.out, float_type(arguments.dtype));
-  }
-  print_result(call, with_step({{"format", arguments.format}, {"folder", arguments.out}}, saved));
+  write_export({*spec.base, spec.config.model.pretrained, spec.architecture, spec.adapters,
+                spec.config.lora.alpha.value_or(spec.adapters.rank), weights ? &*weights : nullptr,
+                frozen_base ? &*frozen_base : nullptr, exported_tokenizer(spec), spec.context()},
+               arguments);
+  print_result(
+      call, with_step({{"format", arguments.format},
+                       {arguments.format.starts_with("gguf") ? "file" : "folder", arguments.out}},
+                      saved));
   return kDone;
 }
 

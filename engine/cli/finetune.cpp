@@ -79,9 +79,10 @@ void say_what_is_next(const RunPaths& run) {
     }
   }
   log_info(
-      "next:\n  loramuon chat {0}{1}\n  loramuon export {0}{1} --format merged --out {2}\nThe "
+      "next:\n  loramuon chat {0}{1}\n  loramuon export {0}{1} --format gguf --dtype q8_0 --out "
+      "{2}\nThe "
       "curves and some answers are in {3}",
-      shell_word(run.folder), weights, shell_word(run.folder / "merged"),
+      shell_word(run.folder), weights, shell_word(run.folder / "model.gguf"),
       write_report(run.folder).string());
 }
 

@@ -191,14 +191,15 @@ class CommandLine {
     generates(sample);
     sample.add_option("--logits", values_.logits,
                       "Also write the logits after each prompt token to this safetensors file");
-    CLI::App& exporter = command("export", run_export, "Write a PEFT adapter or a merged model",
-                                 "runs/a --format peft --out adapter", "RUN");
+    CLI::App& exporter =
+        command("export", run_export, "Write a model or an adapter for Hugging Face or llama.cpp",
+                "runs/mine --format gguf --dtype q8_0 --out mine.gguf", "RUN");
     exporter.add_option("--format", values_.format, "What to write")
         ->required()
-        ->check(CLI::IsMember({"peft", "merged"}));
+        ->check(CLI::IsMember({"peft", "merged", "gguf", "gguf-lora"}));
     exporter.add_option("--dtype", values_.dtype, "How the weights are stored (default: f32)")
-        ->check(CLI::IsMember({"f32", "bf16", "f16"}));
-    exporter.add_option("--out", values_.out, "A new folder")->required();
+        ->check(CLI::IsMember({"f32", "bf16", "f16", "q8_0"}));
+    exporter.add_option("--out", values_.out, "A new folder, or for GGUF a new file")->required();
     for (CLI::App* reader : {&eval, &exporter}) reads_weights(*reader);
     CLI::App& tokenize = command("tokenize", run_tokenize, "Turn text into ids or a token shard",
                                  "--tokenizer gpt2/tokenizer.json a.txt --out a.bin", "FILE");

@@ -17,13 +17,16 @@ ExitStatus run_probe(const Invocation& call) {
   const double scale = config.lora.gauge_scale != 1 ? config.lora.gauge_scale : kDefaultScale;
   const auto device = call.open_device();
   Json table;
-  for (const Method& method : all_methods()) {
-    // Each at its default rate, on the MLP's first matrix, with nothing that acts outside its rule.
-    const OptimizerSettings settings =
-        with_defaults({.name = std::string(method.name), .weight_decay = 0}, true, false);
+  // Each at its default rate, on the MLP's first matrix, with nothing that acts outside its rule.
+  std::map<std::string, OptimizerSettings> rules = {
+      {"lora_muon_curvature", {.name = "lora_muon", .curvature = true}}};
+  for (const Method& method : all_methods()) rules[std::string(method.name)].name = method.name;
+  for (auto [name, settings] : rules) {
+    settings.weight_decay = 0;
+    settings = with_defaults(settings, true, false);
     const GaugeSensitivity moved =
         probe_gauge(*device, {4 * width, width, config.lora.rank}, settings, scale, config.seed);
-    table[settings.name] = {{"scalar", moved.scalar}, {"general", moved.general}};
+    table[name] = {{"scalar", moved.scalar}, {"general", moved.general}};
   }
   print_result(call, {{"gauge_scale", scale}, {"rank", config.lora.rank}, {"optimizers", table}});
   return kDone;

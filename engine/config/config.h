@@ -38,7 +38,7 @@ struct ModelConfig {
 
 struct LoraConfig {
   Index rank = 0;
-  double gauge_scale = 1;
+  double gauge_scale = 1, dropout = 0;
   std::optional<double> alpha;  // follows the rank
   std::vector<std::string> targets;
   std::string init_from;

@@ -234,6 +234,8 @@ std::vector<Field> fields_of(Config& config) {
   add("lora.gauge_scale", lora.gauge_scale, positive(), "Multiplies the initial A and divides B.");
   add("lora.alpha", lora.alpha, or_null(positive()),
       "Scales adapters by alpha / rank; null is the rank.");
+  add("lora.dropout", lora.dropout, fraction(),
+      "The chance that an input of an adapter is dropped in training.");
   add("lora.targets", lora.targets, texts(), "PEFT's target_modules; null is all block matrices.");
   add("lora.init_from", lora.init_from, text(), "A PEFT adapter folder to continue from.");
 

@@ -128,6 +128,8 @@ Config parse_config(const Json& json, const Pins& pins) {
             "above 0");
   refuse_if(config.train.epochs && config.train.compute_match,
             "train.compute_match counts steps: leave train.epochs out");
+  refuse_if(config.lora.dropout > 0 && !has_adapters,
+            "lora.dropout needs adapters: set lora.rank above 0");
   check_model(config);
   check_optimizer(config.optimizer, has_adapters);
   return config;

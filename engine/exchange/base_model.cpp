@@ -2,7 +2,7 @@
 
 #include "data/hub/model_cache.h"
 #include "data/io/log.h"
-#include "engine/exchange/model_settings.h"
+#include "engine/exchange/families.h"
 #include "kernels/device.h"
 #include "model/pretrained.h"
 
@@ -92,7 +92,8 @@ void BaseModel::require_tensor(const Parameter& parameter) const {
 std::vector<float> BaseModel::read(const Parameter& parameter) const {
   const auto [file, name] = locate(parameter);
   if (!stored_transposed(architecture_.family, parameter)) {
-    return file->read_finite(name, stored_shape(parameter));
+    return with_offset(architecture_.family, parameter,
+                       file->read_finite(name, stored_shape(parameter)), 1);
   }
   return transposed(file->read_finite(name, {parameter.cols, parameter.rows}), parameter.cols,
                     parameter.rows);
@@ -101,7 +102,8 @@ std::vector<float> BaseModel::read(const Parameter& parameter) const {
 void BaseModel::read_in_bands(
     const Parameter& parameter,
     const std::function<void(Index, std::span<const float>)>& take) const {
-  if (stored_transposed(architecture_.family, parameter)) return take(0, read(parameter));
+  if (stored_transposed(architecture_.family, parameter) || parameter.rows == 1)
+    return take(0, read(parameter));
   constexpr Index kElementsInCache = Index{1} << 14;
   const auto [file, name] = locate(parameter);
   const Index band = ceil_div(kElementsInCache, parameter.cols);
@@ -119,6 +121,14 @@ Shape stored_shape(const Parameter& parameter) {
 
 bool stored_transposed(Family family, const Parameter& parameter) {
   return parameter.role == Role::matrix && stores_matrices_transposed(family);
+}
+
+std::vector<float> with_offset(Family family, const Parameter& parameter, std::vector<float> values,
+                               float sign) {
+  if (const float offset = offset_of_stored(family, parameter.name); offset != 0) {
+    for (float& value : values) value += sign * offset;
+  }
+  return values;
 }
 
 }  // namespace loramuon

@@ -53,4 +53,8 @@ class BaseModel {
 Shape stored_shape(const Parameter& parameter);
 bool stored_transposed(Family family, const Parameter& parameter);
 
+// From the family's values to the engine's, or with a sign of -1 back.
+std::vector<float> with_offset(Family family, const Parameter& parameter, std::vector<float> values,
+                               float sign);
+
 }  // namespace loramuon

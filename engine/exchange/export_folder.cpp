@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "data/tokenizer/older_files.h"
 #include "kernels/error.h"
 
 namespace loramuon {
@@ -73,9 +74,8 @@ void write_tokenizer_files(const TrainedModel& model, const Path& folder) {
 
   copy_whole_file(tokenizer.file, folder / "tokenizer.json");
   // The base's other files describe its own tokenizer only.
-  const bool is_bases =
-      exists(base / "tokenizer.json") && read_file(base / "tokenizer.json", kLargestJsonFile) ==
-                                             read_file(tokenizer.file, kLargestJsonFile);
+  const bool is_bases = has_tokenizer(base) && read_file(tokenizer_file(base), kLargestJsonFile) ==
+                                                   read_file(tokenizer.file, kLargestJsonFile);
   Json settings = is_bases ? read_json_if_present(base / "tokenizer_config.json")
                            : Json{{"tokenizer_class", "PreTrainedTokenizerFast"}};
   for (const char* name : kCopiedFiles) {

@@ -1,39 +1,27 @@
 #include "engine/exchange/merged.h"
 
 #include "engine/exchange/export_folder.h"
-#include "kernels/cpu/cpu_device.h"
 #include "model/pretrained.h"
 #include "model/transformer.h"
 
 namespace loramuon {
 
 void export_merged(const TrainedModel& model, const Path& folder, FloatType type) {
-  const SafetensorsFile& trained = model.weights;
   ExportFolder output(folder);
-  const Family family = model.base.architecture().family;
-  const Index rank = model.adapters.rank;
-  const auto cpu = make_cpu_device(usable_cores());
+  const Architecture shape = model.merged_architecture();
+  const Family family = shape.family;
   const auto merged = [&](const Parameter& weight) {
-    const SafetensorsFile* dense = rank == 0 ? &trained : model.frozen_base;
-    auto values = dense != nullptr ? dense->read_finite(weight.name, stored_shape(weight))
-                                   : model.base.read(weight);
-    const std::string module = weight.name.substr(0, weight.name.rfind('.'));
-    if (weight.role == Role::matrix && trained.entries().contains(module + ".factor_a")) {
-      auto a = trained.read_finite(module + ".factor_a", {weight.rows, rank});
-      auto b = trained.read_finite(module + ".factor_b", {weight.cols, rank});
-      cpu->matmul(host_view(values, weight.rows, weight.cols), host_view(a, weight.rows, rank),
-                  host_view(b, weight.cols, rank).t(), static_cast<float>(model.adapters.scale), 1);
-    }
+    std::vector<float> values = with_offset(family, weight, model.merged(weight), -1);
     return stored_transposed(family, weight) ? transposed(values, weight.rows, weight.cols)
                                              : values;
   };
   Arenas unplaced;
-  const Transformer whole(unplaced, model.architecture, {}, {});
+  const Transformer whole(unplaced, shape, {}, {});
   std::vector<TensorToWrite> tensors;
   for (const Parameter& weight : whole.parameters().all()) {
-    const Shape shape =
+    const Shape stored =
         stored_transposed(family, weight) ? Shape{weight.cols, weight.rows} : stored_shape(weight);
-    tensors.push_back({foreign_name(family, weight.name), shape, [&] { return merged(weight); }});
+    tensors.push_back({foreign_name(family, weight.name), stored, [&] { return merged(weight); }});
   }
   write_safetensors(folder / "model.safetensors", tensors, {{"format", "pt"}}, {}, type);
 
@@ -43,7 +31,7 @@ void export_merged(const TrainedModel& model, const Path& folder, FloatType type
   for (const char* key : {"dtype", "torch_dtype"}) {
     if (settings.contains(key)) settings[key] = kTypeNames.at(static_cast<std::size_t>(type));
   }
-  settings["tie_word_embeddings"] = model.architecture.tied_head;
+  settings["tie_word_embeddings"] = shape.tied_head;
   write_json(folder / "config.json", settings);
   output.finish();
 }

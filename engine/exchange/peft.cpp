@@ -48,6 +48,13 @@ std::string peft_name(Family family, const std::string& factor) {
                      factor.ends_with("_a") ? "lora_B" : "lora_A");
 }
 
+// PEFT saves the head itself beside an adapter on it.
+constexpr const char* kSavedHead = "base_model.model.lm_head.base_layer.weight";
+
+std::string first_factor(const std::string& matrix) {
+  return fmt::format("{}{}.factor_a", matrix == "head" ? "" : "blocks.0.", matrix);
+}
+
 void refuse_unsupported(const Json& settings, const std::string& name) {
   if (member(settings, "peft_type") != "LORA") {
     throw DataError("{}: peft_type {} is not supported; LORA is", name,
@@ -100,10 +107,12 @@ void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
 
   const SafetensorsFile weights(Path(lora.init_from) / kAdapterWeights);
   std::vector<std::string> targets;
-  for (const std::string& matrix : block_matrices(architecture)) {
-    const bool present = weights.entries().contains(
-        peft_name(architecture.family, fmt::format("blocks.0.{}.factor_a", matrix)));
+  Index tensors = weights.entries().contains(kSavedHead) ? 1 : 0;
+  for (const std::string& matrix : adaptable_matrices(architecture)) {
+    const bool present =
+        weights.entries().contains(peft_name(architecture.family, first_factor(matrix)));
     if (present) targets.push_back(foreign_name(architecture.family, matrix));
+    if (present) tensors += matrix == "head" ? 2 : 2 * architecture.layers;
     const bool asked =
         std::any_of(lora.targets.begin(), lora.targets.end(), [&](const std::string& target) {
           const auto matches = matrices_named(architecture, target);
@@ -114,8 +123,7 @@ void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
           "lora.targets differs from the targets of the adapter in lora.init_from: leave it out");
     }
   }
-  if (targets.empty() ||
-      std::ssize(weights.entries()) != 2 * std::ssize(targets) * architecture.layers) {
+  if (targets.empty() || std::ssize(weights.entries()) != tensors) {
     throw DataError(
         "{} must hold factors for the same block matrices in each of this model's {} layers, and "
         "nothing else",
@@ -133,9 +141,20 @@ void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {
   lora.targets = targets;
 }
 
-void load_peft_adapter(Device& device, const ParameterStore& parameters, Family family,
+void load_peft_adapter(Device& device, const ParameterStore& parameters, const BaseModel& base,
                        const Path& folder) {
   const SafetensorsFile weights(folder / kAdapterWeights);
+  const Architecture& shape = base.architecture();
+  const Family family = shape.family;
+  const Parameter head{shape.tied_head ? "embedding.weight" : "head.weight", Role::table,
+                       shape.vocabulary, shape.width};
+  if (weights.entries().contains(kSavedHead) &&
+      weights.read(kSavedHead, stored_shape(head)) != base.read(head)) {
+    throw DataError(
+        "{} holds an lm_head that is not the base model's, which is not supported: merge the "
+        "adapter",
+        weights.name());
+  }
   for (const Parameter& a : parameters.all()) {
     if (a.partner == nullptr) continue;
     const Parameter& b = *a.partner;
@@ -145,14 +164,7 @@ void load_peft_adapter(Device& device, const ParameterStore& parameters, Family 
 }
 
 void export_peft(const TrainedModel& model, const Path& folder) {
-  const SafetensorsFile& trained = model.weights;
-  if (model.adapters.rank == 0) {
-    throw InputError("this run trained every weight and has no adapter: use --format merged");
-  }
-  if (model.frozen_base != nullptr) {
-    throw InputError(
-        "this adapter's base is another run, which PEFT cannot load: use --format merged");
-  }
+  const SafetensorsFile& trained = model.lone_adapter("merged");
   ExportFolder output(folder);
   const Family family = model.base.architecture().family;
   std::vector<TensorToWrite> tensors;
@@ -168,8 +180,8 @@ void export_peft(const TrainedModel& model, const Path& folder) {
                                                   shape[1]);
                        }});
   }
-  for (const std::string& matrix : block_matrices(model.base.architecture())) {
-    if (trained.entries().contains(fmt::format("blocks.0.{}.factor_a", matrix))) {
+  for (const std::string& matrix : adaptable_matrices(model.base.architecture())) {
+    if (trained.entries().contains(first_factor(matrix))) {
       targets.push_back(foreign_name(family, matrix));
     }
   }
@@ -188,7 +200,7 @@ void export_peft(const TrainedModel& model, const Path& folder) {
                         : Json()},
        {"r", model.adapters.rank},
        {"lora_alpha", alpha == std::floor(alpha) ? Json(static_cast<Index>(alpha)) : Json(alpha)},
-       {"lora_dropout", 0.0},
+       {"lora_dropout", std::stod(fmt::format("{}", model.adapters.dropout))},
        {"bias", "none"},
        {"fan_in_fan_out", stores_matrices_transposed(family)},
        {"target_modules", targets}});

@@ -13,7 +13,7 @@ std::string peft_base_model(const Path& folder);
 
 // Takes the rank, alpha and targets from the adapter at `lora.init_from`.
 void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture);
-void load_peft_adapter(Device& device, const ParameterStore& parameters, Family family,
+void load_peft_adapter(Device& device, const ParameterStore& parameters, const BaseModel& base,
                        const Path& folder);
 
 void export_peft(const TrainedModel& model, const Path& folder);

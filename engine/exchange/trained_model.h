@@ -12,9 +12,17 @@ struct TrainedModel {
   Architecture architecture;
   Adapters adapters;
   double alpha;
-  const SafetensorsFile& weights;      // a run's, or a checkpoint
+  const SafetensorsFile* weights;      // a run's, or a checkpoint; null for the base as it is
   const SafetensorsFile* frozen_base;  // in place of the base's weights, if not null
   TokenizerSpec tokenizer;             // its templates as a runtime must apply them
+  Index context;                       // the positions that generation may use
+
+  // Throws unless the weights are an adapter over the base; `instead` is the format to suggest.
+  const SafetensorsFile& lone_adapter(const char* instead) const;
+  // With an adapter on it, a tied head becomes a matrix of its own.
+  Architecture merged_architecture() const;
+  // A parameter of that architecture, with its adapter added, in the engine's orientation.
+  std::vector<float> merged(const Parameter& weight) const;
 };
 
 }  // namespace loramuon

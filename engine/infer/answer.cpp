@@ -37,6 +37,9 @@ Answer continue_prompt(Generator& generator, const Tokenizer& tokenizer, const T
     answer.ids.push_back(seen.back());
     answer.stopped = tokenizer.is_end(seen.back());
     if (!answer.stopped) waiting += tokenizer.decode(seen.back());
+    if (answer.ids.size() == 1 && settings.drops_added_space && tokenizer.adds_space &&
+        waiting.starts_with(' '))
+      waiting.erase(0, 1);
     emit(false);
   }
   emit(true);

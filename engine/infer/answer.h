@@ -17,6 +17,7 @@ struct Answer {
 struct AnswerSettings {
   Index most_tokens = 0;
   Sampling sampling;
+  bool drops_added_space = false;  // from the start of the text, if the tokenizer adds one there
 };
 
 // `show` gets the text as it comes, in whole UTF-8 characters.

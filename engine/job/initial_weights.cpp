@@ -33,7 +33,7 @@ void load_initial_weights(Device& device, const DeviceModel& state, const ModelS
   if (!with_trainable) return;
   if (!inherited.empty()) return load_weights(device, parameters, inherited);
   if (!config.lora.init_from.empty()) {
-    return load_peft_adapter(device, parameters, spec.architecture.family, config.lora.init_from);
+    return load_peft_adapter(device, parameters, *spec.base, config.lora.init_from);
   }
   const auto adapter_scale = [&](Index outputs, Index inputs) {
     const double shift = damping_shift(config.optimizer, outputs, inputs, spec.adapters.scale);

@@ -4,6 +4,7 @@
 #include "data/hub/download.h"
 #include "data/io/log.h"
 #include "data/io/text.h"
+#include "data/tokenizer/older_files.h"
 #include "engine/exchange/peft.h"
 #include "engine/run/manifest.h"
 #include "engine/run/origin.h"
@@ -15,7 +16,7 @@ namespace {
 TokenizerSpec choose_tokenizer(const Config& config, const BaseModel* base) {
   const DataConfig& data = config.data;
   if (base != nullptr && data.tokenizer == "pretrained") {
-    if (exists(base->folder() / "tokenizer.json")) return TokenizerSpec::of_bpe(base->folder());
+    if (has_tokenizer(base->folder())) return TokenizerSpec::of_bpe(base->folder());
     return {.kind = "none", .size = base->architecture().vocabulary};
   }
   if (data.tokenizer != "char" && data.tokenizer != "byte") {
@@ -60,7 +61,9 @@ TokenizerSpec tokenizer_for_training(const ModelSpec& spec) {
 
 Adapters adapters_of(const Config& config, const Architecture& architecture) {
   const LoraConfig& lora = config.lora;
-  Adapters adapters{.rank = lora.rank, .over_run = !config.pins.frozen_base.empty()};
+  Adapters adapters{.rank = lora.rank,
+                    .dropout = static_cast<float>(lora.dropout),
+                    .over_run = !config.pins.frozen_base.empty()};
   if (lora.rank > 0 && lora.alpha) adapters.scale = *lora.alpha / static_cast<double>(lora.rank);
   if (config.model.frozen_precision.value_or(config.train.precision) == Precision::bf16) {
     adapters.frozen_dtype = DType::bf16;
@@ -70,11 +73,11 @@ Adapters adapters_of(const Config& config, const Architecture& architecture) {
     adapters.targets.insert(adapters.targets.end(), matches.begin(), matches.end());
     if (!matches.empty()) continue;
     std::vector<std::string> known;
-    for (const std::string& matrix : block_matrices(architecture)) {
+    for (const std::string& matrix : adaptable_matrices(architecture)) {
       known.push_back(foreign_name(architecture.family, matrix));
     }
-    throw InputError("lora.targets: \"{}\" matches no block matrix of this model, which has {}",
-                     target, to_text(known));
+    throw InputError("lora.targets: \"{}\" matches no matrix of this model, which has {}", target,
+                     to_text(known));
   }
   return adapters;
 }
@@ -84,6 +87,9 @@ void derive_architecture(ModelSpec& spec) {
   const Config& config = spec.config;
   if (spec.base) {
     spec.architecture = spec.base->architecture();
+    RopeScaling& rope = spec.architecture.rope_scaling;
+    if (!rope.long_divisors.empty() && config.train.sequence_length > rope.original_length)
+      rope.divisors = rope.long_divisors;
     if (config.pins.format == 1) {
       spec.architecture.qkv_parts = 1;
       // Its dense runs have trained one tied matrix, whatever else the base held.

@@ -102,15 +102,15 @@ TEST_P(CudaOptimizers, TrainAsOnTheCpu) {
 }
 
 INSTANTIATE_TEST_SUITE_P(All, CudaOptimizers,
-                         testing::Values("adamw", "muon", "lora_muon", "spectron", "lora_rite",
-                                         "lora_rite_simple"),
+                         testing::Values("adamw", "muon", "lora_muon", "polora", "spectron",
+                                         "lora_rite", "lora_rite_simple"),
                          [](const auto& instance) { return instance.param; });
 
 TEST_F(Cuda, OptionsTrainAsOnTheCpu) {
-  expect_to_match_cpu(
-      {"optimizer.clip_norm=0.1", "optimizer.rebalance_every=2", "optimizer.nesterov=true",
-       "lora.gauge_scale=3", "train.diagnostics_every=2", "train.recompute=true"},
-      1e-3);
+  expect_to_match_cpu({"optimizer.clip_norm=0.1", "optimizer.rebalance_every=2",
+                       "optimizer.nesterov=true", "optimizer.curvature=true", "lora.gauge_scale=3",
+                       "train.diagnostics_every=2", "train.recompute=true"},
+                      1e-3);
 }
 
 TEST_F(Cuda, WideAdaptersTrainInBf16AsOnTheCpu) {

@@ -107,6 +107,13 @@ TEST(Optimizers, FollowTheOracleWithTheirOptions) {
   for (const char* name : {"lora_muon", "lora_rite_simple"}) {
     check(name, [](auto& settings) { settings.damping = 5; });
   }
+  for (const double damping : {0, 5}) {
+    check("lora_muon", [&](auto& settings) {
+      settings.curvature = settings.nesterov = true;
+      settings.damping = damping;
+    });
+  }
+  check("lora_muon", [](auto& settings) { settings.shape_factor = false; });
   check("lora_muon", [](auto& settings) { settings.decay_rule = DecayRule::factorwise; });
   check("spectron", [](auto& settings) { settings.decay_rule = DecayRule::split; });
   check("lora_rite", [](auto& settings) { settings.rite_beta2 = 0.9; });

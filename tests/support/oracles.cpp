@@ -103,6 +103,30 @@ Matrix OracleOptimizer::rite(Side& side, const Matrix& gradient, const Matrix& c
   return side.first * Matrix(r_inverse.transpose());
 }
 
+// PoLoRA, or its direction at LoRA-Muon's size. `p` and `q` are the diagonals of P and Q.
+Matrix OracleOptimizer::curved_step(Side& side, const Eigen::VectorXd& p, const Eigen::VectorXd& q,
+                                    const Matrix& own, const Matrix& other, const Matrix& gradient,
+                                    double radius, double shift) const {
+  const bool published = settings_.name == "polora";
+  const Matrix gram = Matrix(other.transpose()) * Matrix(q.asDiagonal() * other);
+  const Matrix root =
+      svd_power(plus_identity(gram, published ? std::max(1e-4 * spectral_norm(gram), 1e-12)
+                                              : shift * q.mean()),
+                -0.5);
+  const Matrix whitening = p.cwiseSqrt().cwiseInverse().asDiagonal();
+  const Matrix direction =
+      whitening * Matrix(svd_power(Matrix(whitening * momentum(side, gradient)) * root, 0) * root);
+  side.curvature = 0.99 * side.curvature + 0.01 / static_cast<double>(own.cols()) *
+                                               Matrix(gradient * root).rowwise().squaredNorm();
+  if (published)
+    return -radius / (spectral_norm(own) + spectral_norm(other)) /
+           std::max(spectral_norm(direction), 1e-12) * direction;
+  return -radius / 2 /
+         spectral_norm(direction *
+                       svd_power(plus_identity(Matrix(other.transpose()) * other, shift), 0.5)) *
+         direction;
+}
+
 // For the optimizers that work on the pair.
 Matrix OracleOptimizer::side_step(Side& side, const Matrix& own, const Matrix& other,
                                   const Matrix& gradient, double radius, double shift) const {
@@ -136,10 +160,21 @@ void OracleOptimizer::step(Matrix& a, Matrix& b, const Matrix& gradient_a, const
       step_b = -lr * shape(b.cols(), b.rows()) * svd_power(momentum(sides_[1], gradient_b), 0);
     }
   } else {
-    const double reach = shape(a.rows(), b.rows()) / scale_;
+    const double reach = (settings_.shape_factor ? shape(a.rows(), b.rows()) : 1) / scale_;
     const double shift = settings_.damping.value_or(0) * settings_.lr.value_or(0) * reach;
-    step_a = side_step(sides_[0], a, b, gradient_a, lr * reach, shift);
-    step_b = side_step(sides_[1], b, a, gradient_b, lr * reach, shift);
+    if (settings_.curvature || settings_.name == "polora") {
+      const auto weights = [&](Side& side) -> Eigen::VectorXd {
+        if (steps_ == 1) side.curvature.setConstant(side.first.rows(), 1e-12);
+        return side.curvature.array() / side.curvature.maxCoeff() + 1e-4;
+      };
+      const Eigen::VectorXd p = weights(sides_[0]);
+      const Eigen::VectorXd q = weights(sides_[1]);
+      step_a = curved_step(sides_[0], p, q, a, b, gradient_a, lr * reach, shift);
+      step_b = curved_step(sides_[1], q, p, b, a, gradient_b, lr * reach, shift);
+    } else {
+      step_a = side_step(sides_[0], a, b, gradient_a, lr * reach, shift);
+      step_b = side_step(sides_[1], b, a, gradient_b, lr * reach, shift);
+    }
   }
   const double shrink = 1 - settings_.weight_decay * lr;
   const bool split = settings_.decay_rule == DecayRule::split;

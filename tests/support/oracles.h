@@ -34,11 +34,15 @@ class OracleOptimizer {
   struct Side {
     Matrix first, second, basis;
     double escaped = 0;
+    Eigen::VectorXd curvature;
   };
 
   Matrix momentum(Side& side, const Matrix& gradient) const;
   Matrix adam(Side& side, const Matrix& gradient) const;
   Matrix rite(Side& side, const Matrix& gradient, const Matrix& companion) const;
+  Matrix curved_step(Side& side, const Eigen::VectorXd& p, const Eigen::VectorXd& q,
+                     const Matrix& own, const Matrix& other, const Matrix& gradient, double radius,
+                     double shift) const;
   Matrix side_step(Side& side, const Matrix& own, const Matrix& other, const Matrix& gradient,
                    double radius, double shift) const;
 

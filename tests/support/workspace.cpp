@@ -28,7 +28,7 @@ const Words& optimizer_settings() {
     Words all = {"--set lora.rank=0 --set optimizer.name=muon",
                  "--set lora.rank=0 --set optimizer.name=adamw"};
     for (const char* name :
-         {"adamw", "muon", "lora_muon", "spectron", "lora_rite", "lora_rite_simple"}) {
+         {"adamw", "muon", "lora_muon", "polora", "spectron", "lora_rite", "lora_rite_simple"}) {
       all.push_back(fmt::format("--set optimizer.name={}", name));
     }
     return all;

@@ -25,7 +25,7 @@ using Steps = Workspace;
 
 TEST_F(Steps, AllocateNothingAfterTheFirst) {
   for (const char* name :
-       {"adamw", "muon", "lora_muon", "spectron", "lora_rite", "lora_rite_simple"}) {
+       {"adamw", "muon", "lora_muon", "polora", "spectron", "lora_rite", "lora_rite_simple"}) {
     const Job job = prepare_job(parse_config(read_config_json(
         at("tiny.json"), {fmt::format("optimizer.name={}", name), "optimizer.rebalance_every=2",
                           "optimizer.clip_norm=1"})));
