@@ -36,6 +36,7 @@ struct Combine {
 enum class Function : std::uint8_t {
   product,
   reciprocal,
+  bounded_square,
   square_root,
   inverse_sqrt,
   at_least,

@@ -21,6 +21,8 @@ LORAMUON_SHARED inline float evaluate(Function function, float x, float y, float
       return x * y;
     case Function::reciprocal:
       return x < kTiny ? 0 : 1 / x;
+    case Function::bounded_square:
+      return x * x > parameter ? parameter : x * x;
     case Function::square_root:
       return sqrtf(fmaxf(x, 0));
     case Function::at_least:

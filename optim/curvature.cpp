@@ -5,7 +5,7 @@
 namespace loramuon {
 namespace {
 
-constexpr float kCurvatureDecay = 0.99F, kWeightFloor = 1e-4F;
+constexpr float kCurvatureDecay = 0.99F, kWeightFloor = 1e-4F, kLargestCurvature = 1e30F;
 constexpr double kFirstCurvature = 1e-12;
 
 void fill_with_ones(Device& device, const Tensor& x) {
@@ -56,7 +56,7 @@ Tensor CurvedFactor::mean_weight(Device& device) const {
 void CurvedFactor::observe(Device& device, const Tensor& other_gram) const {
   inverse_root_(device, root_, other_gram);
   device.matmul(work_, gradient_, root_);
-  device.map(work_.t(), Function::product, work_.t(), work_.t());
+  device.map(work_.t(), Function::bounded_square, work_.t(), {}, kLargestCurvature);
   device.matmul(curvature_, rank_ones_, work_.t(),
                 (1 - kCurvatureDecay) / static_cast<float>(work_.cols), kCurvatureDecay);
 }

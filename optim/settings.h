@@ -16,7 +16,7 @@ struct OptimizerSettings {
   double momentum = 0.9;
   bool nesterov = false;
   bool curvature = false;    // LoRA-Muon takes PoLoRA's direction
-  bool shape_factor = true;  // the radius is the rate times sqrt(out / in)
+  bool shape_factor = true;  // the radius has sqrt(out / in); the method decides
   double weight_decay = 0.01;
   std::optional<DecayRule> decay_rule;
   std::optional<double> embedding_lr;

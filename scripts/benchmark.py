@@ -35,9 +35,16 @@ LONG_INSTRUCTION = (
 EXAMPLE_JOBS: dict[str, tuple[str, dict[str, object]]] = {
     "gsm8k": ("gsm8k/train.jsonl", {}),
     "self-instruct": ("self-instruct/instructions.json", {}),
-    "e2e": ("e2e/devset.csv", {"data__fields": {"prompt": "mr", "completion": "ref"}, "data__system": LONG_INSTRUCTION}),
+    "e2e": (
+        "e2e/devset.csv",
+        {"data__fields": {"prompt": "mr", "completion": "ref"}, "data__system": LONG_INSTRUCTION},
+    ),
 }
-PEERS = [f"{batching}-{mode}" for batching in ("padded", "lean", "packed") for mode in ("eager", "compiled")]
+PEERS = [
+    f"{batching}-{mode}"
+    for batching in ("padded", "lean", "packed")
+    for mode in ("eager", "compiled")
+]
 # Of each side from the engine's fp32 losses. Training amplifies rounding.
 LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2}
 
@@ -52,20 +59,33 @@ def prepare(engine: Engine, job: str, arguments: Any, folder: Path, precision: s
     else:
         config, data = "finetune/chat.json", arguments.data / EXAMPLE_JOBS[job][0]
         settings |= EXAMPLE_JOBS[job][1]
-    engine("train", ROOT / "configs" / config, "--out", folder / "run", "--stop-after", 0, data__train=data.resolve(), **settings)
+    engine(
+        "train",
+        ROOT / "configs" / config,
+        "--out",
+        folder / "run",
+        "--stop-after",
+        0,
+        data__train=data.resolve(),
+        **settings,
+    )
     completed = folder / "run" / "config.json"
     base = json.loads(completed.read_text())["model"]["pretrained"]
     if job in TEXT_JOBS:
         tokenizer = hf_hub_download(base, "tokenizer.json") if base else "char"
         engine("tokenize", "--tokenizer", tokenizer, data, "--out", folder / "tokens.bin")
     else:
-        (folder / "rows.json").write_text(json.dumps(engine("inspect", completed, "--examples", 10**6)["rows"]))
+        (folder / "rows.json").write_text(
+            json.dumps(engine("inspect", completed, "--examples", 10**6)["rows"])
+        )
     if base:
         engine("export", folder / "run", "--format", "peft", "--out", folder / "adapter")
     return completed
 
 
-def first_losses(engine: Engine, config: Path, folder: Path, steps: int, precision: str) -> list[float]:
+def first_losses(
+    engine: Engine, config: Path, folder: Path, steps: int, precision: str
+) -> list[float]:
     engine("train", config, "--out", folder, "--stop-after", steps, train__precision=precision)
     lines = (folder / "metrics.jsonl").read_text().splitlines()
     return [json.loads(line)["loss"] for line in lines]
@@ -95,21 +115,30 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
     engine = Engine(arguments.binary, *options)
     config = prepare(engine, job, arguments, folder, precision)
     is_text = job in TEXT_JOBS
-    steps, time = (TEXT_JOBS[job][1], "ms_per_step") if is_text else (arguments.steps, "mean_ms_per_step")
+    steps, time = (
+        (TEXT_JOBS[job][1], "ms_per_step") if is_text else (arguments.steps, "mean_ms_per_step")
+    )
     compared = arguments.compared_steps
     exact = first_losses(engine, config, folder / "fp32", compared, "fp32")
     ours_gap = 0.0
     if precision != "fp32":
-        ours_gap = largest_gap(exact, first_losses(engine, config, folder / precision, compared, precision))
+        ours_gap = largest_gap(
+            exact, first_losses(engine, config, folder / precision, compared, precision)
+        )
     worst_gap = ours_gap
     for name in ("eager", "compiled") if is_text else arguments.peers:
         command = [sys.executable, str(ROOT / "scripts/torch_peer.py"), str(folder), *options]
         command += ["--first-steps", str(compared), *(["--compile"] if "compiled" in name else [])]
         command += [] if is_text else ["--batching", name.split("-")[0]]
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as peer:
+        with subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+        ) as peer:
             gap = largest_gap(exact, exchange(peer))
             # A shared machine's speed drifts, so each peer is timed right beside the engine.
-            rounds = [(exchange(peer, steps), engine("bench", config, "--steps", steps, "--no-profile")) for _ in range(arguments.rounds)]
+            rounds = [
+                (exchange(peer, steps), engine("bench", config, "--steps", steps, "--no-profile"))
+                for _ in range(arguments.rounds)
+            ]
         worst_gap = max(worst_gap, gap)
         cells = [job, precision, name]
         cells += [spread([pair[side][time] for pair in rounds]) for side in (1, 0)]
@@ -125,17 +154,25 @@ def main() -> int:
     parser.add_argument("--corpus", type=Path, help="tinyshakespeare.txt, if it is not there")
     parser.add_argument("--jobs", nargs="+", choices=[*TEXT_JOBS, *EXAMPLE_JOBS])
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS, help="for examples")
-    parser.add_argument("--precisions", nargs="+", choices=["fp32", "bf16"], default=["fp32", "bf16"])
+    parser.add_argument(
+        "--precisions", nargs="+", choices=["fp32", "bf16"], default=["fp32", "bf16"]
+    )
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--steps", type=int, default=4, help="batches of examples in a round")
-    parser.add_argument("--compared-steps", type=int, default=10, help="first steps whose losses must agree")
-    parser.add_argument("--batch", type=int, nargs=2, metavar=("ROWS", "LENGTH"), help="in place of each job's own")
+    parser.add_argument(
+        "--compared-steps", type=int, default=10, help="first steps whose losses must agree"
+    )
+    parser.add_argument(
+        "--batch", type=int, nargs=2, metavar=("ROWS", "LENGTH"), help="in place of each job's own"
+    )
     arguments = parser.parse_args()
     jobs = arguments.jobs or [*TEXT_JOBS, *(EXAMPLE_JOBS if arguments.data else ())]
     if not arguments.data and not (arguments.corpus and set(jobs) <= set(TEXT_JOBS)):
         parser.error("these jobs need --data")
-    print("| job | precision | peer | ours, ms | peer, ms | ratio | ours, MB | peer, MB | our loss gap | peer's |")
+    print(
+        "| job | precision | peer | ours, ms | peer, ms | ratio | ours, MB | peer, MB | our loss gap | peer's |"
+    )
     print("|---" * 10 + "|")
     agree = True
     for precision in arguments.precisions:

@@ -17,7 +17,11 @@ from loramuon_cli import Engine, argument_parser
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer
 
-REAL_MODELS = ("distilbert/distilgpt2", "openai-community/gpt2", "HuggingFaceTB/SmolLM2-135M-Instruct")
+REAL_MODELS = (
+    "distilbert/distilgpt2",
+    "openai-community/gpt2",
+    "HuggingFaceTB/SmolLM2-135M-Instruct",
+)
 PROMPT = "It's 1597; the café is shut.\n"
 TOLERANCE = 1e-3
 
@@ -140,6 +144,26 @@ class Checks:
         self.logits(f"{name}, merged model", work / "run", load_model(work / "merged"), ids)
 
 
+def check_chat_run(checks: Checks, run: Path) -> None:
+    """Both exports of a fine-tune must give `chat`'s prompt and its greedy answer."""
+    question = "name[The Mill], eatType[pub], food[Italian], area[riverside]"
+    ours = checks.engine("chat", run, "--prompt", question, "--temperature", 0)
+    for kind in ("peft", "merged"):
+        folder = checks.scratch / f"chat-{kind}"
+        checks.engine("export", run, "--format", kind, "--out", folder)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+        turns = [{"role": "user", "content": question}]
+        prompt: Any = tokenizer.apply_chat_template(
+            turns, add_generation_prompt=True, return_tensors="pt"
+        )
+        theirs = (
+            load_model(folder).generate(**prompt, do_sample=False, max_new_tokens=200)[0].tolist()
+        )
+        checks.report(
+            f"{run.name}, {kind}, another answer", theirs != ours["prompt_ids"] + ours["ids"], 0
+        )
+
+
 def write_tokenizer_fixtures(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     expected: dict[str, object] = {"text": tiny_models.TRICKY_TEXT}
@@ -148,6 +172,15 @@ def write_tokenizer_fixtures(folder: Path) -> None:
         tokenizer = tiny_models.train_tokenizer(rule, [tiny_models.TRICKY_TEXT], 480)
         tokenizer.save(str(folder / f"{rule}.json"), pretty=False)
         expected[rule] = tokenizer.encode(tiny_models.TRICKY_TEXT).ids
+    # These differ from GPT-2's in one step.
+    expected["splits"] = [
+        {
+            "step": json.loads(odd.to_str())["pre_tokenizer"],
+            "ids": odd.encode(tiny_models.TRICKY_TEXT).ids,
+        }
+        for name, odd in tiny_models.odd_tokenizers().items()
+        if name not in ("metaspace", "added")
+    ]
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
 
 
@@ -155,7 +188,10 @@ def main() -> int:
     parser = argument_parser(__doc__)
     parser.add_argument("--corpus", type=Path, help="a text to tokenize, such as TinyShakespeare")
     parser.add_argument("--real", action="store_true", help="also check three real models")
-    parser.add_argument("--fixtures", type=Path, help="write the test fixtures to this folder")
+    parser.add_argument("--chat-run", type=Path, help="also check the exports of this fine-tune")
+    parser.add_argument(
+        "--fixtures", type=Path, help="add the test fixtures that this folder lacks"
+    )
     arguments = parser.parse_args()
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
@@ -168,8 +204,13 @@ def main() -> int:
         for rule in tiny_models.SPLITTING_RULES:
             tiny_models.train_tokenizer(rule, texts, 4000).save(str(scratch / "rule.json"))
             checks.token_ids(f"{rule} rule", scratch / "rule.json", texts)
+        for name, odd in tiny_models.odd_tokenizers().items():
+            odd.save(str(scratch / "rule.json"))
+            checks.token_ids(name, scratch / "rule.json", texts)
         for family in tiny_models.FAMILIES:
             folder = (arguments.fixtures or scratch).resolve() / "models" / family
+            if folder.exists():  # stored runs know a fixture by its checksum
+                folder = scratch / family
             tiny_models.save_tiny_model(family, folder)
             checks.model(f"tiny-{family}", folder, keep_references=True)
         if arguments.fixtures:
@@ -179,6 +220,8 @@ def main() -> int:
                 folder = Path(hf_hub_download(name, file)).parent
             checks.token_ids(name, folder / "tokenizer.json", texts)
             checks.model(name, folder, keep_references=False)
+        if arguments.chat_run:
+            check_chat_run(checks, arguments.chat_run)
     return 1 if checks.failed else 0
 
 

@@ -31,7 +31,11 @@ WEATHER = {
     "parameters": {"type": "object", "properties": {"city": CITY}, "required": ["city"]},
 }
 TOOLS = [{"type": "function", "function": WEATHER}]
-CALL = {"id": "abc123xyz", "type": "function", "function": {"name": "weather", "arguments": {"city": "Bern"}}}
+CALL = {
+    "id": "abc123xyz",
+    "type": "function",
+    "function": {"name": "weather", "arguments": {"city": "Bern"}},
+}
 CALLING = [
     FIRST[0],
     turn("assistant", "", tool_calls=[CALL]),
@@ -51,16 +55,25 @@ CASES: dict[str, dict[str, Any]] = {
 
 def targets_are_answers(tokenizer: Any, row: dict[str, list[int]]) -> bool:
     text = tokenizer.decode(row["ids"])
-    targets = tokenizer.decode([id for id, marked in zip(row["ids"], row["target"], strict=True) if marked])
+    targets = tokenizer.decode(
+        [id for id, marked in zip(row["ids"], row["target"], strict=True) if marked]
+    )
     replies = re.findall("Reply (?:one|two)", text)
-    return all(reply in targets for reply in replies) and not re.search("Question|brief|Result", targets)
+    return all(reply in targets for reply in replies) and not re.search(
+        "Question|brief|Result", targets
+    )
 
 
-def judge(engine: Engine, tokenizer: Any, config: Path, template: Path, record: Any) -> tuple[str, str]:
+def judge(
+    engine: Engine, tokenizer: Any, config: Path, template: Path, record: Any
+) -> tuple[str, str]:
     """The verdict, and the engine's message if it refused."""
     try:
         text = tokenizer.apply_chat_template(
-            record["messages"], tools=record.get("tools"), chat_template=template.read_text(), tokenize=False
+            record["messages"],
+            tools=record.get("tools"),
+            chat_template=template.read_text(),
+            tokenize=False,
         )
     except Exception:  # a template may raise anything
         text = None
@@ -68,7 +81,9 @@ def judge(engine: Engine, tokenizer: Any, config: Path, template: Path, record: 
     try:
         row = engine("inspect", config, data__chat_template=template.resolve())["rows"][0]
     except RuntimeError as error:
-        return "both refuse" if text is None else "refused", str(error).split("line 1: ")[-1].strip()
+        return "both refuse" if text is None else "refused", str(error).split("line 1: ")[
+            -1
+        ].strip()
     if text is None:
         return "only transformers refuses", ""
     if row["ids"] != tokenizer.encode(text, add_special_tokens=False):
@@ -79,7 +94,9 @@ def judge(engine: Engine, tokenizer: Any, config: Path, template: Path, record: 
 def rewrite_fixture(path: Path, tokenizer: Any) -> None:
     fixture = json.loads(path.read_text())
     for source in fixture["renderings"]:
-        fixture["renderings"][source] = tokenizer.apply_chat_template(fixture["messages"], chat_template=source, tokenize=False)
+        fixture["renderings"][source] = tokenizer.apply_chat_template(
+            fixture["messages"], chat_template=source, tokenize=False
+        )
     path.write_text(json.dumps(fixture, indent=1, ensure_ascii=False) + "\n")
 
 
@@ -88,7 +105,11 @@ def main() -> int:
     parser.add_argument("templates", type=Path, nargs="*", help="files or folders")
     parser.add_argument("--fixture", type=Path, help="render tests/fixtures/templates.json again")
     arguments = parser.parse_args()
-    files = [file for path in arguments.templates for file in ([path] if path.is_file() else sorted(path.glob("*.jinja")))]
+    files = [
+        file
+        for path in arguments.templates
+        for file in ([path] if path.is_file() else sorted(path.glob("*.jinja")))
+    ]
     tokenizer = transformers.AutoTokenizer.from_pretrained(MODEL)
     if arguments.fixture:
         rewrite_fixture(arguments.fixture, tokenizer)

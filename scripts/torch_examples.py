@@ -49,9 +49,14 @@ class ExampleLoss:
             inputs, labels = parts[0].to(device), parts[1].to(device)
             positions = None if parts[2] is None else parts[2].to(device)
             with autocast:
-                features = self.body(inputs, position_ids=positions, use_cache=False).last_hidden_state
+                features = self.body(
+                    inputs, position_ids=positions, use_cache=False
+                ).last_hidden_state
                 logits = self.head(features[labels >= 0])
-            loss = functional.cross_entropy(logits.float(), labels[labels >= 0], reduction="sum") / targets
+            loss = (
+                functional.cross_entropy(logits.float(), labels[labels >= 0], reduction="sum")
+                / targets
+            )
             loss.backward()
             total += loss.item()
         return total

@@ -202,7 +202,9 @@ class Peer:
         self.model, logits, members = build(folder)
         self.optimizer = SpectralOptimizer(members, self.config["optimizer"])
 
-        self.autocast = torch.autocast(device, torch.bfloat16, self.config["train"]["precision"] == "bf16")
+        self.autocast = torch.autocast(
+            device, torch.bfloat16, self.config["train"]["precision"] == "bf16"
+        )
         self.examples = ExampleLoss(self.model, batching, compiled) if batching else None
         if self.examples:
             rows = json.loads((folder / "rows.json").read_text())
@@ -249,7 +251,9 @@ class Peer:
         rows = range(self.steps * size, (self.steps + 1) * size)
         if self.examples:
             return self.examples.backward([self.rows[row] for row in rows], self.autocast)
-        starts = [draw(self.config["seed"], b"window", row) % (len(self.tokens) - length) for row in rows]
+        starts = [
+            draw(self.config["seed"], b"window", row) % (len(self.tokens) - length) for row in rows
+        ]
         loss = self.loss(torch.stack([self.tokens[start : start + length + 1] for start in starts]))
         loss.backward()
         return float(loss.item())

@@ -247,8 +247,6 @@ std::vector<Field> fields_of(Config& config) {
       "Adds Nesterov's look-ahead to the momentum.");
   add("optimizer.curvature", optimizer.curvature, flag(),
       "Gives lora_muon the direction of PoLoRA.");
-  add("optimizer.shape_factor", optimizer.shape_factor, flag(),
-      "Multiplies the step's radius by sqrt(out / in).");
   add("optimizer.weight_decay", optimizer.weight_decay, nonnegative(),
       "Decoupled decay of the matrices.");
   add("optimizer.decay_rule", optimizer.decay_rule,

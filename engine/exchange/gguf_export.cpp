@@ -28,6 +28,7 @@ class GgufDescription {
     const Nonlinearity fixed =
         is("gpt2") || is("gemma3") ? Nonlinearity::gelu_tanh : Nonlinearity::silu;
     if (shape_.nonlinearity != fixed) refuse("activation function");
+    if ((is("qwen2") || is("phi3")) && shape_.query_width() != shape_.width) refuse("head_dim");
     Json own = {
         {"context_length", model_.context},
         {"embedding_length", shape_.width},
@@ -88,15 +89,16 @@ class GgufDescription {
         family_.name, what);
   }
 
-  // By a name with "phi3", llama.cpp knows that special tokens swallow the white space after them.
+  // By a name with "phi3", llama.cpp knows that special tokens swallow the white space after them,
+  // and then it needs the tokens of Phi-3's own vocabulary.
   std::string name() const {
+    if (!is("phi3")) return (Path(model_.base_name) / "").parent_path().filename();
     const Json file = model_.tokenizer.file.empty() ? Json() : read_json(model_.tokenizer.file);
     const Json& added = member(file, "added_tokens");
     const bool swallows = std::any_of(added.begin(), added.end(), [](const Json& token) {
       return member(token, "rstrip") == true;
     });
-    const std::string base = (Path(model_.base_name) / "").parent_path().filename();
-    return is("phi3") && !swallows ? "Phi" : base + (is("phi3") ? " (phi3)" : "");
+    return swallows && member(member(file, "model"), "vocab").contains("</s>") ? "Phi3" : "Phi";
   }
 
   void add_rope(Json& own) const {

@@ -59,8 +59,11 @@ SavedModel open_pretrained(const std::string& location, const std::vector<std::s
   }
   if (config.lora.init_from.empty()) config.lora = {};
   if (!is_config && member(member(json, "train"), "sequence_length").is_null()) {
-    const Index positions = BaseModel(config.model.pretrained).architecture().learned_positions;
-    config.train.sequence_length = positions > 0 ? positions : kBaseModelContext;
+    const Architecture shape = BaseModel(config.model.pretrained).architecture();
+    config.train.sequence_length =
+        shape.learned_positions > 0 ? shape.learned_positions : kBaseModelContext;
+    if (!shape.rope_scaling.long_divisors.empty())
+      config.train.sequence_length = std::min(kBaseModelContext, shape.context);
   }
   return {describe_model(config)};
 }

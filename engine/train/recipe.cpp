@@ -24,6 +24,14 @@ double epochs_for(Index sequences) {
   return sequences <= 5000 ? 2 : 1;
 }
 
+// Steps of a fixed size in W add up like a random walk, so the rate falls with the root of their
+// count.
+double rate_for(Index steps) {
+  constexpr double kRate = 0.1, kSteps = 100;
+  const double rate = kRate * std::sqrt(kSteps / std::max(static_cast<double>(steps), kSteps));
+  return std::stod(fmt::format("{:.2g}", rate));
+}
+
 class Chooser {
  public:
   Chooser(Json wishes, const Device& device, Index ranks)
@@ -38,6 +46,7 @@ class Chooser {
     if (spec_.base && spec_.adapters.rank == 0) suggest("lora.rank", kRank);  // over a dense run
     read_data();
     choose_length();
+    choose_optimizer();
     fit_memory();
     choose_schedule();
     return {prepare_job(spec_, corpus_), corpus_};
@@ -94,6 +103,13 @@ class Chooser {
             std::min(round_up(longest, kLengthUnit), config.train.sequence_length));
   }
 
+  // Whoever names an optimizer gets it as `train` would.
+  void choose_optimizer() {
+    if (is_wished("optimizer.name") || spec_.adapters.rank == 0 || !spec_.config.has_base()) return;
+    suggest("optimizer.nesterov", true);
+    suggest("optimizer.curvature", true);
+  }
+
   Index bytes() const {
     ModelSpec sized = spec_;
     if (corpus_.dataset.has_examples()) sized.data_shape = corpus_.dataset.shape();
@@ -136,6 +152,8 @@ class Chooser {
     if (!is_wished("train.steps")) suggest("train.epochs", epochs_for(sequences));
     const Job job = prepare_job(spec_, corpus_);
     const TrainConfig& train = job.config.train;
+    if (job.config.optimizer.curvature && spec_.config.has_base())
+      suggest("optimizer.lr", rate_for(train.steps));
     const Index held_out = job.data->validation.rows();
     const Index validations =
         held_out == 0 ? 0

@@ -83,6 +83,13 @@ void map_rows(const Map& op, Index begin, Index end) {
       });
       continue;
     }
+    if (op.function == Function::bounded_square && has_plain_rows(op.out) && has_plain_rows(op.x)) {
+      const float bound = op.parameter.of(matrix);
+#pragma omp simd
+      for (Index i = 0; i < op.out.cols; ++i)
+        out[i] = evaluate(Function::bounded_square, x[i], 0, bound);
+      continue;
+    }
     for (Index i = 0; i < op.out.cols; ++i) {
       out[i * op.out.col_stride] =
           evaluate(op.function, x[i * op.x.col_stride], y != nullptr ? y[i * op.y.col_stride] : 0,

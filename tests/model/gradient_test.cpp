@@ -92,6 +92,42 @@ TEST(Packing, GivesTheGradientsOfOneExampleAtATime) {
   }
 }
 
+// The mask is fixed by the seed, so the loss is a smooth function of the weights.
+TEST(Dropout, ItsGradientsAgreeWithFiniteDifferences) {
+  const auto cpu = make_cpu_device(1);
+  const PassLimits limits{12, 12, 2, true};
+  const Placed<Transformer> model(*cpu, like_qwen(), Adapters{.rank = 2, .dropout = 0.4F},
+                                  Workload{.pass = limits, .positions = 6});
+  Random random(5);
+  randomize(*cpu, *model, random);
+  const RandomBatch batch(random, 2, 6, 11, true);
+  add_gradients(*cpu, *model, batch.views, limits);
+  const std::vector<float> gradient = cpu->read(model->parameters().gradients(0));
+  const double square = std::inner_product(gradient.begin(), gradient.end(), gradient.begin(), 0.0);
+  const auto moved_by = [&](double change) {
+    std::vector<float> step = gradient;
+    const Tensor values = model->parameters().values();
+    cpu->combine(values, 1, values, static_cast<float>(change / square),
+                 host_view(step, 1, values.cols));
+    return add_gradients(*cpu, *model, batch.views, limits);
+  };
+  const double ahead = moved_by(0.01);
+  EXPECT_NEAR(ahead - moved_by(-0.02), 0.02, 1e-4);
+}
+
+TEST(Dropout, DropsItsShareAndKeepsTheMean) {
+  constexpr Index kSide = 200;
+  std::vector<float> values(kSide * kSide, 1);
+  std::vector<std::int32_t> noise(kSide);
+  std::iota(noise.begin(), noise.end(), 0);
+  const Tensor x = host_view(values, kSide, kSide);
+  make_cpu_device(1)->run(Dropout{
+      x, x, Tensor::dense(reinterpret_cast<std::uintptr_t>(noise.data()), 1, kSide, 1, DType::i32),
+      7, 0.25F});
+  EXPECT_NEAR(static_cast<double>(std::ranges::count(values, 0)), 0.25 * kSide * kSide, 400);
+  EXPECT_NEAR(std::accumulate(values.begin(), values.end(), 0.0), kSide * kSide, 500);
+}
+
 TEST(Packing, ASharedBeginningAndWhatFollowsTheLastTargetCostNothing) {
   const std::vector<std::int32_t> first = {1, 2, 3, 4, 5, 6};
   const std::vector<std::int32_t> second = {1, 2, 3, 7, 8, 6};

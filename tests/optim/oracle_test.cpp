@@ -113,7 +113,6 @@ TEST(Optimizers, FollowTheOracleWithTheirOptions) {
       settings.damping = damping;
     });
   }
-  check("lora_muon", [](auto& settings) { settings.shape_factor = false; });
   check("lora_muon", [](auto& settings) { settings.decay_rule = DecayRule::factorwise; });
   check("spectron", [](auto& settings) { settings.decay_rule = DecayRule::split; });
   check("lora_rite", [](auto& settings) { settings.rite_beta2 = 0.9; });

@@ -39,8 +39,21 @@ TEST_P(Propositions, LoraMuonAndRiteIgnoreTheGauge) {
   }
 }
 
+TEST_P(Propositions, CurvatureKeepsLoraMuonFreeOfTheGaugeAndFinite) {
+  OptimizerSettings settings = settings_for("lora_muon", 0.1);
+  settings.curvature = settings.nesterov = true;
+  const Matrix r = 3 * conditioned_matrix(random_, rank_, rank_, 3);
+  EXPECT_LT(gap({{settings}, a_, b_}, {{settings}, a_ * r, b_ * svd_power(r, -1)}), 2e-3);
+  settings.damping = GetParam() % 2 * 0.5;
+  for (const double scale : {0.0, 1e-12, 1.0, 1e19}) {
+    PairBench bench({settings}, 0 * a_, b_);
+    for (int step = 0; step < 4; ++step) bench.step(scale * gradient());
+    EXPECT_TRUE(bench.w().allFinite()) << scale;
+  }
+}
+
 TEST_P(Propositions, SpectronAndTheBaselinesDependOnTheGauge) {
-  for (const char* name : {"spectron", "muon", "adamw"}) {
+  for (const char* name : {"spectron", "polora", "muon", "adamw"}) {
     EXPECT_GT(gauge_gap(name, scalar_gauge_), 0.3) << name;
   }
 }
@@ -122,6 +135,7 @@ TEST_P(Propositions, AllocatedStateMatchesThePapersTable) {
       {"lora_muon", factors},
       {"lora_rite_simple", factors},
       {"muon", factors},
+      {"polora", factors + outputs_ + inputs_},
       {"adamw", 2 * factors},
       {"spectron", factors + 2 * rank_},  // the warm-start vectors
       {"lora_rite", 2 * factors + 2 * rank_ * rank_ + 2}};

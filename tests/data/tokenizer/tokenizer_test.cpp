@@ -20,7 +20,8 @@ using Tokenizers = Workspace;
 TEST_F(Tokenizers, GiveHuggingFacesIdsUnderEachSplittingRule) {
   const Json expected = read_json(tokenizer_fixture("expected"));
   put("text.txt", expected["text"]);
-  for (const char* rule : {"gpt2", "llama3", "qwen", "smollm"}) {
+  for (const char* rule :
+       {"gpt2", "llama3", "qwen", "smollm", "llama2", "mistral", "gemma", "phi3"}) {
     EXPECT_EQ(succeed(fmt::format("loramuon tokenize --tokenizer '{}' text.txt",
                                   tokenizer_fixture(rule).string()))["ids"],
               expected[rule])
@@ -35,25 +36,69 @@ TEST_F(Tokenizers, ReadingInPiecesChangesNoIdAndDecodingRestoresTheText) {
   std::string text;
   while (text.size() < 300'000) text += pieces[random.below(std::ssize(pieces))];
   text += std::string(20'000, ' ') + std::string(20'000, 'a');
-  for (const char* rule : {"gpt2", "llama3"}) {
+  for (const char* rule : {"gpt2", "llama3", "llama2", "mistral", "gemma"}) {
     const auto tokenizer = TokenizerSpec::of_bpe(tokenizer_fixture(rule)).make();
     EXPECT_EQ(tokenizer->safe_cut("漢字。漢"), 6U);
     TokenList whole;
     tokenizer->encode(text, whole);
     std::string restored;
     for (const Token id : whole) restored += tokenizer->decode(id);
-    EXPECT_TRUE(restored == text) << rule;
+    std::string given = text;
+    for (std::string* spaced : {&restored, &given}) {
+      if (tokenizer->adds_space) std::erase(*spaced, ' ');
+    }
+    EXPECT_TRUE(restored == given) << rule;
     whole.insert(whole.begin(), tokenizer->prefix.begin(), tokenizer->prefix.end());
     EXPECT_TRUE(all_ids(tokenize_files(Corpus({put("text.txt", text)}), {}, *tokenizer)) == whole)
         << rule;
   }
 }
 
+TEST_F(Tokenizers, EachWayToSplitGivesHuggingFacesIds) {
+  const Json expected = read_json(tokenizer_fixture("expected"));
+  Json file = read_json(tokenizer_fixture("gpt2"));
+  ASSERT_GT(expected["splits"].size(), 10);
+  for (const Json& split : expected["splits"]) {
+    file["pre_tokenizer"] = split["step"];
+    EXPECT_EQ(
+        Json(make_bpe_tokenizer(to_text(file), "")->ids_of(expected["text"].get<std::string>())),
+        split["ids"])
+        << split["step"];
+  }
+}
+
+TEST_F(Tokenizers, TheOlderFilesGiveTheSameIds) {
+  const Json expected = read_json(tokenizer_fixture("expected"));
+  put("text.txt", expected["text"]);
+  for (const auto& [rule, kind] :
+       {std::pair("gpt2", "GPT2Tokenizer"), {"qwen", "Qwen2Tokenizer"}}) {
+    const Json model = read_json(tokenizer_fixture(rule))["model"];
+    std::string merges = "#version: 0.2\r\n";
+    for (const Json& merge : model["merges"])
+      merges += fmt::format("{} {}\r\n", merge[0].get<std::string>(), merge[1].get<std::string>());
+    put("old/merges.txt", merges);
+    put("old/vocab.json", to_text(model["vocab"]));
+    put("old/tokenizer_config.json",
+        to_text({{"tokenizer_class", kind}, {"bos_token", "<|begin_of_text|>"}}));
+    EXPECT_EQ(succeed("XDG_CACHE_HOME=$PWD loramuon tokenize --tokenizer old text.txt")["ids"],
+              expected[rule]);
+  }
+}
+
+TEST_F(Tokenizers, AnAddedSpaceMovesNoTarget) {
+  const auto tokenizer = TokenizerSpec::of_bpe(tokenizer_fixture("llama2")).make();
+  const Example example = tokenize_marked({"the<|endoftext|>tea is it", {{20, 22}}}, *tokenizer);
+  std::string targets;
+  for (std::size_t i = 0; i < example.ids.size(); ++i)
+    targets += example.targets[i] != 0 ? tokenizer->decode(example.ids[i]) : "";
+  EXPECT_TRUE(targets == "is" || targets == " is") << targets;
+}
+
 TEST_F(Tokenizers, OtherKindsAreRefusedByName) {
   for (const auto& [key, value] :
        std::map<std::string, Json>{{"/model/type", "Unigram"},
                                    {"/normalizer/type", "NFKC"},
-                                   {"/pre_tokenizer/type", "Metaspace"}}) {
+                                   {"/pre_tokenizer/type", "Whitespace"}}) {
     Json file = read_json(tokenizer_fixture("qwen"));
     file[Json::json_pointer(key)] = value;
     EXPECT_TRUE(contains(

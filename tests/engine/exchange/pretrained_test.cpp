@@ -71,11 +71,15 @@ TEST_P(Families, DenseFinetuningLearnsAndExports) {
   EXPECT_LT(succeed(train("run", "--set lora.rank=0"))["val_loss"],
             succeed("loramuon eval tiny.json")["val_loss"]);
   succeed("loramuon export run --format merged --out merged");
-  EXPECT_EQ(logits("merged"), logits("run"));
+  // Gemma stores its gains less one, which rounds.
+  EXPECT_LE(largest_difference(logits("merged"), logits("run")),
+            GetParam() == std::string("gemma3_text") ? 1e-4 : 0);
   expect_refusal("loramuon export run --format peft --out adapter", {"--format merged"});
 }
 
-INSTANTIATE_TEST_SUITE_P(Tiny, Families, testing::Values("gpt2", "llama", "qwen2", "qwen3"),
+INSTANTIATE_TEST_SUITE_P(Tiny, Families,
+                         testing::Values("gpt2", "llama", "qwen2", "qwen3", "mistral",
+                                         "gemma3_text", "phi3", "smollm3"),
                          [](const auto& instance) { return instance.param; });
 
 TEST_F(Finetuning, TargetsMeanWhatTheyDoInPeft) {
@@ -88,6 +92,26 @@ TEST_F(Finetuning, TargetsMeanWhatTheyDoInPeft) {
   EXPECT_EQ(parameters("all-linear"), parameters("null"));
   expect_refusal(train("run", "--set lora.targets=q_proj"), {"lora.targets", "attn.c_attn"});
   expect_refusal(train("run", "--set train.sequence_length=257"), {"256 positions"});
+}
+
+TEST_F(Finetuning, AnAdapterOnATiedHeadTrainsUnderDropoutResumesAndExports) {
+  use_base("qwen3");
+  const std::string options = R"(--resume --set lora.targets='["lm_head", "v_proj"]' )";
+  const std::string dropout = "--set lora.dropout=0.3 ";
+  const Json summary = succeed(train("run", options + dropout));
+  succeed(train("parts", options + dropout + "--stop-after 3"));
+  succeed(train("parts", options + dropout));
+  EXPECT_EQ(weights("parts/model.safetensors"), weights("run/model.safetensors"));
+  EXPECT_EQ(succeed(train("plain", options))["initial_val_loss"], summary["initial_val_loss"]);
+  EXPECT_GT(largest_difference(losses("plain"), losses("run")), 1e-4);
+
+  succeed("loramuon export run --format merged --out merged");
+  EXPECT_EQ(read_json(at("merged/config.json"))["tie_word_embeddings"], false);
+  EXPECT_LT(largest_difference(logits("merged"), logits("run")), 1e-4);
+  succeed("loramuon export run --format peft --out adapter");
+  EXPECT_EQ(read_json(at("adapter/adapter_config.json"))["lora_dropout"], 0.3);
+  EXPECT_EQ(logits("adapter"), logits("run"));
+  expect_refusal("loramuon export run --format gguf-lora --out a.gguf", {"tied lm_head"});
 }
 
 TEST_F(Finetuning, ExamplesDoNotSeeEachOther) {
@@ -125,13 +149,7 @@ TEST_F(Finetuning, WhatIsUnsupportedIsRefusedByName) {
     expect_refusal(train("run", options), words);
     put(file, original);
   };
-  refuses("base/config.json", {{"model_type", "mistral"}}, {"mistral"});
-  refuses("base/config.json",
-          {{"use_sliding_window", true},
-           {"sliding_window", 4},
-           {"max_window_layers", 1},
-           {"layer_types", nullptr}},
-          {"use_sliding_window"});
+  refuses("base/config.json", {{"model_type", "mixtral"}}, {"mixtral"});
   refuses("base/config.json", {{"layer_types", {"full_attention", "sliding_attention"}}},
           {"layer_types"});
   refuses("base/config.json", {{"rope_interleaved", true}}, {"rope_interleaved"});
@@ -141,7 +159,7 @@ TEST_F(Finetuning, WhatIsUnsupportedIsRefusedByName) {
   }
   refuses("base/adapter/adapter_config.json", {{"target_parameters", {"w"}}}, {"target_parameters"},
           "--set lora.init_from=base/adapter");
-  refuses("base/config.json", {{"rope_scaling", {{"type", "yarn"}}}}, {"yarn"});
+  refuses("base/config.json", {{"rope_scaling", {{"type", "dynamic"}}}}, {"dynamic"});
   refuses("base/config.json", {{"hidden_act", "relu"}}, {"hidden_act"});
   refuses("base/config.json", {{"intermediate_size", 21}}, {"gate_proj", "shape"});
   refuses("base/adapter/adapter_config.json", {{"use_dora", true}}, {"use_dora"},

@@ -1,4 +1,5 @@
-// tests/fixtures/format1 holds what the release with format version 1 wrote. It must never change.
+// tests/fixtures/formatN holds what the first release with that version wrote. It must never
+// change.
 #include "tests/support/workspace.h"
 
 namespace loramuon {
@@ -9,6 +10,8 @@ class ReleasedFormats : public Workspace {
   void SetUp() override {
     Workspace::SetUp();
     std::filesystem::copy(source_path("tests/fixtures/format1"), at("old"),
+                          std::filesystem::copy_options::recursive);
+    std::filesystem::copy(source_path("tests/fixtures/format2"), at("old"),
                           std::filesystem::copy_options::recursive);
     create_directory_symlink(source_path("tests/fixtures/models"), at("old/models"));
     // Stored paths are absolute, and the fixtures spell their folder as /FIXTURE.
@@ -75,6 +78,16 @@ TEST_F(ReleasedFormats, DenseGpt2ResumesWithTheRuleThatItBeganWith) {
   succeed("loramuon train old/dense_gpt2.json --out old/dense_gpt2_stopped --resume");
   put("unbroken/metrics.jsonl", contents("old/dense_gpt2_unbroken.jsonl"));
   EXPECT_LT(largest_difference(losses("old/dense_gpt2_stopped"), losses("unbroken")), 1e-4);
+}
+
+TEST_F(ReleasedFormats, AStoppedChatFinetuneResumesAndAnswers) {
+  EXPECT_NEAR(succeed("loramuon eval old/talk_stopped")["val_loss"],
+              read_json(at("old/talk_stopped/summary.json"))["val_loss"], 1e-5);
+  succeed("loramuon finetune old/models/qwen3 old/talk.json --out old/talk_stopped --resume");
+  put("unbroken/metrics.jsonl", contents("old/talk_unbroken.jsonl"));
+  EXPECT_LT(largest_difference(losses("old/talk_stopped"), losses("unbroken")), 1e-4);
+  EXPECT_EQ(succeed("loramuon chat old/talk_stopped --prompt hi --tokens 0")["prompt_ids"],
+            read_json(at("old/talk_prompt.json"))["prompt_ids"]);
 }
 
 TEST_F(ReleasedFormats, ASearchIsRecognizedAsFinished) {
