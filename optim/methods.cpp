@@ -104,6 +104,11 @@ OptimizerSettings with_defaults(OptimizerSettings settings, bool has_adapters, b
   return settings;
 }
 
+double rate_factor(Index steps, Index other_steps) {
+  constexpr double kExponent = 0.25;
+  return std::pow(static_cast<double>(steps) / static_cast<double>(other_steps), kExponent);
+}
+
 double radius_per_rate(const OptimizerSettings& settings, Index outputs, Index inputs,
                        double adapter_scale) {
   if (!settings.shape_factor) return 1 / adapter_scale;

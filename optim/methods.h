@@ -37,6 +37,10 @@ const Method& method_for(Role role, const OptimizerSettings& settings);
 // Sets every optional value that has a default.
 OptimizerSettings with_defaults(OptimizerSettings settings, bool has_adapters, bool pretrained);
 
+// The best rate of a fine-tune falls as it grows longer: the factor from a run of `steps` to one of
+// `other_steps`. docs/finetuning.md has the measurements.
+double rate_factor(Index steps, Index other_steps);
+
 // The step radius in A B^T over the learning rate.
 double radius_per_rate(const OptimizerSettings& settings, Index outputs, Index inputs,
                        double adapter_scale);

@@ -20,16 +20,17 @@ TEXT_JOBS = {
 }
 # About 200 tokens of SmolLM2.
 LONG_INSTRUCTION = (
-    "You write the listings of a city guide to restaurants, pubs and coffee shops. Each request is a "
-    "list of facts, in which a name is followed by its value in square brackets. Turn the facts into "
-    "one or two fluent sentences of British English that a visitor could read on a phone. Mention "
-    "every fact exactly once, and add nothing that the list does not say: no opening hours, no "
-    "dishes, and no opinion of your own. Begin with the name of the place wherever that reads well. "
-    "Give prices and customer ratings in the words of the list, and do not convert them. If a place "
-    "is not suitable for families, say so politely. A landmark is only near the place, so never "
-    "suggest that the two are the same business. Keep names spelled as they are given, with their "
-    "capital letters. Use no lists, headings or quotation marks, and do not repeat these "
-    "instructions. Reply with the finished listing alone, on one line, and end it with a full stop."
+    "You write the listings of a city guide to restaurants, pubs and coffee shops. Each request"
+    " is a list of facts, in which a name is followed by its value in square brackets. Turn the"
+    " facts into one or two fluent sentences of British English that a visitor could read on a "
+    "phone. Mention every fact exactly once, and add nothing that the list does not say: no "
+    "opening hours, no dishes, and no opinion of your own. Begin with the name of the place "
+    "wherever that reads well. Give prices and customer ratings in the words of the list, and "
+    "do not convert them. If a place is not suitable for families, say so politely. A landmark "
+    "is only near the place, so never suggest that the two are the same business. Keep names "
+    "spelled as they are given, with their capital letters. Use no lists, headings or quotation"
+    " marks, and do not repeat these instructions. Reply with the finished listing alone, on "
+    "one line, and end it with a full stop."
 )
 # name: file, settings
 EXAMPLE_JOBS: dict[str, tuple[str, dict[str, object]]] = {
@@ -170,9 +171,7 @@ def main() -> int:
     jobs = arguments.jobs or [*TEXT_JOBS, *(EXAMPLE_JOBS if arguments.data else ())]
     if not arguments.data and not (arguments.corpus and set(jobs) <= set(TEXT_JOBS)):
         parser.error("these jobs need --data")
-    print(
-        "| job | precision | peer | ours, ms | peer, ms | ratio | ours, MB | peer, MB | our loss gap | peer's |"
-    )
+    print("| job | precision | peer | ours, ms | its | ratio | ours, MB | its | our gap | its |")
     print("|---" * 10 + "|")
     agree = True
     for precision in arguments.precisions:

@@ -19,7 +19,8 @@ struct Arguments {
   Index threads = 0;
   bool json = false;
 
-  bool resume = false, dry_run = false, best = false, no_profile = false, no_graph = false;
+  bool resume = false, tune = false, dry_run = false, best = false, no_profile = false,
+       no_graph = false;
   std::optional<Index> stop_after;
   std::vector<std::string> data, validation, reuse;
   std::string encoding, format, dtype, tokenizer, logits, known;

@@ -4,6 +4,7 @@
 #include "engine/cli/plan.h"
 #include "engine/cli/report.h"
 #include "engine/cli/train.h"
+#include "engine/cli/tune.h"
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
 #include "engine/report/report.h"
@@ -93,7 +94,7 @@ ExitStatus run_finetune(const Invocation& call) {
   if (arguments.out.empty() && !arguments.dry_run)
     throw InputError("--out is required: name a folder for the run");
   const auto device = call.open_device();
-  const Recipe recipe = recipe_for(call, *device);
+  Recipe recipe = recipe_for(call, *device);
   const Json plan = describe_plan(recipe.job, *device, call.processes.size());
   if (arguments.dry_run) {
     Json description = describe_data(recipe.corpus, arguments.examples);
@@ -105,9 +106,14 @@ ExitStatus run_finetune(const Invocation& call) {
     print_result(call, arguments.json ? description : plan);
     return kDone;
   }
+  const RunPaths run{arguments.out};
+  if (arguments.tune && !exists(run.manifest())) {
+    const Json rate = tune_rate(call, recipe.job, *device, run.folder / "tune")["lr"];
+    if (rate.is_null()) return kDiverged;
+    recipe.job.config.optimizer.lr = rate.get<double>();
+  }
   announce_choices(recipe, plan);
   const ExitStatus status = train_and_report(call, recipe.job, *device);
-  const RunPaths run{arguments.out};
   if (call.processes.is_leader() && member(read_json(run.summary()), "status") == "completed") {
     std::fflush(stdout);
     store_answers(run, [&]() -> Device& { return *device; });

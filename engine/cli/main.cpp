@@ -122,6 +122,7 @@ class CommandLine {
     finetune.add_option("--system", values_.system, "A system prompt for examples that have none");
     finetune.add_flag("--dry-run", values_.dry_run,
                       "Show the data and the plan, and train nothing");
+    finetune.add_flag("--tune", values_.tune, "First search for the rate, on short runs");
     reads_text(finetune);
 
     CLI::App& chat = command("chat", run_chat, "Talk to a run or a model", "runs/mine", "RUN");

@@ -1,3 +1,5 @@
+#include "engine/cli/tune.h"
+
 #include "data/io/log.h"
 #include "engine/cli/common.h"
 #include "engine/report/report.h"
@@ -7,11 +9,20 @@
 
 namespace loramuon {
 
-ExitStatus run_tune(const Invocation& call) {
+namespace {
+
+// Over a frozen base a lower rank costs the same. A search of format 1 goes on as it began.
+bool has_short_proxy(const Job& target, const Path& folder) {
+  const Json first = read_json_if_present(RunPaths{folder / "cells" / "0000"}.manifest());
+  return target.config.has_base() && target.adapters.rank > 0 &&
+         member(first, "format_version") != 1;
+}
+
+}  // namespace
+
+Json tune_rate(const Invocation& call, const Job& target, Device& device, const Path& folder) {
   const Arguments& arguments = call.arguments;
-  const Job target = prepare_job(load_config(call));
-  const double start = target.config.optimizer.lr.value_or(0);
-  if (start == 0) {
+  if (target.config.optimizer.lr == 0) {
     throw InputError("optimizer.lr is where the search starts, so it must be above 0");
   }
   if (target.data->validation.rows() == 0) {
@@ -19,16 +30,17 @@ ExitStatus run_tune(const Invocation& call) {
         "tune compares validation losses: set data.validation, or data.validation_fraction above "
         "0");
   }
-  const Config proxy = make_proxy(target, {arguments.proxy_rank, arguments.proxy_width,
-                                           arguments.proxy_steps, arguments.proxy_batch});
-  const auto device = call.open_device();
-  CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
+  const Config proxy =
+      make_proxy(target, {arguments.proxy_rank, arguments.proxy_width, arguments.proxy_steps,
+                          arguments.proxy_batch, has_short_proxy(target, folder)});
+  const double start = proxy.optimizer.lr.value_or(0);
+  CellRunner runner({device, call.processes, call.threads(), arguments.jobs});
   const std::vector<Cell> direct = {{"target", {}, target.config}};
   const double direct_flops_each = runner.check(direct);
   const double direct_seconds_each = direct_flops_each * runner.seconds_per_flop(direct);
   runner.check({{"proxy", {}, proxy}});
   catch_stop_signals();
-  runner.open(arguments.out, arguments.resume);
+  runner.open(folder, arguments.resume);
 
   const Stopwatch clock;
   const std::vector<Outcome> tried =
@@ -59,30 +71,41 @@ ExitStatus run_tune(const Invocation& call) {
   double flops = 0;
   for (const Outcome& outcome : tried) flops += outcome.flops;
   const auto runs = static_cast<double>(tried.size());
-  const Json result = {{"lr", group["best_lr"]},
-                       {"bracketed", member(group, "at_edge") == false},
-                       {"runs", tried.size()},
-                       {"proxy",
-                        {{"rank", proxy.lora.rank},
-                         {"steps", proxy.train.steps},
-                         {"batch_size", proxy.train.batch_size}}},
-                       {"flops", flops},
-                       {"seconds", clock.seconds()},
-                       {"direct_flops", runs * direct_flops_each},
-                       {"direct_seconds_estimate", runs * direct_seconds_each}};
+  Json rate = group["best_lr"];
+  if (rate.is_number() && start != target.config.optimizer.lr)
+    rate = tidy_rate(rate.get<double>() * target.config.optimizer.lr.value_or(0) / start);
+  Json result = {{"lr", rate},
+                 {"bracketed", member(group, "at_edge") == false},
+                 {"runs", tried.size()},
+                 {"proxy",
+                  {{"rank", proxy.lora.rank},
+                   {"steps", proxy.train.steps},
+                   {"lr", group["best_lr"]},
+                   {"batch_size", proxy.train.batch_size}}},
+                 {"flops", flops},
+                 {"seconds", clock.seconds()},
+                 {"direct_flops", runs * direct_flops_each},
+                 {"direct_seconds_estimate", runs * direct_seconds_each}};
   summary.update(result);
   if (call.processes.is_leader()) {
-    write_sweep_files(arguments.out, tried, summary);
-    write_report(arguments.out);
+    write_sweep_files(folder, tried, summary);
+    write_report(folder);
   }
   if (group["best_lr"].is_null()) {
     log_message(Severity::error, "the proxy diverged at every rate tried");
-    return kDiverged;
+    return result;
   }
   Config tuned = target.config;
-  tuned.optimizer.lr = group["best_lr"].get<double>();
-  if (call.processes.is_leader()) write_json(Path(arguments.out) / "tuned.json", to_json(tuned));
+  tuned.optimizer.lr = rate.get<double>();
+  if (call.processes.is_leader()) write_json(folder / "tuned.json", to_json(tuned));
   for (const Json& warning : summary["warnings"]) log_warning("{}", warning.get<std::string>());
+  return result;
+}
+
+ExitStatus run_tune(const Invocation& call) {
+  const Job target = prepare_job(load_config(call));
+  const Json result = tune_rate(call, target, *call.open_device(), call.arguments.out);
+  if (result["lr"].is_null()) return kDiverged;
   print_result(call, result);
   return kDone;
 }

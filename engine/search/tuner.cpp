@@ -14,6 +14,7 @@ constexpr Index kMostRates = 24;
 // docs/sweeps.md gives the measurements behind these.
 constexpr Index kProxyRankDivisor = 8;
 constexpr Index kProxyBatchDivisor = 2;
+constexpr Index kProxyStepDivisor = 4, kFewestProxySteps = 16, kFewestHeldOut = 32;
 
 }  // namespace
 
@@ -31,7 +32,7 @@ Config make_proxy(const Job& target, const ProxyChoice& choice) {
   const bool transfers = target_rank > 0 ? !method_named(proxy.optimizer.name).trains_dense
                                          : proxy.optimizer.name == "muon";
   const Index low_rank = std::max<Index>(width / kProxyRankDivisor, 2);
-  const bool keeps_rank = !transfers || !proxy.lora.init_from.empty() ||
+  const bool keeps_rank = !transfers || choice.shortens || !proxy.lora.init_from.empty() ||
                           !proxy.model.init_from.empty() ||
                           (target_rank > 0 && target_rank <= low_rank);
   proxy.lora.rank = choice.rank.value_or(keeps_rank ? target_rank : low_rank);
@@ -41,12 +42,21 @@ Config make_proxy(const Job& target, const ProxyChoice& choice) {
     proxy.optimizer.damping.reset();
   }
   const Index target_steps = budget_of(target).steps;
-  proxy.train.steps = choice.steps.value_or(target_steps);
+  const Index shorter =
+      std::min(target_steps, std::max(target_steps / kProxyStepDivisor, kFewestProxySteps));
+  proxy.train.steps = choice.steps.value_or(choice.shortens ? shorter : target_steps);
+  if (choice.shortens) {
+    const auto held_out = static_cast<double>(target.data->validation.rows());
+    proxy.data.validation_fraction *=
+        std::clamp(kFewestHeldOut / held_out, 1.0 / kProxyStepDivisor, 1.0);
+    proxy.optimizer.lr =
+        proxy.optimizer.lr.value_or(0) * rate_factor(target_steps, proxy.train.steps);
+  }
   proxy.train.epochs.reset();
   proxy.train.compute_match = false;  // matching the compute would save none
   proxy.train.warmup_steps = proxy.train.warmup_steps * proxy.train.steps / target_steps;
-  proxy.train.batch_size =
-      choice.batch_size.value_or(ceil_div(proxy.train.batch_size, kProxyBatchDivisor));
+  proxy.train.batch_size = choice.batch_size.value_or(
+      ceil_div(proxy.train.batch_size, choice.shortens ? 1 : kProxyBatchDivisor));
   proxy.train.eval_every = proxy.train.patience = proxy.train.diagnostics_every = 0;
   return parse_config(to_json(proxy), proxy.pins);
 }

@@ -7,6 +7,7 @@ namespace loramuon {
 // How the proxy differs from the target. What is unset takes its default.
 struct ProxyChoice {
   std::optional<Index> rank, width, steps, batch_size;
+  bool shortens = false;  // takes fewer steps, in place of a lower rank and a smaller batch
 };
 
 Config make_proxy(const Job& target, const ProxyChoice& choice);

@@ -7,6 +7,7 @@
 #include "engine/config/parser.h"
 #include "engine/run/origin.h"
 #include "engine/train/stepper.h"
+#include "optim/methods.h"
 
 namespace loramuon {
 namespace {
@@ -24,12 +25,11 @@ double epochs_for(Index sequences) {
   return sequences <= 5000 ? 2 : 1;
 }
 
-// Steps of a fixed size in W add up like a random walk, so the rate falls with the root of their
-// count.
 double rate_for(Index steps) {
-  constexpr double kRate = 0.1, kSteps = 100;
-  const double rate = kRate * std::sqrt(kSteps / std::max(static_cast<double>(steps), kSteps));
-  return std::stod(fmt::format("{:.2g}", rate));
+  constexpr double kRate = 0.1;
+  constexpr Index kStepsOfThatRate = 100;
+  return std::stod(fmt::format(
+      "{:.2g}", kRate * rate_factor(kStepsOfThatRate, std::max(steps, kStepsOfThatRate))));
 }
 
 class Chooser {

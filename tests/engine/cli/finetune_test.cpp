@@ -88,6 +88,17 @@ TEST_F(OneCommand, ItResumesWithItsOwnChoicesAndItsConfigRepeatsIt) {
       whole["val_loss"], 1e-5);
 }
 
+TEST_F(OneCommand, ItCanFirstSearchForItsRateOnShortRuns) {
+  succeed(finetune("run", "--tune --set train.steps=256 --stop-after 1"));
+  const Json search = read_json(at("run/tune/summary.json"));
+  EXPECT_EQ(search["proxy"]["steps"], 64);
+  EXPECT_EQ(search["proxy"]["rank"], 16);
+  EXPECT_LT(search["lr"], search["proxy"]["lr"]);
+  EXPECT_LT(search["flops"], search["direct_flops"].get<double>() / 3);
+  succeed(finetune("run", "--tune --resume --stop-after 2"));
+  EXPECT_EQ(read_json(at("run/config.json"))["optimizer"]["lr"], search["lr"]);
+}
+
 TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {
   const Json plan = succeed(finetune("run", "--dry-run --examples 1"));
   EXPECT_FALSE(exists(at("run")));
