@@ -31,7 +31,7 @@ struct PassShape {
   Index rows = 0, targets = 0;
   bool picks = false;  // whether targets name their rows
 
-  auto operator<=>(const PassShape&) const = default;
+  auto operator<=>(const PassShape&) const = default;  // NOLINT(modernize-use-nullptr)
 };
 
 // What a pass takes, and the work that is in it before any padding.

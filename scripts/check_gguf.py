@@ -126,7 +126,13 @@ class Checks:
         ids = self.engine("tokenize", "--tokenizer", run, work / "prompt.txt")["ids"]
         self.engine("sample", run, "--prompt", prompt, "--tokens", 0, "--logits", work / "logits")
         ours = load_file(work / "logits")["logits"][-1].log_softmax(0)
-        answer = self.engine("chat", run, "--prompt", QUESTION, "--temperature", 0) if chats else {}
+        answer = self.engine(
+            "chat", run, "--prompt", QUESTION, "--temperature", 0, "--tokens", 200 * chats
+        )
+        turns = [{"role": "user", "content": QUESTION}]
+        has_template = bool(
+            json.loads((run / "run.json").read_text())["tokenizer"]["chat_templates"]
+        )
         for kind, options in (
             ("gguf", ["-m", work / "merged.gguf"]),
             ("gguf-lora", ["-m", work / "base.gguf", "--lora", work / "adapter.gguf"]),
@@ -147,11 +153,14 @@ class Checks:
                 top = post("/completion", request)["completion_probabilities"][0]["top_logprobs"]
                 gap = max(abs(entry["logprob"] - float(ours[entry["id"]])) for entry in top)
                 self.report(f"{name}, {kind}, log-probabilities", gap <= TOLERANCE, f"{gap:.1g}")
+                if has_template and kind == "gguf":
+                    text = post("/apply-template", {"messages": turns})["prompt"]
+                    rendered = post("/tokenize", {"content": text, "add_special": True})["tokens"]
+                    self.report(
+                        f"{name}, {kind}, template", rendered == answer["prompt_ids"], repr(text)
+                    )
                 if chats:
-                    request = {
-                        "messages": [{"role": "user", "content": QUESTION}],
-                        "temperature": 0,
-                    }
+                    request = {"messages": turns, "temperature": 0}
                     theirs = post("/v1/chat/completions", request)["choices"][0]
                     same = (
                         theirs["message"]["content"] == answer["text"]

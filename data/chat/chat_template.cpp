@@ -94,7 +94,7 @@ std::string chatml_template(const Tokenizer& tokenizer) {
 std::string plain_template(const Tokenizer& tokenizer, const std::string& separator) {
   return printed_prefix(tokenizer) +
          fmt::format(R"({{% set answered = messages[-1]['role'] == 'assistant' %}}
-{{% set prompt = messages[-2 if answered else -1]['content'] %}}
+{{% set prompt = (messages[-2] if answered else messages[-1])['content'] %}}
 {{% if messages[0]['role'] == 'system' %}}{{{{ messages[0]['content'] + '\n\n' }}}}{{% endif %}}
 {{{{- prompt + ({} if prompt[-1:] | trim else '') -}}}}
 {{% if answered %}}{{{{ messages[-1]['content'] + {} }}}}{{% endif %}})",

@@ -3,7 +3,7 @@
 
 #include <optional>
 
-#include "data/chat/conversation.h"
+#include "data/corpus/content.h"
 
 namespace loramuon {
 
@@ -14,17 +14,6 @@ struct FieldNames {
 
   bool empty() const { return prompt.empty() && text.empty() && messages.empty(); }
   bool operator==(const FieldNames&) const = default;
-};
-
-// What a record says, whatever its form.
-struct Content {
-  enum class Kind : std::uint8_t { text, pair, conversation, unanswered };
-  Kind kind = Kind::unanswered;
-  const char* form = "";
-  std::string system, prompt, answer;  // a text is its answer
-  bool joined_as_is = false;           // else a newline parts a pair that has no template
-  Conversation conversation;
-  bool had_number = false;
 };
 
 // Reads the records of one file. Throws ValueError for fields that fit no form, or two.

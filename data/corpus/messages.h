@@ -1,6 +1,6 @@
 #pragma once
 
-#include "data/corpus/forms.h"
+#include "data/corpus/content.h"
 
 namespace loramuon {
 

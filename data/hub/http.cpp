@@ -145,11 +145,10 @@ double seconds_asked(const HttpResponse& response) {
 HttpResponse http_request(HttpRequest request, const BodySink& sink) {
   Index farthest = request.first_byte;
   for (int failures = 0;;) {
-    const HttpResponse response =
-        follow_redirects(request, [&](Index offset, std::string_view bytes) {
-          if (sink) sink(offset, bytes);
-          request.first_byte = offset + std::ssize(bytes);
-        });
+    HttpResponse response = follow_redirects(request, [&](Index offset, std::string_view bytes) {
+      if (sink) sink(offset, bytes);
+      request.first_byte = offset + std::ssize(bytes);
+    });
     if (request.first_byte > farthest) failures = 0;
     farthest = std::max(farthest, request.first_byte);
     const double wait = std::max(kFirstWait * (1 << failures), seconds_asked(response));

@@ -31,7 +31,7 @@ std::string explain_divergence(const Arguments& arguments, const Job& job, Index
   const std::string retry = fmt::format(
       "{} --set optimizer.lr={:.3g}",
       same_command(arguments, (run.folder / "").parent_path().string() + "-slower"), rate / 4);
-  const std::string anew = fmt::format("{}. Lower optimizer.lr, in a new run:\n  {}", what, retry);
+  std::string anew = fmt::format("{}. Lower optimizer.lr, in a new run:\n  {}", what, retry);
   if (!exists(run.checkpoint())) return anew;
   return fmt::format("{}\nor go on from the last good checkpoint, which is kept:\n  {} --set {}",
                      anew, retry, shell_word("model.init_from=" + arguments.out));

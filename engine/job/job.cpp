@@ -15,7 +15,10 @@ bool read_the_same(const Config& a, const Config& b) {
 
 void fit_to_data(Job& job) {
   job.data_shape = job.data->train.shape();
-  job.data_shape.longest = std::max(job.data_shape.longest, job.data->validation.shape().longest);
+  if (const Dataset& validation = job.data->validation; validation.rows() > 0) {
+    job.data_shape.longest = std::max(job.data_shape.longest, validation.shape().longest);
+    job.data_shape.has_examples = job.data_shape.has_examples || validation.has_examples();
+  }
   TrainConfig& train = job.config.train;
   if (!train.epochs) return;
   const double sequences = *train.epochs * static_cast<double>(job.data->train.rows());

@@ -40,6 +40,7 @@ std::optional<SafetensorsFile> newest_whole_checkpoint(const RunPaths& run) {
 void save_checkpoint(const RunPaths& run, Device& device, const std::vector<StoredTensor>& contents,
                      const RunPosition& position) {
   std::vector<TensorToWrite> tensors;
+  tensors.reserve(contents.size());
   for (const StoredTensor& stored : contents) {
     tensors.push_back({stored.name, stored.shape, [&] { return device.read(stored.tensor); }});
   }

@@ -10,7 +10,7 @@ constexpr const char* kRateKey = "optimizer.lr";
 constexpr const char* kSeedKey = "seed";
 
 // One run of a sweep.
-struct Cell {
+struct Cell {  // NOLINT(bugprone-exception-escape): moving its JSON cannot throw
   std::string variant;
   Json settings;  // dotted key -> value, for the grid's keys
   Config config;

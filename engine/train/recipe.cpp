@@ -112,6 +112,7 @@ class Chooser {
 
   Index bytes() const {
     ModelSpec sized = spec_;
+    sized.config.train.warmup_steps = 0;  // the steps are not counted yet
     if (corpus_.dataset.has_examples()) sized.data_shape = corpus_.dataset.shape();
     sized.data_shape.longest = spec_.config.train.sequence_length;
     return Stepper::footprint(sized, device_, ranks_).bytes;

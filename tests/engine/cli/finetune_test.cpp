@@ -89,7 +89,8 @@ TEST_F(OneCommand, ItResumesWithItsOwnChoicesAndItsConfigRepeatsIt) {
 }
 
 TEST_F(OneCommand, ItCanFirstSearchForItsRateOnShortRuns) {
-  succeed(finetune("run", "--tune --set train.steps=256 --stop-after 1"));
+  succeed(
+      finetune("run", "--tune --set train.warmup_steps=130 --set train.steps=256 --stop-after 1"));
   const Json search = read_json(at("run/tune/summary.json"));
   EXPECT_EQ(search["proxy"]["steps"], 64);
   EXPECT_EQ(search["proxy"]["rank"], 16);
@@ -97,6 +98,18 @@ TEST_F(OneCommand, ItCanFirstSearchForItsRateOnShortRuns) {
   EXPECT_LT(search["flops"], search["direct_flops"].get<double>() / 3);
   succeed(finetune("run", "--tune --resume --stop-after 2"));
   EXPECT_EQ(read_json(at("run/config.json"))["optimizer"]["lr"], search["lr"]);
+}
+
+TEST_F(OneCommand, TextMayBeValidatedOnExamplesAndTheOtherWayRound) {
+  for (const auto& [trained, validated] :
+       {std::pair("corpus.txt", "mine.csv"), {"mine.csv", "corpus.txt"}}) {
+    const Json summary = succeed(
+        train(std::string("on-") + trained,
+              fmt::format("--set data.train={} --set data.validation={}", trained, validated)));
+    EXPECT_NEAR(summary["initial_val_loss"],
+                succeed(std::string("loramuon eval tiny.json --data ") + validated)["val_loss"],
+                1e-5);
+  }
 }
 
 TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {

@@ -291,7 +291,7 @@ TEST_F(Finetuning, EveryEndTokenStopsGenerationAndIsExported) {
   remove(at("base/generation_config.json"));
   succeed("loramuon export run --format merged --out merged");
   for (const std::string model : {"run", "merged"})
-    EXPECT_EQ(succeed("loramuon sample " + model + sample)["ids"].size(), 1U);
+    EXPECT_EQ(succeed(fmt::format("loramuon sample {}{}", model, sample))["ids"].size(), 1U);
   EXPECT_EQ(read_json(at("merged/generation_config.json"))["eos_token_id"], Json({0, 5, ids[0]}));
 }
 
