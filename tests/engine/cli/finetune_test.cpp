@@ -90,10 +90,10 @@ TEST_F(OneCommand, ItResumesWithItsOwnChoicesAndItsConfigRepeatsIt) {
 
 TEST_F(OneCommand, ItCanFirstSearchForItsRateOnShortRuns) {
   succeed(
-      finetune("run", "--tune --set train.warmup_steps=130 --set train.steps=256 --stop-after 1"));
+      finetune("run", "--tune --rank 2 --set train.batch_size=1 --set train.warmup_steps=130 --set train.steps=256 --stop-after 1"));
   const Json search = read_json(at("run/tune/summary.json"));
   EXPECT_EQ(search["proxy"]["steps"], 64);
-  EXPECT_EQ(search["proxy"]["rank"], 16);
+  EXPECT_EQ(search["proxy"]["rank"], 2);
   EXPECT_LT(search["lr"], search["proxy"]["lr"]);
   EXPECT_LT(search["flops"], search["direct_flops"].get<double>() / 3);
   succeed(finetune("run", "--tune --resume --stop-after 2"));

@@ -168,6 +168,7 @@ TEST_F(Faults, AfterAKillTheClocksCheckpointIsTheNewestWeights) {
   const pid_t process = start(train("run", options));
   for (Index steps = 3; !exists(at("run/checkpoint.previous.safetensors")); ++steps)
     wait_for_steps("run", steps);
+  wait_for_steps("run", std::ssize(losses("run")) + 1);  // so that checkpoint is whole
   kill(process, SIGKILL);
   finish(process);
   const Finished measured = run("loramuon eval run");
