@@ -25,11 +25,15 @@ double epochs_for(Index sequences) {
   return sequences <= 5000 ? 2 : 1;
 }
 
-double rate_for(Index steps) {
-  constexpr double kRate = 0.1;
+// The lowest ranks move W in few directions, and need longer steps.
+double rate_for(Index steps, Index rank) {
+  constexpr double kRate = 0.1, kLowestRankAtThatRate = 8, kRankExponent = 0.75;
   constexpr Index kStepsOfThatRate = 100;
+  const double for_rank =
+      std::pow(std::max(kLowestRankAtThatRate / static_cast<double>(rank), 1.0), kRankExponent);
   return std::stod(fmt::format(
-      "{:.2g}", kRate * rate_factor(kStepsOfThatRate, std::max(steps, kStepsOfThatRate))));
+      "{:.2g}",
+      kRate * for_rank * rate_factor(kStepsOfThatRate, std::max(steps, kStepsOfThatRate))));
 }
 
 class Chooser {
@@ -154,7 +158,7 @@ class Chooser {
     const Job job = prepare_job(spec_, corpus_);
     const TrainConfig& train = job.config.train;
     if (job.config.optimizer.curvature && spec_.config.has_base())
-      suggest("optimizer.lr", rate_for(train.steps));
+      suggest("optimizer.lr", rate_for(train.steps, job.adapters.rank));
     const Index held_out = job.data->validation.rows();
     const Index validations =
         held_out == 0 ? 0

@@ -89,8 +89,9 @@ TEST_F(OneCommand, ItResumesWithItsOwnChoicesAndItsConfigRepeatsIt) {
 }
 
 TEST_F(OneCommand, ItCanFirstSearchForItsRateOnShortRuns) {
-  succeed(
-      finetune("run", "--tune --rank 2 --set train.batch_size=1 --set train.warmup_steps=130 --set train.steps=256 --stop-after 1"));
+  succeed(finetune("run",
+                   "--tune --rank 2 --set train.batch_size=1 --set train.warmup_steps=130 --set "
+                   "train.steps=256 --stop-after 1"));
   const Json search = read_json(at("run/tune/summary.json"));
   EXPECT_EQ(search["proxy"]["steps"], 64);
   EXPECT_EQ(search["proxy"]["rank"], 2);
@@ -110,6 +111,17 @@ TEST_F(OneCommand, TextMayBeValidatedOnExamplesAndTheOtherWayRound) {
                 succeed(std::string("loramuon eval tiny.json --data ") + validated)["val_loss"],
                 1e-5);
   }
+}
+
+TEST_F(OneCommand, TheRateFollowsTheRankAndTheLength) {
+  const auto rate = [&](const char* options) {
+    return succeed(
+        finetune("run", std::string("--dry-run ") + options))["config"]["optimizer"]["lr"];
+  };
+  EXPECT_EQ(rate("--rank 64"), 0.1);
+  EXPECT_EQ(rate("--rank 2"), 0.28);
+  EXPECT_EQ(rate("--set train.steps=1600"), 0.05);
+  EXPECT_EQ(rate("--set optimizer.name=adamw"), 0.004);
 }
 
 TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {
