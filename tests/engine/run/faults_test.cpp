@@ -165,6 +165,7 @@ TEST_F(Faults, AfterAKillTheClocksCheckpointIsTheNewestWeights) {
   const std::string options =
       "--threads 1 --resume --set train.steps=1e8 --set train.checkpoint_seconds=0.02 ";
   succeed(train("run", options + "--stop-after 2"));
+  remove(at("run/checkpoint.previous.safetensors"));  // a slow first step leaves one
   const pid_t process = start(train("run", options));
   for (Index steps = 3; !exists(at("run/checkpoint.previous.safetensors")); ++steps)
     wait_for_steps("run", steps);
