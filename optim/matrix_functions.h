@@ -32,7 +32,7 @@ class InverseRoot {
 };
 
 // The largest eigenvalue of a positive semidefinite matrix, with no state: the mean of
-// all under weights that squaring has raised to the power 1024. Zero gives zero.
+// all under weights that squaring has raised to the power 512. Zero gives zero.
 class LargestEigenvalue {
  public:
   LargestEigenvalue(Arena& scratch, Index count, Index size);
