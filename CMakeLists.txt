@@ -28,6 +28,7 @@ if(LORAMUON_MPI)
 endif()
 include(cmake/CompilerOptions.cmake)
 
+add_subdirectory(numbers)
 add_subdirectory(kernels)
 add_subdirectory(model)
 add_subdirectory(optim)

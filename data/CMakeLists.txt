@@ -9,7 +9,7 @@ find_library(XXHASH_LIBRARY xxhash REQUIRED)
 
 file(GLOB sources CONFIGURE_DEPENDS */*.cpp)
 add_library(loramuon_data STATIC ${sources})
-target_link_libraries(loramuon_data PUBLIC loramuon_options nlohmann_json::nlohmann_json
+target_link_libraries(loramuon_data PUBLIC loramuon_numbers nlohmann_json::nlohmann_json
   PRIVATE spdlog::spdlog ICU::uc ICU::i18n CURL::libcurl OpenSSL::Crypto ZLIB::ZLIB
           ${ZSTD_LIBRARY} ${XXHASH_LIBRARY})
 set_target_properties(loramuon_data PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)

@@ -7,9 +7,10 @@ find_library(DNNL_LIBRARY dnnl REQUIRED)
 
 # What every backend builds on; backend modules link it too.
 add_library(loramuon_device STATIC tensor.cpp operations.cpp device.cpp)
-target_link_libraries(loramuon_device PUBLIC loramuon_options)
+target_link_libraries(loramuon_device PUBLIC loramuon_numbers)
 
 set(vector_sources cpu/attention.cpp cpu/elementwise.cpp cpu/nonlinear.cpp cpu/normalization.cpp
+                   cpu/expansion.cpp cpu/integer_matmul.cpp
                    cpu/packed_matmul.cpp cpu/thin_matmul.cpp cpu/tiled_matmul.cpp)
 add_library(loramuon_kernels STATIC
   backend.cpp checks/conformance.cpp machine.cpp process_group.cpp

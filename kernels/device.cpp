@@ -1,4 +1,5 @@
 #include "kernels/device.h"
+#include "numbers/encoding.h"
 
 #include <algorithm>
 #include <chrono>
@@ -51,15 +52,8 @@ void Device::write(const Tensor& target, std::span<const float> values) {
   require_whole(target, std::ssize(values));
   std::vector<float> reordered;
   if (target.column_major()) values = reordered = transposed(values, target.rows, target.cols);
-  std::vector<BFloat16> rounded;
-  if (target.dtype == DType::bf16) {
-    rounded.resize(values.size());
-    std::transform(values.begin(), values.end(), rounded.begin(),
-                   [](float value) { return BFloat16::from(value); });
-    upload(target, rounded.data());
-  } else {
-    upload(target, values.data());
-  }
+  const std::string encoded = encode(target.dtype, values);
+  upload(target, encoded.data());
   synchronize();
 }
 
@@ -71,11 +65,10 @@ void Device::write(const Tensor& target, std::span<const std::int32_t> values) {
 
 std::vector<float> Device::read(const Tensor& source) {
   require_whole(source, source.size());
-  std::vector<float> values(source.size());
-  std::vector<BFloat16> rounded(source.dtype == DType::bf16 ? source.size() : 0);
-  download(rounded.empty() ? static_cast<void*>(values.data()) : rounded.data(), source);
+  std::string bytes(source.bytes(), '\0');
+  download(bytes.data(), source);
   synchronize();
-  for (std::size_t i = 0; i < rounded.size(); ++i) values[i] = static_cast<float>(rounded[i]);
+  std::vector<float> values = decode(source.dtype, bytes);
   if (source.column_major()) return transposed(values, source.cols, source.rows);
   return values;
 }

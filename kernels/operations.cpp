@@ -15,10 +15,12 @@ class ShapeCheck {
   explicit ShapeCheck(const char* operation) : operation_(operation) {}
 
   void operator()(const Matmul& op) const {
-    require(op.a.cols == op.b.rows && op.out.rows == op.a.rows && op.out.cols == op.b.cols &&
-                op.a.batch == op.out.batch && op.b.batch == op.out.batch && op.a.cols > 0 &&
-                op.a.dtype == DType::f32 && (op.b.dtype == DType::f32 || !op.out.column_major()),
-            {&op.out, &op.a, &op.b});
+    require(
+        op.a.cols == op.b.rows && op.out.rows == op.a.rows && op.out.cols == op.b.cols &&
+            op.a.batch == op.out.batch && op.b.batch == op.out.batch && op.a.cols > 0 &&
+            op.a.dtype == DType::f32 && (op.b.dtype == DType::f32 || !op.out.column_major()) &&
+            (op.precision != Precision::int8 || (!op.a.column_major() && !op.out.column_major())),
+        {&op.out, &op.a, &op.b});
   }
   void operator()(const Combine& op) const { alike({&op.out, &op.x, &op.y}); }
   void operator()(const Map& op) const { alike({&op.out, &op.x, &op.y}); }

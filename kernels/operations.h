@@ -8,12 +8,12 @@
 
 namespace loramuon {
 
-// How a product rounds its inputs. Sums and results are always fp32.
-enum class Precision : std::uint8_t { fp32, tf32, bf16 };
+// How a product rounds its inputs. Sums are fp32. Only the CPU has int8, for a row-major `a`.
+enum class Precision : std::uint8_t { fp32, tf32, bf16, int8 };
 
 // ---- Stacks of matrices, in any orientation ----
 
-// out = alpha a b + beta out. `b` may be bf16. With beta = 0, `out` is not read.
+// out = alpha a b + beta out. `b` may be of any type. With beta = 0, `out` is not read.
 struct Matmul {
   static constexpr const char* kName = "matmul";
   Tensor out, a, b;
@@ -98,7 +98,8 @@ struct Eigenvalues {
 
 // ---- Rows of activations. Those of norms and column sums may be a stack ----
 
-// out[i] = table[ids[i]], or += when accumulating. `ids` is i32 [1, rows, 1]; `table` may be bf16.
+// out[i] = table[ids[i]], or += when accumulating. `ids` is i32 [1, rows, 1]; `table` is of any
+// type.
 struct GatherRows {
   static constexpr const char* kName = "gather_rows";
   Tensor out, table, ids;

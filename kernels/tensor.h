@@ -1,26 +1,10 @@
 #pragma once
 
 #include <cstdint>
-#include <cstring>
 #include <string>
-
-// Marks the few functions that both host code and CUDA kernels call.
-#ifdef __CUDACC__
-#define LORAMUON_SHARED __host__ __device__
-#else
-#define LORAMUON_SHARED
-#endif
+#include "numbers/dtype.h"
 
 namespace loramuon {
-
-using Index = std::int64_t;
-
-LORAMUON_SHARED constexpr Index ceil_div(Index value, Index divisor) {
-  return (value + divisor - 1) / divisor;
-}
-LORAMUON_SHARED constexpr Index round_up(Index value, Index multiple) {
-  return ceil_div(value, multiple) * multiple;
-}
 
 // Part `part` of `total` items dealt to `parts` takers as evenly as can be.
 struct Share {
@@ -32,29 +16,6 @@ constexpr Share share_of(Index total, Index part, Index parts) {
   return {begin, ceil_div(total * (part + 1), parts) - begin};
 }
 
-// The upper half of a float.
-struct BFloat16 {
-  std::uint16_t bits;
-
-  // Rounds to nearest, ties to even; NaN stays NaN.
-  LORAMUON_SHARED static BFloat16 from(float value) {
-    std::uint32_t word = 0;
-    memcpy(&word, &value, sizeof word);
-    if ((word & 0x7fffffffU) > 0x7f800000U) return {0x7fc0};
-    return {static_cast<std::uint16_t>((word + 0x7fffU + ((word >> 16U) & 1U)) >> 16U)};
-  }
-  LORAMUON_SHARED explicit operator float() const {
-    const std::uint32_t word = std::uint32_t{bits} << 16U;
-    float value = 0;
-    memcpy(&value, &word, sizeof value);
-    return value;
-  }
-};
-
-enum class DType : std::uint8_t { f32, bf16, i32 };
-
-LORAMUON_SHARED constexpr Index size_of(DType dtype) { return dtype == DType::bf16 ? 2 : 4; }
-
 // A view of a stack of matrices [batch, rows, cols] in device memory, which it does not own.
 // Strides count elements. Only backends may read through the address. A default Tensor is absent.
 struct Tensor {
@@ -62,6 +23,7 @@ struct Tensor {
   DType dtype = DType::f32;
   Index batch = 0, rows = 0, cols = 0;
   Index batch_stride = 0, row_stride = 0, col_stride = 0;
+  Index skipped = 0;  // of the values of a first block, since a slice may begin inside one
 
   static Tensor dense(std::uintptr_t address, Index batch, Index rows, Index cols,
                       DType dtype = DType::f32) {
@@ -70,7 +32,7 @@ struct Tensor {
 
   LORAMUON_SHARED explicit operator bool() const { return address != 0; }
   LORAMUON_SHARED Index size() const { return batch * rows * cols; }
-  Index bytes() const { return size() * size_of(dtype); }
+  Index bytes() const { return bytes_in(dtype, size()); }
 
   template <class T = float>
   LORAMUON_SHARED T* data() const {
@@ -93,7 +55,7 @@ struct Tensor {
 
   // The transpose of each matrix.
   Tensor t() const {
-    return {address, dtype, batch, cols, rows, batch_stride, col_stride, row_stride};
+    return {address, dtype, batch, cols, rows, batch_stride, col_stride, row_stride, skipped};
   }
   Tensor slice_batch(Index begin, Index count) const {
     return slice(&Tensor::batch, batch_stride, begin, count);
@@ -136,7 +98,9 @@ struct Tensor {
     if (address == 0) return {};
     if (begin < 0 || count < 0 || begin + count > this->*extent) fail_slice(begin, count);
     Tensor part = *this;
-    part.address += static_cast<std::uintptr_t>(begin * stride * size_of(dtype));
+    const Index offset = skipped + begin * stride;
+    part.address += static_cast<std::uintptr_t>(bytes_in(dtype, offset));
+    if (is_quantized(dtype)) part.skipped = offset % block_length(dtype);
     part.*extent = count;
     return part;
   }

@@ -89,7 +89,7 @@ struct Adapters {
   Index rank = 0;
   double scale = 1;
   std::vector<std::string> targets;  // such as "attention.query"; empty means all block matrices
-  DType frozen_dtype = DType::f32;
+
   float dropout = 0;      // of the adapters' inputs
   bool over_run = false;  // the paper's model with a frozen base, as if it were pretrained
 };

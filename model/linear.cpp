@@ -90,7 +90,8 @@ void Linear::forward(const Pass& pass, const Tensor& y, const Tensor& x,
                      const Tensor& projected) const {
   const float has_base = matrices_.front().weight != nullptr ? 1 : 0;
   for_each_run(&Matrix::weight, true, [&](const Parameter& weight, const Run& run) {
-    pass.matmul(run.of(y), x, with_rows(weight.value, run.size).t(), scale_);
+    pass.device.run(Matmul{run.of(y), x, with_rows(weight.value, run.size).t(), scale_, 0,
+                           pass.weight_precision});
   });
   for_each_run(&Matrix::a, !pass.noise, [&](const Parameter& a, const Run& run) {
     const Pass thin = for_adapter(pass);
@@ -115,8 +116,8 @@ void Linear::backward(const Pass& pass, const Tensor& d_x, const Tensor& d_y, co
     if (const Tensor d_weight = pass.gradient(&weight))
       pass.matmul(with_rows(d_weight, run.size), run.of(d_y).t(), x, scale_, 1);
     if (d_x)
-      pass.matmul(d_x, run.of(d_y), with_rows(weight.value, run.size), scale_,
-                  std::exchange(keep, 1));
+      pass.device.run(Matmul{d_x, run.of(d_y), with_rows(weight.value, run.size), scale_,
+                             std::exchange(keep, 1), pass.weight_precision});
   });
   for_each_run(&Matrix::a, !pass.noise, [&](const Parameter& a, const Run& run) {
     const Pass thin = for_adapter(pass);

@@ -28,11 +28,14 @@ const Parameter* ParameterStore::add_factors(const std::string& name, Index outp
   return &a;
 }
 
-void ParameterStore::place(Arena& arena, Index portions) {
+void ParameterStore::place(Arena& arena, Index portions, const Holder& holder) {
   for (Parameter& parameter : parameters_) {
     if (!parameter.frozen) continue;
-    parameter.value = arena.take(parameter.rows, parameter.cols,
-                                 parameter.rows > 1 ? adapters_.frozen_dtype : DType::f32);
+    const auto [dtype, address] = holder && parameter.rows > 1 ? holder(parameter) : Holding();
+    parameter.mapped = address != 0;
+    parameter.value = parameter.mapped
+                          ? Tensor::dense(address, 1, parameter.rows, parameter.cols, dtype)
+                          : arena.take(parameter.rows, parameter.cols, dtype);
   }
   Arena values;
   Arena gradients;

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <deque>
+#include <functional>
 #include <string>
 #include <vector>
 
@@ -18,8 +19,16 @@ struct Parameter {
   const Parameter* partner = nullptr;  // of a factor A, its B
   Index parts = 1;                     // equal bands of rows, each a matrix to the optimizer
   Tensor value;
-  Tensor gradient;  // the first portion's; absent if frozen
+  bool mapped = false;  // the value lies in a file
+  Tensor gradient;      // the first portion's; absent if frozen
 };
+
+// How a frozen matrix is held. With an address it lies there already, and takes no room.
+struct Holding {
+  DType dtype = DType::f32;
+  std::uintptr_t address = 0;
+};
+using Holder = std::function<Holding(const Parameter&)>;  // an empty one holds all as fp32
 
 // Layers declare their parameters here, and `place` then lays them out: the trainable ones in one
 // flat buffer, stacked by shape, with a gradient buffer of the same layout for each portion of a
@@ -34,7 +43,7 @@ class ParameterStore {
   // The factor A of the matrix `name`, or null if that is no target.
   const Parameter* add_factors(const std::string& name, Index outputs, Index inputs);
   // With no portions there are no gradients.
-  void place(Arena& arena, Index portions);
+  void place(Arena& arena, Index portions, const Holder& holder);
 
   const Adapters& adapters() const { return adapters_; }
   const std::deque<Parameter>& all() const { return parameters_; }

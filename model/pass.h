@@ -31,9 +31,9 @@ struct Pass {
   const Scratch& scratch;
   const Batch& batch;
   Index lane;
-  Precision precision;
-  bool redoes_cheap;  // the backward pass must make what is cheap again
-  Tensor noise;       // of the rows at hand; absent with no dropout
+  Precision precision, weight_precision;  // the latter for products with a whole weight matrix
+  bool redoes_cheap;                      // the backward pass must make what is cheap again
+  Tensor noise;                           // of the rows at hand; absent with no dropout
 
   Tensor gradient(const Parameter* parameter) const {
     return parameters.gradient(parameter, batch.portion);

@@ -15,9 +15,29 @@ std::string foreign_name(Family family, const std::string& name);
 // "blocks.3.mlp.up.weight" -> "blk.3.ffn_up.weight"
 std::string gguf_name(const std::string& name);
 
+// For some families GGUF interleaves the halves of each head of the queries and the keys.
+inline bool is_rotated(const std::string& name) {
+  return name.find(".query.") != std::string::npos || name.find(".key.") != std::string::npos;
+}
+inline Index interleaved_row(Index row, Index head_size) {
+  const Index within = row % head_size;
+  return row - within + within % (head_size / 2) * 2 + within / (head_size / 2);
+}
+
 // Gemma's norms multiply by one more than they store.
 inline float offset_of_stored(Family family, const std::string& name) {
   return family == Family::gemma && name.ends_with("norm.weight") ? 1 : 0;
+}
+
+// llama.cpp divides Gemma's scores by the root of this, which no key of the file gives.
+inline Index gguf_gemma_score_size(Index layers, Index width_per_head, Index head_size) {
+  constexpr Index kLayersOf27b = 62;
+  return layers == kLayersOf27b ? width_per_head : head_size;
+}
+
+// The matrix that makes the logits, which suffers most from four bits.
+inline bool is_head(const Architecture& architecture, const std::string& name) {
+  return name == (architecture.tied_head ? "embedding.weight" : "head.weight");
 }
 
 // GPT-2 keeps its block matrices as [in, out].

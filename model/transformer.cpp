@@ -31,7 +31,8 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
                  architecture.tied_head ? *embedding_
                                         : *store_.add("head.weight", head_role,
                                                       architecture.vocabulary, architecture.width));
-  store_.place(arenas.lasting, workload.purpose == Purpose::train ? workload.portions : 0);
+  store_.place(arenas.lasting, workload.purpose == Purpose::train ? workload.portions : 0,
+               workload.holder);
 
   Lane largest;
   lay_out(largest,
@@ -126,12 +127,16 @@ void Transformer::start(Device& device) const {
 
 Pass Transformer::begin_pass(Device& device, Index lane, const Batch& batch, bool trains) const {
   lay_out(lanes_[lane], {batch.tokens.rows, batch.targets.rows, static_cast<bool>(batch.picks)});
+  // Integers serve the frozen products of training, and all else stays in floats.
+  const bool in_integers = workload_.precision == Precision::int8;
+  const Precision usual = in_integers ? Precision::fp32 : workload_.precision;
   return {.device = device,
           .parameters = store_,
           .scratch = lanes_[lane].scratch,
           .batch = batch,
           .lane = lane,
-          .precision = workload_.precision,
+          .precision = usual,
+          .weight_precision = trains ? workload_.precision : usual,
           .redoes_cheap = !trains || workload_.keeping == Keeping::what_is_dear,
           .noise = trains && store_.adapters().dropout > 0 ? batch.noise : Tensor()};
 }

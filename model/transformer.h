@@ -23,6 +23,7 @@ struct Workload {
   Keeping keeping = Keeping::everything;
   bool attention_memo = false;  // faster, but quadratic in the length
   bool token_table = false;     // faster, if a portion has each token of the vocabulary often
+  Holder holder;
 };
 
 class Transformer {

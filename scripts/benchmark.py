@@ -47,7 +47,7 @@ PEERS = [
     for mode in ("eager", "compiled")
 ]
 # Of each side from the engine's fp32 losses. Training amplifies rounding.
-LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2}
+LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2, "int8": 5e-2}
 
 
 def prepare(engine: Engine, job: str, arguments: Any, folder: Path, precision: str) -> Path:
@@ -156,7 +156,7 @@ def main() -> int:
     parser.add_argument("--jobs", nargs="+", choices=[*TEXT_JOBS, *EXAMPLE_JOBS])
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS, help="for examples")
     parser.add_argument(
-        "--precisions", nargs="+", choices=["fp32", "bf16"], default=["fp32", "bf16"]
+        "--precisions", nargs="+", choices=list(LOSS_TOLERANCE), default=["fp32", "bf16"]
     )
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=5)

@@ -5,14 +5,15 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 # A folder may include itself, the folders before it on its line, and those after the colon.
-map='kernels kernels/cpu kernels/checks :
-kernels/cuda : kernels
-model : kernels kernels/cpu
-optim : kernels kernels/cpu
-data/io data/hub data/tokenizer data/chat data/corpus :
+map='numbers :
+kernels kernels/cpu kernels/checks : numbers
+kernels/cuda : numbers kernels
+model : numbers kernels kernels/cpu
+optim : numbers kernels kernels/cpu
+data/io data/hub data/tokenizer data/chat data/corpus : numbers
 engine/config engine/exchange engine/run engine/job engine/train engine/infer engine/search engine/report engine/cli : *'
 
-mapfile -t sources < <(find kernels model optim data engine -name '*.cpp' -o -name '*.h' -o -name '*.cu*')
+mapfile -t sources < <(find numbers kernels model optim data engine -name '*.cpp' -o -name '*.h' -o -name '*.cu*')
 awk -v map="$map" '
   function folder(path) { sub(/\/[^\/]*$/, "", path); return path }
   function stem(path) { sub(/\.[a-z]*$/, "", path); return path }

@@ -19,7 +19,7 @@ import numpy as np
 import tiny_models
 import transformers
 from check_huggingface import load_model, with_random_adapter
-from loramuon_cli import ROOT, Engine, argument_parser
+from loramuon_cli import ROOT, Engine, Verdicts, argument_parser
 from safetensors.torch import load_file
 
 PROMPT = "It's 1597; she said the café is shut, so they'll stay in.\n"
@@ -103,15 +103,10 @@ def digest(path: Path) -> dict[str, object]:
     }
 
 
-class Checks:
+class Checks(Verdicts):
     def __init__(self, engine: Engine, program: Path, scratch: Path) -> None:
         self.engine, self.program, self.scratch = engine, program, scratch
-        self.failed = False
         self.digests: dict[str, object] = {}
-
-    def report(self, name: str, holds: bool, detail: object = "") -> None:
-        self.failed |= not holds
-        print(f"{'ok    ' if holds else 'FAILED'} {name} {detail}", flush=True)
 
     def run(self, name: str, run: Path, prompt: str, chats: bool = False) -> Path:
         work = Path(tempfile.mkdtemp(dir=self.scratch))

@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Fuzzes the file readers under ASan and UBSan, starting from the test fixtures.
+# Those of gguf are made by build/loramuon.
 #   fuzz.sh [SECONDS_EACH] [TARGET...]
 set -euo pipefail
 cd "$(dirname "$0")/.."
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(safetensors checkpoint shard tokenizer text records template)
+((${#targets[@]})) || targets=(safetensors checkpoint shard tokenizer text records template gguf)
 
 cmake --preset fuzz --log-level=NOTICE >/dev/null
 cmake --build --preset fuzz --parallel "$(nproc)"
@@ -16,6 +17,9 @@ for target in "${targets[@]}"; do
   case $target in
     safetensors) cp $fixtures/models/llama/model-*.safetensors $fixtures/format1/run/model.safetensors "$corpus" ;;
     checkpoint) cp $fixtures/format1/run/checkpoint.safetensors "$corpus" ;;
+    gguf) for family in gpt2 llama gemma3_text phi3; do
+      [[ -e $corpus/$family ]] || build/loramuon export $fixtures/models/$family --format gguf --dtype q4_0 --out "$corpus/$family"
+    done ;;
     shard) cp $fixtures/format1/corpus.bin $fixtures/models/gpt2/prompt.bin "$corpus" ;;
     tokenizer) for family in gpt2 llama qwen2; do cp $fixtures/models/$family/tokenizer.json "$corpus/$family"; done ;;
     text) cp configs/finetune/instructions.json "$corpus" && iconv -t UTF-16 $fixtures/format1/corpus.txt >"$corpus/wide" ;;

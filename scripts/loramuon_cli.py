@@ -26,6 +26,14 @@ class Engine:
         return result
 
 
+class Verdicts:
+    failed = False
+
+    def report(self, name: str, holds: bool, detail: object = "") -> None:
+        self.failed |= not holds
+        print(f"{'ok    ' if holds else 'FAILED'} {name} {detail}", flush=True)
+
+
 def argument_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--binary", type=Path, default=ROOT / "build" / "loramuon")

@@ -2,13 +2,11 @@
 
 #include <fmt/core.h>
 
-#include <cstdint>
 #include <stdexcept>
 #include <utility>
+#include "numbers/dtype.h"
 
 namespace loramuon {
-
-using Index = std::int64_t;
 
 // A file that cannot be used as it is. The message names the cause and the cure. Exit status 2.
 struct DataError : std::runtime_error {

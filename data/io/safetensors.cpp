@@ -5,8 +5,8 @@
 #include <cmath>
 #include <cstring>
 
-#include "data/io/half.h"
 #include "data/io/json.h"
+#include "numbers/encoding.h"
 
 namespace loramuon {
 namespace {
@@ -17,16 +17,8 @@ constexpr Index kLengthBytes = 8;
 // The checksum is taken with its own digits set to zero.
 constexpr std::string_view kChecksumKey = R"("checksum":")";
 
-std::vector<std::uint16_t> narrowed(const std::vector<float>& values, FloatType type,
-                                    const std::string& name) {
-  std::vector<std::uint16_t> halves(values.size());
-  std::ranges::transform(values, halves.begin(), type == FloatType::f16 ? to_half : to_bfloat);
-  if (type == FloatType::f16 &&
-      std::ranges::any_of(halves, [](std::uint16_t bits) { return std::isinf(from_half(bits)); })) {
-    throw DataError("{} has values that are too large for f16: use bf16", name);
-  }
-  return halves;
-}
+const std::map<DType, std::string> kStoredNames = {
+    {DType::f32, "F32"}, {DType::f16, "F16"}, {DType::bf16, "BF16"}};
 
 Index whole_number(const Json& value) {
   if (!value.is_number_unsigned() || value.get<std::uint64_t>() > std::uint64_t{1} << 62U) {
@@ -107,41 +99,27 @@ std::vector<float> SafetensorsFile::read(const std::string& tensor, const Shape&
     throw DataError("{}: {} has shape {}, but the model needs {}", name_, tensor,
                     to_text(stored.shape), to_text(expected));
   }
-  const bool is_half = stored.dtype == "F16";
-  if (stored.dtype != "F32" && stored.dtype != "BF16" && !is_half) {
+  const auto type = std::ranges::find_if(
+      kStoredNames, [&](const auto& known) { return known.second == stored.dtype; });
+  if (type == kStoredNames.end()) {
     throw DataError("{}: {} is stored as {}; only F32, F16 and BF16 are supported", name_, tensor,
                     stored.dtype);
   }
-  const Index width = stored.dtype == "F32" ? 4 : 2;
+  const Index width = size_of(type->first);
   if (stored.bytes != stored.elements * width) {
     throw DataError("{}: the size of {} does not match its shape", name_, tensor);
   }
-  std::vector<float> values(count < 0 ? stored.elements : count);
-  std::vector<std::uint16_t> halves(width == 2 ? values.size() : 0);
-  char* target =
-      width == 2 ? reinterpret_cast<char*>(halves.data()) : reinterpret_cast<char*>(values.data());
-  if (!in_->seekg(stored.offset + first * width).read(target, std::ssize(values) * width)) {
+  std::string bytes((count < 0 ? stored.elements : count) * width, '\0');
+  if (!in_->seekg(stored.offset + first * width).read(bytes.data(), std::ssize(bytes))) {
     throw DataError("cannot read {} from {}", tensor, name_);
   }
-  if (is_half) {
-    std::ranges::transform(halves, values.begin(),
-                           [](std::uint16_t bits) { return from_half(bits); });
-  } else {
-    std::ranges::transform(halves, values.begin(),
-                           [](std::uint16_t bits) { return from_bfloat(bits); });
-  }
-  return values;
+  return decode(type->first, bytes);
 }
 
 std::vector<float> SafetensorsFile::read_finite(const std::string& tensor, const Shape& expected,
                                                 Index first, Index count) const {
   std::vector<float> values = read(tensor, expected, first, count);
-  int faults = 0;
-  for (const float value : values) faults |= std::isfinite(value) ? 0 : 1;
-  if (faults != 0) {
-    throw DataError("{}: {} holds NaN or infinity: the file is damaged, or its training diverged",
-                    name_, tensor);
-  }
+  require_finite(DType::f32, bytes_of<float>(values), name_, tensor);
   return values;
 }
 
@@ -159,18 +137,33 @@ void SafetensorsFile::verify_checksum() const {
   }
 }
 
+void require_finite(DType dtype, std::string_view bytes, const std::string& file,
+                    const std::string& tensor) {
+  if (all_finite(dtype, bytes)) return;
+  throw DataError("{}: {} holds NaN or infinity: the file is damaged, or its training diverged",
+                  file, tensor);
+}
+
+std::string encode_within_range(DType dtype, std::span<const float> values,
+                                const std::string& tensor) {
+  std::string bytes = encode(dtype, values);
+  if (dtype != DType::f32 && !all_finite(dtype, bytes))
+    throw DataError("{} has values that are too large for {}: use bf16 or f32", tensor,
+                    name_of(dtype));
+  return bytes;
+}
+
 void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tensors,
-                       Metadata metadata, const Path& backup, FloatType type) {
+                       Metadata metadata, const Path& backup, DType type) {
   metadata["checksum"] = std::string(Checksum::kDigits, '0');
   Json index = {{"__metadata__", metadata}};
   Index offset = 0;
   for (const TensorToWrite& tensor : tensors) {
-    Index bytes = type == FloatType::f32 ? 4 : 2;
+    Index bytes = size_of(type);
     for (const Index extent : tensor.shape) bytes *= extent;
-    index[tensor.name] = {
-        {"dtype", std::array{"F32", "F16", "BF16"}.at(static_cast<std::size_t>(type))},
-        {"shape", tensor.shape},
-        {"data_offsets", {offset, offset + bytes}}};
+    index[tensor.name] = {{"dtype", kStoredNames.at(type)},
+                          {"shape", tensor.shape},
+                          {"data_offsets", {offset, offset + bytes}}};
     offset += bytes;
   }
   std::string header = to_text(index);
@@ -186,10 +179,10 @@ void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tenso
   file.write(bytes_of(std::span(&length, 1)));
   write(header);
   for (const TensorToWrite& tensor : tensors) {
-    if (type == FloatType::f32) {
+    if (type == DType::f32) {
       write(bytes_of<float>(tensor.values()));
     } else {
-      write(bytes_of<std::uint16_t>(narrowed(tensor.values(), type, tensor.name)));
+      write(encode_within_range(type, tensor.values(), tensor.name));
     }
   }
   file.write_at(kLengthBytes + static_cast<Index>(header.find(kChecksumKey) + kChecksumKey.size()),

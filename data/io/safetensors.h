@@ -58,10 +58,14 @@ struct TensorToWrite {
   std::function<std::vector<float>()> values;
 };
 
-enum class FloatType : std::uint8_t { f32, f16, bf16 };
+// Both throw a DataError that names the tensor.
+void require_finite(DType dtype, std::string_view bytes, const std::string& file,
+                    const std::string& tensor);
+std::string encode_within_range(DType dtype, std::span<const float> values,
+                                const std::string& tensor);
 
 // Writes tensors atomically, with a checksum of the whole file in the metadata.
 void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tensors,
-                       Metadata metadata, const Path& backup = {}, FloatType type = FloatType::f32);
+                       Metadata metadata, const Path& backup = {}, DType type = DType::f32);
 
 }  // namespace loramuon

@@ -50,12 +50,9 @@ Json from_older_files(const Path& folder) {
   file["decoder"] = file["pre_tokenizer"] = bytes;
   if (kind.starts_with("Qwen2Tokenizer")) {
     bytes["use_regex"] = false;
-    const Json split = {{"type", "Split"},
-                        {"pattern", {{"Regex", kQwenRule}}},
-                        {"behavior", "Isolated"},
-                        {"invert", false}};
     file["normalizer"] = {{"type", "NFC"}};
-    file["pre_tokenizer"] = {{"type", "Sequence"}, {"pretokenizers", {split, bytes}}};
+    file["pre_tokenizer"] = {{"type", "Sequence"},
+                             {"pretokenizers", {isolating_step(kQwenRule), bytes}}};
   } else if (!kind.starts_with("GPT2Tokenizer")) {
     throw DataError(
         "{} has no tokenizer.json, and the splitting rule of its tokenizer_class, {}, is not "

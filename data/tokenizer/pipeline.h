@@ -62,6 +62,14 @@ class Pipeline {
   std::vector<std::string> rules_;
 };
 
+// The step of a pre_tokenizer that makes a word of each match.
+inline Json isolating_step(const std::string& rule) {
+  return {{"type", "Split"},
+          {"pattern", {{"Regex", rule}}},
+          {"behavior", "Isolated"},
+          {"invert", false}};
+}
+
 // An entry of `merges`: "left right", or ["left", "right"].
 std::pair<std::string, std::string> halves_of_merge(const Json& merge);
 // The byte of a token such as <0x0A>.

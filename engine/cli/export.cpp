@@ -23,35 +23,30 @@ TokenizerSpec exported_tokenizer(const ModelSpec& spec) {
 }
 
 void write_export(const TrainedModel& model, const Arguments& arguments) {
-  const std::string& dtype = arguments.dtype;
-  const std::map<std::string, GgufType> gguf_types = {{"", GgufType::f32},
-                                                      {"f32", GgufType::f32},
-                                                      {"f16", GgufType::f16},
-                                                      {"bf16", GgufType::bf16},
-                                                      {"q8_0", GgufType::q8_0}};
-  const std::map<std::string, FloatType> float_types = {{"", FloatType::f32},
-                                                        {"f32", FloatType::f32},
-                                                        {"f16", FloatType::f16},
-                                                        {"bf16", FloatType::bf16}};
+  const std::map<std::string, DType> types = {{"", DType::f32},      {"f32", DType::f32},
+                                              {"f16", DType::f16},   {"bf16", DType::bf16},
+                                              {"q8_0", DType::q8_0}, {"q4_0", DType::q4_0}};
+  const DType dtype = types.at(arguments.dtype);
   const std::string out = shell_word(arguments.out);
   if (arguments.format == "gguf") {
-    export_gguf(model, arguments.out, gguf_types.at(dtype));
+    export_gguf(model, arguments.out, dtype);
     return log_info("to run it:\n  llama-server --jinja -m {}", out);
   }
   if (arguments.format == "gguf-lora") {
-    export_gguf_adapter(model, arguments.out, gguf_types.at(dtype));
+    export_gguf_adapter(model, arguments.out, dtype);
+    if (is_gguf_file(model.base_name))
+      return log_info("to run it:\n  llama-server --jinja -m {} --lora {}",
+                      shell_word(model.base_name), out);
     return log_info(
         "to run it, over a GGUF file of its base, which brings the template and the end tokens:\n"
         "  loramuon export {} --format gguf --out base.gguf\n  llama-server --jinja -m base.gguf "
         "--lora {}",
         shell_word(model.base_name), out);
   }
-  if (!float_types.contains(dtype) ||
-      (arguments.format == "peft" && float_types.at(dtype) != FloatType::f32)) {
-    throw InputError("--format {} has no --dtype {}", arguments.format, dtype);
-  }
+  if (is_quantized(dtype) || (arguments.format == "peft" && dtype != DType::f32))
+    throw InputError("--format {} has no --dtype {}", arguments.format, arguments.dtype);
   arguments.format == "peft" ? export_peft(model, arguments.out)
-                             : export_merged(model, arguments.out, float_types.at(dtype));
+                             : export_merged(model, arguments.out, dtype);
 }
 
 }  // namespace

@@ -199,14 +199,14 @@ class CommandLine {
         ->required()
         ->check(CLI::IsMember({"peft", "merged", "gguf", "gguf-lora"}));
     exporter.add_option("--dtype", values_.dtype, "How the weights are stored (default: f32)")
-        ->check(CLI::IsMember({"f32", "bf16", "f16", "q8_0"}));
+        ->check(CLI::IsMember({"f32", "bf16", "f16", "q8_0", "q4_0"}));
     exporter.add_option("--out", values_.out, "A new folder, or for GGUF a new file")->required();
     for (CLI::App* reader : {&eval, &exporter}) reads_weights(*reader);
     CLI::App& tokenize = command("tokenize", run_tokenize, "Turn text into ids or a token shard",
                                  "--tokenizer gpt2/tokenizer.json a.txt --out a.bin", "FILE");
     tokenize
         .add_option("--tokenizer", values_.tokenizer,
-                    "A tokenizer.json or its folder, byte, or char")
+                    "A tokenizer.json or its folder, a GGUF file, byte, or char")
         ->required();
     tokenize.add_option("--out", values_.out, "The shard to write (default: print the ids)");
     reads_text(tokenize);

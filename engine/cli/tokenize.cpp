@@ -1,5 +1,7 @@
 #include "data/corpus/char_shard.h"
+#include "data/io/gguf.h"
 #include "engine/cli/common.h"
+#include "engine/exchange/base_model.h"
 
 namespace loramuon {
 
@@ -8,7 +10,10 @@ ExitStatus run_tokenize(const Invocation& call) {
   const Corpus files({arguments.input}, {.encoding = arguments.encoding});
   TokenizerSpec spec{.kind = arguments.tokenizer};
   if (spec.kind == "char") spec.code_points = code_points_of(files, spec);
-  if (spec.kind != "char" && spec.kind != "byte") spec = TokenizerSpec::of_bpe(arguments.tokenizer);
+  if (spec.kind != "char" && spec.kind != "byte") {
+    const Path source = arguments.tokenizer;
+    spec = TokenizerSpec::of_bpe(is_gguf_file(source) ? BaseModel(source).folder() : source);
+  }
   if (exists(Path(arguments.out)) && !is_shard(arguments.out)) {
     throw InputError("{} exists and is not a shard: choose another --out", arguments.out);
   }

@@ -33,7 +33,7 @@ struct ModelConfig {
   Index width = 128, layers = 2, heads = 2;
   bool final_norm = false;
   std::string pretrained, init_from;
-  std::optional<Precision> frozen_precision;  // follows train.precision
+  std::optional<DType> frozen_precision;
 };
 
 struct LoraConfig {

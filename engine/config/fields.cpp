@@ -227,8 +227,11 @@ std::vector<Field> fields_of(Config& config) {
   add("model.init_from", model.init_from, text(),
       "A run whose weights, shape and tokenizer to start from.");
   add("model.frozen_precision", model.frozen_precision,
-      or_null(one_of<Precision>({{"fp32", Precision::fp32}, {"bf16", Precision::bf16}})),
-      "How frozen weights are held; null follows train.precision.");
+      or_null(one_of<DType>({{"fp32", DType::f32},
+                             {"bf16", DType::bf16},
+                             {"int8", DType::q8_0},
+                             {"int4", DType::q4_0}})),
+      "How frozen weights are held; null loses nothing, or follows a train.precision of bf16.");
 
   add("lora.rank", lora.rank, integer(0, kLongestSide), "The adapters' rank; 0 is a dense model.");
   add("lora.gauge_scale", lora.gauge_scale, positive(), "Multiplies the initial A and divides B.");
@@ -285,8 +288,10 @@ std::vector<Field> fields_of(Config& config) {
   add("train.micro_batch_size", train.micro_batch_size, integer(0, kLongestSide),
       "Sequences in one pass; 0 chooses.");
   add("train.precision", train.precision,
-      one_of<Precision>(
-          {{"fp32", Precision::fp32}, {"tf32", Precision::tf32}, {"bf16", Precision::bf16}}),
+      one_of<Precision>({{"fp32", Precision::fp32},
+                         {"tf32", Precision::tf32},
+                         {"bf16", Precision::bf16},
+                         {"int8", Precision::int8}}),
       "How the model's products round their inputs.");
   add("train.schedule", train.schedule,
       one_of<ScheduleKind>({{"linear", ScheduleKind::linear},

@@ -120,6 +120,9 @@ Config parse_config(const Json& json, const Pins& pins) {
         "data.encoding: '{}' is not a known encoding; try windows-1252, shift_jis or gb18030",
         config.data.encoding);
   }
+  refuse_if(
+      config.train.precision == Precision::int8 && !(has_adapters && config.has_base()),
+      "train.precision int8 is for frozen matrices: it needs a base model, and lora.rank above 0");
   refuse_if(config.train.patience > 0 && config.train.eval_every == 0,
             "train.patience counts validations: set train.eval_every too");
   refuse_if(config.train.patience > 0 && config.data.validation.empty() &&

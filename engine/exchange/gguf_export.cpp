@@ -13,7 +13,7 @@ namespace {
 
 class GgufDescription {
  public:
-  GgufDescription(const TrainedModel& model, GgufType type)
+  GgufDescription(const TrainedModel& model, DType type)
       : model_(model),
         shape_(model.merged_architecture()),
         family_(gguf_family(model.base.settings())),
@@ -43,8 +43,8 @@ class GgufDescription {
          shape_.norm_epsilon}};
     if (shape_.learned_positions == 0) add_rope(own);
     add_windows(own);
-    const std::map<GgufType, int> file_types = {
-        {GgufType::f32, 0}, {GgufType::f16, 1}, {GgufType::q8_0, 7}, {GgufType::bf16, 32}};
+    const std::map<DType, int> file_types = {
+        {DType::f32, 0}, {DType::f16, 1}, {DType::q4_0, 2}, {DType::q8_0, 7}, {DType::bf16, 32}};
     Json keys = general_keys("model");
     keys.update({{"general.file_type", file_types.at(type_)}, {"general.quantization_version", 2}});
     for (const auto& [key, value] : own.items())
@@ -70,11 +70,10 @@ class GgufDescription {
   GgufTensor tensor(const std::string& ours, const std::string& suffix, const Shape& shape,
                     std::function<std::vector<float>()> values) const {
     const bool is_matrix = shape.size() == 2 && ours != "positions.weight";
-    GgufType type = is_matrix ? type_ : GgufType::f32;
-    if (type == GgufType::q8_0 && shape.back() % kQ8Block != 0) type = GgufType::f16;
-    const bool is_rotated = suffix != ".lora_a" && (ours.find(".query.") != std::string::npos ||
-                                                    ours.find(".key.") != std::string::npos);
-    if (family_.interleaves && is_rotated)
+    DType type = is_matrix ? type_ : DType::f32;
+    if (type == DType::q4_0 && is_head(shape_, ours)) type = DType::q8_0;
+    if (shape.back() % block_length(type) != 0) type = DType::f16;
+    if (family_.interleaves && suffix != ".lora_a" && is_rotated(ours))
       values = [this, values, rows = shape.front()] { return interleaved(values(), rows); };
     if (ours.ends_with("query_norm.weight") && shape_.score_scale > 0)
       values = [this, values] { return with_score_scale(values()); };
@@ -145,24 +144,21 @@ class GgufDescription {
         {{"attention.sliding_window", window}, {"attention.sliding_window_pattern", period}});
   }
 
-  // In each head, row 2 i + j is our row j size / 2 + i.
   std::vector<float> interleaved(const std::vector<float>& values, Index rows) const {
     const Index cols = std::ssize(values) / rows;
     std::vector<float> result(values.size());
     for (Index row = 0; row < rows; ++row) {
-      const Index within = row % shape_.head_size;
-      const Index ours = row - within + within % 2 * shape_.head_size / 2 + within / 2;
-      std::copy_n(&values[ours * cols], cols, &result[row * cols]);
+      std::copy_n(&values[row * cols], cols,
+                  &result[interleaved_row(row, shape_.head_size) * cols]);
     }
     return result;
   }
 
-  // llama.cpp derives Gemma's scale from the sizes, and the queries' gain makes up any difference.
+  // The queries' gain makes up any difference from the scale that llama.cpp assumes.
   std::vector<float> with_score_scale(std::vector<float> gain) const {
-    constexpr Index kLayersOf27b = 62;
     const double ratio =
-        shape_.score_scale *
-        std::sqrt(shape_.layers == kLayersOf27b ? shape_.width / shape_.heads : shape_.head_size);
+        shape_.score_scale * std::sqrt(gguf_gemma_score_size(
+                                 shape_.layers, shape_.width / shape_.heads, shape_.head_size));
     for (float& value : gain) value *= static_cast<float>(ratio);
     return gain;
   }
@@ -170,7 +166,7 @@ class GgufDescription {
   const TrainedModel& model_;
   Architecture shape_;
   GgufFamily family_;
-  GgufType type_;
+  DType type_;
 };
 
 void write_new_gguf(const Path& file, const Json& keys, const std::vector<GgufTensor>& tensors) {
@@ -183,7 +179,7 @@ void write_new_gguf(const Path& file, const Json& keys, const std::vector<GgufTe
 
 }  // namespace
 
-void export_gguf(const TrainedModel& model, const Path& file, GgufType type) {
+void export_gguf(const TrainedModel& model, const Path& file, DType type) {
   const GgufDescription description(model, type);
   Json keys = description.model_keys();
   keys.update(gguf_tokenizer_keys(model.tokenizer, model.architecture.vocabulary));
@@ -197,7 +193,7 @@ void export_gguf(const TrainedModel& model, const Path& file, GgufType type) {
   write_new_gguf(file, keys, tensors);
 }
 
-void export_gguf_adapter(const TrainedModel& model, const Path& file, GgufType type) {
+void export_gguf_adapter(const TrainedModel& model, const Path& file, DType type) {
   const SafetensorsFile& trained = model.lone_adapter("gguf");
   if (model.merged_architecture().tied_head != model.architecture.tied_head) {
     throw InputError(

@@ -7,8 +7,8 @@
 namespace loramuon {
 
 // The merged model, with its tokenizer, template and end tokens.
-void export_gguf(const TrainedModel& model, const Path& file, GgufType type);
+void export_gguf(const TrainedModel& model, const Path& file, DType type);
 // The adapter alone, for any GGUF file of its base.
-void export_gguf_adapter(const TrainedModel& model, const Path& file, GgufType type);
+void export_gguf_adapter(const TrainedModel& model, const Path& file, DType type);
 
 }  // namespace loramuon

@@ -2,43 +2,31 @@
 
 #include "data/io/log.h"
 #include "data/tokenizer/pipeline.h"
+#include "engine/exchange/gguf_vocabulary.h"
 #include "kernels/error.h"
 
 namespace loramuon {
 namespace {
 
-enum TokenType : std::uint8_t {
-  kNormal = 1,
-  kUnknown = 2,
-  kControl = 3,
-  kUserDefined = 4,
-  kUnused = 5,
-  kByte = 6
-};
-
 std::string gguf_rule_name(const Pipeline& pipeline, bool whole_words_first, const Path& file) {
-  using Rules = std::vector<std::string>;
-  const std::map<std::pair<Rules, bool>, const char*> names = {
-      {{{kGpt2Rule}, false}, "gpt-2"},   {{{R"(\p{N})", kGpt2Rule}, false}, "smollm"},
-      {{{kQwenRule}, false}, "qwen2"},   {{{kLlama3Rule}, true}, "llama-bpe"},
-      {{{kGpt4oRule}, false}, "gpt-4o"}, {{{kGpt4oRule}, true}, "gpt-4o"}};
-  const auto found = names.find({pipeline.rules(), whole_words_first});
-  if (found == names.end() || pipeline.adds_space()) {
+  const auto found = std::ranges::find_if(gguf_splittings(), [&](const GgufSplitting& known) {
+    return known.rules == pipeline.rules() && known.whole_words_first == whole_words_first;
+  });
+  if (found == gguf_splittings().end() || pipeline.adds_space()) {
     throw InputError(
         "llama.cpp has no name for the splitting rule of {}: export with --format merged",
         file.string());
   }
-  return found->second;
+  return found->name;
 }
 
 // llama.cpp merges the pair whose result scores highest, so earlier merges get higher scores.
 std::vector<double> scores_of(const Json& model, Index vocabulary) {
-  constexpr double kNever = -1e9;
-  std::vector<double> scores(vocabulary, kNever);
+  std::vector<double> scores(vocabulary, kNeverMerged);
   double next = 0;
   for (const Json& merge : model.at("merges")) {
     const auto [left, right] = halves_of_merge(merge);
-    if (double& score = scores.at(model.at("vocab").at(left + right)); score == kNever)
+    if (double& score = scores.at(model.at("vocab").at(left + right)); score == kNeverMerged)
       score = next--;
   }
   return scores;

@@ -6,7 +6,7 @@
 
 namespace loramuon {
 
-void export_merged(const TrainedModel& model, const Path& folder, FloatType type) {
+void export_merged(const TrainedModel& model, const Path& folder, DType type) {
   ExportFolder output(folder);
   const Architecture shape = model.merged_architecture();
   const Family family = shape.family;
@@ -27,9 +27,10 @@ void export_merged(const TrainedModel& model, const Path& folder, FloatType type
 
   write_tokenizer_files(model, folder);
   Json settings = model.base.settings();
-  constexpr std::array kTypeNames = {"float32", "float16", "bfloat16"};
+  const std::map<DType, const char*> names = {
+      {DType::f32, "float32"}, {DType::f16, "float16"}, {DType::bf16, "bfloat16"}};
   for (const char* key : {"dtype", "torch_dtype"}) {
-    if (settings.contains(key)) settings[key] = kTypeNames.at(static_cast<std::size_t>(type));
+    if (settings.contains(key)) settings[key] = names.at(type);
   }
   settings["tie_word_embeddings"] = shape.tied_head;
   write_json(folder / "config.json", settings);

@@ -1,6 +1,7 @@
 #include "engine/infer/saved_model.h"
 
 #include "data/hub/model_cache.h"
+#include "data/io/gguf.h"
 #include "data/io/log.h"
 #include "engine/config/overrides.h"
 #include "engine/exchange/peft.h"
@@ -41,12 +42,13 @@ Json adapter_config(const Path& folder) {
 
 SavedModel open_pretrained(const std::string& location, const std::vector<std::string>& overrides) {
   const Path path = location;
-  const bool is_config = is_regular_file(path);
+  const bool is_config = is_regular_file(path) && !is_gguf_file(path);
   const bool is_adapter = is_peft_folder(path) && !exists(path / "config.json");
-  if (!is_config && !is_adapter && !exists(path / "config.json") &&
+  if (!is_regular_file(path) && !is_adapter && !exists(path / "config.json") &&
       (exists(path) || !is_model_id(location) || exists(path.parent_path()))) {
-    throw InputError("{} is neither a run folder, a Hugging Face model nor a PEFT adapter",
-                     location);
+    throw InputError(
+        "{} is neither a run folder, a Hugging Face model, a GGUF file nor a PEFT adapter",
+        location);
   }
   Json json = is_adapter ? adapter_config(path) : Json{{"model", {{"pretrained", location}}}};
   if (is_config) json = read_config_json(path, {});

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "model/pretrained.h"
 #include "model/transformer.h"
 #include "optim/methods.h"
 
@@ -25,11 +26,11 @@ Budget step_budget(const ModelSpec& spec, const Adapters& adapters,
   Budget budget{spec.config.train.steps};
   budget.score_flops = 12 * static_cast<double>(shape.layers * shape.query_width());
   const std::string last_block = fmt::format("blocks.{}.", shape.layers - 1);
-  const std::string head = shape.tied_head ? "embedding.weight" : "head.weight";
+
   for (const Parameter& parameter : model.parameters().all()) {
     if (!parameter.frozen) budget.trainable_parameters += parameter.value.size();
     // A frozen matrix skips one product of the three: its own gradient.
-    if (parameter.role != Role::table || parameter.name == head) {
+    if (parameter.role != Role::table || is_head(shape, parameter.name)) {
       const std::string& name = parameter.name;
       const bool at_targets = !name.starts_with("blocks.") ||
                               name.starts_with(last_block + "mlp.") ||

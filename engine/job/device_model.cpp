@@ -1,20 +1,11 @@
 #include "engine/job/device_model.h"
 
 namespace loramuon {
-namespace {
-
-Adapters held_as(Adapters adapters, DType frozen_dtype) {
-  adapters.frozen_dtype = frozen_dtype;
-  return adapters;
-}
-
-}  // namespace
 
 DeviceModel::DeviceModel(Arenas& arenas, const ModelSpec& spec, const Layout& chosen,
                          const OptimizerSetup& setup)
     : layout(chosen),
-      model(arenas, spec.architecture, held_as(spec.adapters, layout.frozen_dtype),
-            layout.workload),
+      model(arenas, spec.architecture, spec.adapters, layout.workload),
       inputs(arenas.lasting.take(layout.workload.lanes,
                                  Batch::kWordsPerRow * layout.workload.pass.rows, 1, DType::i32)),
       losses(arenas.lasting.take_scalars(layout.workload.portions)),

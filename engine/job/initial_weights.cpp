@@ -6,6 +6,7 @@
 #include "engine/run/origin.h"
 #include "engine/run/weights.h"
 #include "model/initialization.h"
+#include "numbers/encoding.h"
 #include "optim/methods.h"
 
 namespace loramuon {
@@ -25,9 +26,14 @@ void load_initial_weights(Device& device, const DeviceModel& state, const ModelS
       device.write(parameter.value, run_base->read_finite(parameter.name, stored_shape(parameter)));
       continue;
     }
-    spec.base->read_in_bands(parameter, [&](Index first_row, std::span<const float> values) {
-      device.write(parameter.value.slice_rows(first_row, std::ssize(values) / parameter.cols),
-                   values);
+    spec.base->weights().read(parameter, [&](const Band& band) {
+      if (parameter.mapped) return;  // reading has checked it
+      const Tensor rows = parameter.value.slice_rows(band.first_row, band.rows);
+      std::string converted;
+      if (band.dtype != rows.dtype)
+        converted = encode_within_range(rows.dtype, decode(band.dtype, band.bytes), parameter.name);
+      device.upload(rows, converted.empty() ? band.bytes.data() : converted.data());
+      device.synchronize();
     });
   }
   if (!with_trainable) return;

@@ -2,6 +2,7 @@
 
 #include <cmath>
 #include "engine/job/budget.h"
+#include "engine/job/frozen_weights.h"
 
 namespace loramuon {
 namespace {
@@ -53,13 +54,6 @@ PassLimits pass_limits(const ModelSpec& spec, const Device& device, Index rows, 
   return limits;
 }
 
-// On a CPU, weights that were stored as bf16 lose nothing by staying so.
-DType frozen_dtype(const ModelSpec& spec, const Device& device) {
-  const bool stays_bf16 = device.is_host() && !spec.config.model.frozen_precision &&
-                          !spec.adapters.over_run && spec.base && spec.base->is_bf16();
-  return stays_bf16 ? DType::bf16 : spec.adapters.frozen_dtype;
-}
-
 }  // namespace
 
 Index weight_of_portion(Index portion, const Workload& workload) {
@@ -74,6 +68,9 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
     throw InputError("train.precision: bf16 needs compute capability 8.0, and this is {}; use fp32",
                      device.description());
   }
+  if (train.precision == Precision::int8 && !device.is_host() && purpose == Purpose::train)
+    throw InputError("train.precision: int8 is for CPUs, and this is {}; use bf16 or fp32",
+                     device.description());
   const Index trained = purpose == Purpose::train ? budget_of(spec).trainable_parameters : 0;
   const bool splits_examples = data.has_examples && spec.architecture.width >= kNarrowestToSplit;
   const Index lanes =
@@ -107,8 +104,8 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
        .keeping = keeping,
        .attention_memo = device.is_host() && !data.has_examples && data.longest <= kLongestWithMemo,
        .token_table =
-           device.is_host() && suits_token_table(spec, on_a_lane * length / portions_on_a_lane)},
-      frozen_dtype(spec, device)};
+           device.is_host() && suits_token_table(spec, on_a_lane * length / portions_on_a_lane),
+       .holder = frozen_holder(spec, device)}};
 }
 
 Layout sampling_layout(const ModelSpec& spec, const Device& device, Index context) {

@@ -10,7 +10,6 @@ namespace loramuon {
 struct Layout {
   Index sequences = 0;  // a rank's share of a batch
   Workload workload;
-  DType frozen_dtype = DType::f32;
 };
 
 Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpose, Index sequences);

@@ -65,9 +65,6 @@ Adapters adapters_of(const Config& config, const Architecture& architecture) {
                     .dropout = static_cast<float>(lora.dropout),
                     .over_run = !config.pins.frozen_base.empty()};
   if (lora.rank > 0 && lora.alpha) adapters.scale = *lora.alpha / static_cast<double>(lora.rank);
-  if (config.model.frozen_precision.value_or(config.train.precision) == Precision::bf16) {
-    adapters.frozen_dtype = DType::bf16;
-  }
   for (const std::string& target : lora.targets) {
     const std::vector<std::string> matches = matrices_named(architecture, target);
     adapters.targets.insert(adapters.targets.end(), matches.begin(), matches.end());

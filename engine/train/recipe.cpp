@@ -25,15 +25,16 @@ double epochs_for(Index sequences) {
   return sequences <= 5000 ? 2 : 1;
 }
 
-// The lowest ranks move W in few directions, and need longer steps.
-double rate_for(Index steps, Index rank) {
+// The lowest ranks move W in few directions, and need longer steps. Data that comes round again
+// needs shorter ones, or it is learned by heart.
+double rate_for(Index steps, Index rank, double epochs) {
   constexpr double kRate = 0.1, kLowestRankAtThatRate = 8, kRankExponent = 0.75;
   constexpr Index kStepsOfThatRate = 100;
   const double for_rank =
       std::pow(std::max(kLowestRankAtThatRate / static_cast<double>(rank), 1.0), kRankExponent);
-  return std::stod(fmt::format(
-      "{:.2g}",
-      kRate * for_rank * rate_factor(kStepsOfThatRate, std::max(steps, kStepsOfThatRate))));
+  const double for_repeats = 1 / std::sqrt(std::min(epochs, epochs_for(1)));
+  const double for_length = rate_factor(kStepsOfThatRate, std::max(steps, kStepsOfThatRate));
+  return std::stod(fmt::format("{:.2g}", kRate * for_rank * std::min(for_length, for_repeats)));
 }
 
 class Chooser {
@@ -131,13 +132,19 @@ class Chooser {
   // From what costs nothing to what loses data.
   void fit_memory() {
     const auto try_setting = [&](const char* key, const Json& value) {
-      const bool changed = !fits() && suggest(key, value);
-      if (changed) log_info("to fit in memory: {} = {}", key, to_text(value));
-      return changed;
+      if (fits()) return;
+      const Json earlier = json_;
+      const Index before = bytes();
+      if (!suggest(key, value)) return;
+      if (bytes() <= before) return log_info("to fit in memory: {} = {}", key, to_text(value));
+      json_ = earlier;  // such as bf16, for a file in four bits
+      update_spec();
     };
     try_setting("train.micro_batch_size", 1);
     try_setting("train.recompute", true);
-    if (spec_.base && spec_.adapters.rank > 0) try_setting("model.frozen_precision", "bf16");
+    for (const char* precision : {"bf16", "int8", "int4"}) {
+      if (spec_.base && spec_.adapters.rank > 0) try_setting("model.frozen_precision", precision);
+    }
     const Index length = spec_.config.train.sequence_length;
     for (Index cut = length / 2;
          cut >= kShortestCut && !is_wished("train.sequence_length") && !fits(); cut /= 2) {
@@ -157,8 +164,10 @@ class Chooser {
     if (!is_wished("train.steps")) suggest("train.epochs", epochs_for(sequences));
     const Job job = prepare_job(spec_, corpus_);
     const TrainConfig& train = job.config.train;
+    const double epochs = static_cast<double>(train.steps * train.batch_size) /
+                          static_cast<double>(job.data->train.rows());
     if (job.config.optimizer.curvature && spec_.config.has_base())
-      suggest("optimizer.lr", rate_for(train.steps, job.adapters.rank));
+      suggest("optimizer.lr", rate_for(train.steps, job.adapters.rank, epochs));
     const Index held_out = job.data->validation.rows();
     const Index validations =
         held_out == 0 ? 0

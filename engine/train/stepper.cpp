@@ -57,7 +57,8 @@ Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& devic
     footprint.optimizer_state_elements += named.tensor.size();
   }
   for (const Parameter& parameter : state.model.parameters().all()) {
-    if (spec.base && parameter.role != Role::factors) spec.base->require_tensor(parameter);
+    if (spec.base && parameter.role != Role::factors) spec.base->weights().find(parameter);
+    if (parameter.mapped) footprint.bytes += parameter.value.bytes();
   }
   return footprint;
 }

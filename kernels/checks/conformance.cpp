@@ -6,6 +6,7 @@
 
 #include "kernels/cpu/cpu_device.h"
 #include "kernels/random.h"
+#include "numbers/encoding.h"
 
 namespace loramuon {
 namespace {
@@ -28,6 +29,14 @@ class Operands {
                DType dtype = DType::f32) {
     if (column_major) return stack(batch, cols, rows, false, dtype).t();
     return holding(random_.normals(batch * rows * cols), batch, rows, cols, dtype);
+  }
+  // A matrix of random blocks, which is not compared.
+  Tensor blocks(DType dtype, Index rows, Index cols) {
+    const Tensor tensor = allocate(1, rows, cols, dtype);
+    const std::string bytes = random_blocks(random_, dtype, rows * cols);
+    device_.upload(tensor, bytes.data());
+    device_.synchronize();
+    return tensor;
   }
   // Inside wider rows, whose other columns must stay as they are.
   Tensor rows(Index count, Index cols, Index batch = 1) {
@@ -71,7 +80,7 @@ class Operands {
  private:
   Tensor allocate(Index batch, Index rows, Index cols, DType dtype) {
     const Memory& memory =
-        memory_.emplace_back(device_.allocate(batch * rows * cols * size_of(dtype)));
+        memory_.emplace_back(device_.allocate(bytes_in(dtype, batch * rows * cols)));
     return Tensor::dense(reinterpret_cast<std::uintptr_t>(memory.get()), batch, rows, cols, dtype);
   }
 
@@ -100,6 +109,26 @@ class Conformance {
     factorizations(batch, rows + std::min(depth, Index{40}), std::min(depth, Index{40}));
     tables(rows, cols);
     for (const bool option : {false, true}) layers(rows, cols, option);
+  }
+
+  // Slices that begin and end inside blocks, forward and backward, and a lone row.
+  void check_blocks(DType dtype) {
+    shape_ = fmt::format("weights in {}", name_of(dtype));
+    constexpr Index kOutputs = 19, kInputs = 256, kSkipped = 40, kUsed = 203;
+    const auto weights = [&](Operands& make) { return make.blocks(dtype, kOutputs, kInputs); };
+    const auto some = [&](Operands& make) { return weights(make).slice_cols(kSkipped, kUsed); };
+    check([&](Operands& make) {
+      return Matmul{make.rows(5, kOutputs), make.rows(5, kUsed), some(make).t()};
+    });
+    check([&](Operands& make) {
+      return Matmul{make.rows(5, kUsed), make.rows(5, kOutputs), some(make), 2, 1};
+    });
+    check([&](Operands& make) {
+      return Matmul{make.rows(1, kOutputs), make.rows(1, kInputs), weights(make).t()};
+    });
+    check([&](Operands& make) {
+      return GatherRows{make.rows(3, kInputs), weights(make), make.ids(3, 0, kOutputs)};
+    });
   }
 
   void check_attention(const AttentionCase& of) {
@@ -318,10 +347,26 @@ class Conformance {
 
 }  // namespace
 
+std::string random_blocks(Random& random, DType dtype, Index values) {
+  if (!is_quantized(dtype)) return encode(dtype, random.normals(values));
+  std::string bytes(bytes_in(dtype, values), '\0');
+  for (char& byte : bytes) byte = static_cast<char>(random.below(256));
+  // Wherever some type has a scale, make one that is between 2^-7 and 2^-3 in size.
+  const auto tame = [&](Index place) {
+    bytes[place + 1] = static_cast<char>((bytes[place + 1] & 0x8f) | 0x20);
+  };
+  for (Index start = 0; start < std::ssize(bytes); start += size_of(dtype)) {
+    for (const Index place : {Index{0}, Index{2}, size_of(dtype) - 2}) tame(start + place);
+  }
+  return bytes;
+}
+
 std::vector<ConformanceResult> check_conformance(Device& device, bool quick) {
   Conformance suite(device);
   suite.check_shape(3, 13, 37, 5);
   suite.check_attention({{{9, 0}, {4, 0}, {7, 5}}, 2, 2, 6});
+  for (auto type = static_cast<int>(DType::f16); type <= static_cast<int>(DType::q6_k); ++type)
+    suite.check_blocks(static_cast<DType>(type));
   if (quick) return suite.results;
   suite.check_shape(1, 1, 2, 1);
   suite.check_shape(2, 7, 1, 3);

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "kernels/device.h"
+#include "kernels/random.h"
 
 namespace loramuon {
 
@@ -17,5 +18,8 @@ struct ConformanceResult {
 
 // The quick form takes only the first, small, shape of each operation.
 std::vector<ConformanceResult> check_conformance(Device& device, bool quick);
+
+// The bytes of that many finite values, of any type.
+std::string random_blocks(Random& random, DType dtype, Index values);
 
 }  // namespace loramuon

@@ -13,6 +13,12 @@
 #include "kernels/error.h"
 #include "kernels/machine.h"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#elif defined(__aarch64__)
+#include <sys/auxv.h>
+#endif
+
 namespace loramuon {
 namespace {
 
@@ -152,6 +158,23 @@ void cpu::parallel_for(Index count, Index item_cost, Index threads, Callback<Ind
     const Share share = share_of(count, part, parts);
     work(share.begin, share.begin + share.count);
   }
+}
+
+bool cpu::has_byte_dots([[maybe_unused]] Index lanes) {
+#if defined(__x86_64__)
+  const auto has = [](unsigned subleaf, std::size_t word, unsigned bit) {
+    std::array<unsigned, 4> words{};
+    return __get_cpuid_count(7, subleaf, words.data(), &words[1], &words[2], &words[3]) != 0 &&
+           (words.at(word) >> bit & 1U) != 0;
+  };
+  static const bool avx512_vnni = has(0, 2, 11);
+  static const bool avx_vnni = has(1, 0, 4) && std::getenv("LORAMUON_CPU_ISA") == nullptr;
+  return lanes == 16 ? avx512_vnni : avx_vnni;
+#elif defined(__aarch64__)
+  return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0;
+#else
+  return false;
+#endif
 }
 
 std::unique_ptr<Device> make_cpu_device(Index threads) {

@@ -125,7 +125,11 @@ void adam_elements(const AdamStep& shared, Index begin, Index end) {
 void gather_rows(const GatherRows& op, Index begin, Index end) {
   for (Index row = begin; row < end; ++row) {
     const Index id = op.ids.data<std::int32_t>()[row];
-    if (op.table.dtype == DType::bf16) {
+    if (needs_expanding(op.table.dtype)) {
+      const Tensor entry =
+          expand(thread_scratch<struct TableRow>(op.out.cols), op.table.slice_rows(id, 1));
+      add_row(op.out.row(row), entry.data(), op.out.cols, op.accumulate);
+    } else if (op.table.dtype == DType::bf16) {
       add_row(op.out.row(row), op.table.row<BFloat16>(id), op.out.cols, op.accumulate);
     } else {
       add_row(op.out.row(row), op.table.row(id), op.out.cols, op.accumulate);

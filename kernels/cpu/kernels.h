@@ -42,8 +42,29 @@ void tiled_matmul(const Matmul& op);
 void packed_matmul(const Matmul& op);
 // Its forms for a very short side. Returns false, having done nothing, if none suits.
 bool try_thin_matmul(const Matmul& op);
+// The form for a few rows of `a`, and a `b` in blocks that lies along the depth.
+bool try_expanding_dots(const Matmul& op);
 // Whether its tiles are AVX-512's.
 bool tiles_are_wide();
+// The left side of a product in integers, in memory of the calling thread.
+struct RoundedRows;
+const RoundedRows* round_rows(const Tensor& a, Index threads);
+// A part of that product, which begins at a multiple of 6 of its rows.
+void integer_matmul(const Matmul& op, const RoundedRows* whole, Index first_row);
+
+// Whether the CPU multiplies and sums bytes in one instruction, on vectors of this many words.
+bool has_byte_dots(Index lanes);
+
+// Cuts a product by its weights, into blocks of up to `most_units` of depth and `width` columns:
+// take(a block's product, its place along the depth, the next block's weights if there are any).
+void for_each_weight_block(const Matmul& op, Index unit, Index most_units, Index width,
+                           Callback<const Matmul&, Index, const Tensor&> take);
+
+// Whether the kernels read a type through `expand`.
+constexpr bool needs_expanding(DType dtype) { return dtype >= DType::f16; }
+// A gapless copy of one such matrix as floats, in its own orientation.
+Tensor expand(float* memory, const Tensor& x);
+
 // One product by oneDNN, which starts its own threads. `a` and `b` are both fp32 or both bf16.
 void onednn_matmul(const Matmul& op, Index threads);
 bool onednn_has_fast_bf16();

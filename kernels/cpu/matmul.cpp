@@ -22,7 +22,12 @@ Tensor as_bf16(const Tensor& x, Index threads) {
   if (x.column_major() && x.row_stride == 1) return as_bf16<Purpose>(x.t(), threads).t();
   const Tensor copy = view(thread_scratch<Purpose, BFloat16>(x.size()), x.rows, x.cols);
   parallel_for(x.rows, x.cols, threads, [&](Index begin, Index end) {
-    for (Index i = begin; i < end; ++i) narrow(copy.row<BFloat16>(i), x.row(i), x.cols);
+    for (Index i = begin; i < end; ++i) {
+      const Tensor row = x.slice_rows(i, 1);
+      const Tensor wide =
+          needs_expanding(x.dtype) ? expand(thread_scratch<struct WideRow>(x.cols), row) : row;
+      narrow(copy.row<BFloat16>(i), wide.data(), x.cols);
+    }
   });
   return copy;
 }
@@ -58,11 +63,11 @@ bool has_large_weights(const Matmul& op) {
          op.b.size() >= kLargeWeights && op.b.cols >= kColumnUnit;
 }
 
-// Threads take blocks of the result in turn. The blocks are fixed, and so are the sums.
-void split_tiled_matmul(const Matmul& op, Index threads) {
-  const bool packs = has_large_weights(op);
-  const auto kernel = packs ? packed_matmul : tiled_matmul;
-  if (threads == 1) return kernel(op);
+// Threads take blocks of the result in turn: kernel(its product, its first row). The blocks are
+// fixed, and so are the sums.
+void split_matmul(const Matmul& op, Index threads, bool packs,
+                  Callback<const Matmul&, Index> kernel) {
+  if (threads == 1) return kernel(op, 0);
   // Whole register tiles, and enough of them to repay packing.
   Cut rows(op.out.rows, 24, packs ? op.out.rows : kTallestBlock);
   const Index unit = tiles_are_wide() ? 2 * kColumnUnit : kColumnUnit;
@@ -76,7 +81,8 @@ void split_tiled_matmul(const Matmul& op, Index threads) {
     const auto [row, height] = rows.part(block % rows.parts);
     const auto [column, width] = cols.part(block / rows.parts);
     kernel({op.out.slice_rows(row, height).slice_cols(column, width), op.a.slice_rows(row, height),
-            op.b.slice_cols(column, width), op.alpha, op.beta, op.precision});
+            op.b.slice_cols(column, width), op.alpha, op.beta, op.precision},
+           row);
   };
   const Index takers = std::min(threads, blocks());
   Turns turns(blocks(), takers);
@@ -109,7 +115,11 @@ void gram_matmul(const Matmul& op) {
 
 void single_matmul(const Matmul& op, Index threads) {
   const bool rounds = op.precision == Precision::bf16;
-  if (rounds && shortest_side(op) >= kSmallestBf16Side && onednn_has_fast_bf16()) {
+  if (op.precision == Precision::int8) {
+    const RoundedRows* rows = round_rows(op.a, threads);
+    split_matmul(op, threads, true,
+                 [&](const Matmul& part, Index row) { integer_matmul(part, rows, row); });
+  } else if (rounds && shortest_side(op) >= kSmallestBf16Side && onednn_has_fast_bf16()) {
     native_bf16_matmul(op, threads);
   } else if (!rounds && op.a.column_major() && op.b.dtype == DType::f32 &&
              shortest_side(op) >= kLargeSide &&
@@ -119,11 +129,31 @@ void single_matmul(const Matmul& op, Index threads) {
   } else if (threads == 1 && is_large_gram(op)) {
     gram_matmul(op);
   } else {
-    split_tiled_matmul(op, threads);
+    const bool packs = has_large_weights(op);
+    split_matmul(op, threads, packs, [&](const Matmul& part, Index /*row*/) {
+      packs ? packed_matmul(part) : tiled_matmul(part);
+    });
   }
 }
 
 }  // namespace
+
+void for_each_weight_block(const Matmul& op, Index unit, Index most_units, Index width,
+                           Callback<const Matmul&, Index, const Tensor&> take) {
+  const Cut depths(op.a.cols, unit, most_units * unit);
+  const Index blocks = depths.parts * ceil_div(op.out.cols, width);
+  const auto block = [&](Index index) {
+    const auto [k, depth] = depths.part(index % depths.parts);
+    const Index column = index / depths.parts * width;
+    const Index cols = std::min(width, op.out.cols - column);
+    return Matmul{op.out.slice_cols(column, cols), op.a.slice_cols(k, depth),
+                  op.b.slice_rows(k, depth).slice_cols(column, cols), op.alpha,
+                  k == 0 ? op.beta : 1};
+  };
+  for (Index index = 0; index < blocks; ++index)
+    take(block(index), depths.part(index % depths.parts).begin,
+         index + 1 < blocks ? block(index + 1).b : Tensor());
+}
 
 void run(const Matmul& op, Index threads) {
   const Matmul stack = with_row_major_output(op);

@@ -4,6 +4,7 @@
 #include <hwy/foreach_target.h>
 
 #include "kernels/cpu/tiles-inl.h"
+#include "numbers/blocks.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
@@ -51,18 +52,10 @@ void multiply_by_packed_columns(const Matmul& op, const Tensor& next) {
 }  // namespace
 
 void multiply_large(const Matmul& op) {
-  const Index depths = ceil_div(op.a.cols, kDeepestPacked);
-  const Index blocks = depths * ceil_div(op.out.cols, kPackedColumns);
-  const auto block = [&](Index index) {
-    const auto [k, depth] = share_of(op.a.cols, index % depths, depths);
-    const Index column = index / depths * kPackedColumns;
-    const Index width = std::min(kPackedColumns, op.out.cols - column);
-    return Matmul{op.out.slice_cols(column, width), op.a.slice_cols(k, depth),
-                  op.b.slice_rows(k, depth).slice_cols(column, width), op.alpha,
-                  k == 0 ? op.beta : 1};
-  };
-  for (Index index = 0; index < blocks; ++index)
-    multiply_by_packed_columns(block(index), index + 1 < blocks ? block(index + 1).b : Tensor());
+  for_each_weight_block(op, kRunLength, kDeepestPacked / kRunLength, kPackedColumns,
+                        [](const Matmul& block, Index /*k*/, const Tensor& next) {
+                          multiply_by_packed_columns(block, next);
+                        });
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE

@@ -130,6 +130,13 @@ HWY_INLINE hn::Vec<D> load(D d, const BFloat16* x) {
   return hn::BitCast(d, hn::ShiftLeft<16>(words));
 }
 
+template <class D>
+HWY_INLINE hn::Vec<D> load(D d, const Half* x) {
+  const hn::Rebind<std::uint16_t, D> halves;
+  return hn::PromoteTo(d,
+                       hn::BitCast(hn::Rebind<hwy::float16_t, D>(), hn::LoadU(halves, &x->bits)));
+}
+
 // The nearest bf16 value, as a float.
 template <class D>
 HWY_INLINE hn::Vec<D> round_to_bf16(D d, hn::Vec<D> x) {

@@ -111,9 +111,11 @@ bool suits_dot_products(const Matmul& op) {
 }  // namespace
 
 bool multiply_if_thin(const Matmul& op) {
-  if (op.precision == Precision::bf16) return false;
+  if (op.precision == Precision::bf16 || is_quantized(op.b.dtype)) return false;
   if (suits_dot_products(op)) {
-    op.b.dtype == DType::f32 ? multiply_by_dots<float>(op) : multiply_by_dots<BFloat16>(op);
+    if (op.b.dtype == DType::f32) multiply_by_dots<float>(op);
+    if (op.b.dtype == DType::bf16) multiply_by_dots<BFloat16>(op);
+    if (op.b.dtype == DType::f16) multiply_by_dots<Half>(op);
     return true;
   }
   if (op.b.dtype != DType::f32 || !suits_streaming(op)) return false;

@@ -62,7 +62,7 @@ void multiply_block(const Matmul& op) {
     } else {
       const Tensor b = op.b.slice_cols(column, std::min(left, width));
       pack_panel(panel, width, b);
-      if (rounds && b.dtype == DType::f32) round_row(panel, panel, b.rows * width);
+      if (rounds && b.dtype != DType::bf16) round_row(panel, panel, b.rows * width);
       strip.b = panel;
       strip.b_stride = width;
     }
@@ -111,7 +111,7 @@ HWY_EXPORT(has_wide_tiles);
 HWY_EXPORT(narrow_row);
 
 void tiled_matmul(const Matmul& op) {
-  if (!try_thin_matmul(op)) HWY_DYNAMIC_DISPATCH(multiply)(op);
+  if (!try_expanding_dots(op) && !try_thin_matmul(op)) HWY_DYNAMIC_DISPATCH(multiply)(op);
 }
 bool tiles_are_wide() { return HWY_DYNAMIC_DISPATCH(has_wide_tiles)(); }
 void narrow(BFloat16* out, const float* x, Index count) {

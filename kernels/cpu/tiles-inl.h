@@ -34,8 +34,8 @@ class Lookahead {
   Lookahead(const Tensor& panel, Index tiles) {
     const Tensor lines = panel.col_stride == 1 ? panel : panel.t();
     run_ = next_ = lines.data<char>();
-    run_bytes_ = lines.cols * size_of(lines.dtype);
-    stride_ = lines.row_stride * size_of(lines.dtype);
+    run_bytes_ = bytes_in(lines.dtype, lines.skipped + lines.cols + block_length(lines.dtype) - 1);
+    stride_ = bytes_in(lines.dtype, lines.row_stride);
     runs_ = lines.rows;
     lines_per_tile_ = ceil_div(runs_ * ceil_div(run_bytes_, kCacheLine), tiles - 1);
   }
@@ -171,6 +171,11 @@ void pack_panel_of(float* panel, Index width, const Tensor& source) {
 }
 
 inline void pack_panel(float* panel, Index width, const Tensor& b) {
+  if (needs_expanding(b.dtype)) {
+    if (b.cols == width && !b.column_major()) return static_cast<void>(expand(panel, b));
+    return pack_panel_of<float>(panel, width,
+                                expand(thread_scratch<struct ExpandedPanel>(b.size()), b));
+  }
   b.dtype == DType::bf16 ? pack_panel_of<BFloat16>(panel, width, b)
                          : pack_panel_of<float>(panel, width, b);
 }

@@ -6,6 +6,7 @@
 #include <initializer_list>
 
 #include "kernels/cuda/context.h"
+#include "numbers/blocks.h"
 
 extern __shared__ double block_memory[];
 
@@ -145,7 +146,8 @@ struct Position {
     return x.at<T>(matrix, row, col);
   }
   __device__ float read(const Tensor& x) const {
-    return x.dtype == DType::bf16 ? static_cast<float>(in<BFloat16>(x)) : in(x);
+    return value_in(x.dtype, x.data(),
+                    x.skipped + matrix * x.batch_stride + row * x.row_stride + col * x.col_stride);
   }
 };
 

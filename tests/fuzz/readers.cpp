@@ -1,5 +1,6 @@
 // libFuzzer targets for the readers of users' files. LORAMUON_FUZZ_TARGET names the one to run.
-// A reader may refuse its input with a DataError; anything else is a finding.
+// A reader may refuse its input with a DataError or an InputError; anything else is a finding.
+#include <sys/mman.h>
 #include <cstdlib>
 #include <sstream>
 
@@ -10,6 +11,9 @@
 #include "data/corpus/token_store.h"
 #include "data/io/json.h"
 #include "data/io/text.h"
+#include "engine/exchange/families.h"
+#include "engine/exchange/gguf_settings.h"
+#include "engine/exchange/gguf_vocabulary.h"
 #include "engine/run/checkpoint.h"
 
 namespace loramuon {
@@ -34,6 +38,19 @@ void fuzz_checkpoint(const std::string& bytes) {
   const SafetensorsFile file = read_every_tensor(bytes);
   require(read_position(file).step >= 0);
   file.verify_checksum();
+}
+
+void fuzz_gguf(const std::string& bytes) {
+  static const Path path = fmt::format("/proc/self/fd/{}", memfd_create("input", 0));
+  File(path, File::Mode::replace).write(bytes);
+  GgufWeights file(path);
+  for (const auto& [name, entry] : file.header().tensors)
+    require(bytes_in(entry.dtype, std::ssize(file.values_of(name))) == entry.bytes);
+  const Json settings = settings_of_gguf(file);
+  const Architecture shape = read_architecture(settings, "input");
+  if (const auto files = tokenizer_files_of_gguf(file.header().keys, "input"); !files.empty())
+    make_bpe_tokenizer(to_text(files.at("tokenizer.json")), "input");
+  file.bind(shape, gguf_family(settings).interleaves);
 }
 
 void fuzz_shard(const std::string& bytes) {
@@ -108,6 +125,7 @@ auto chosen_target() {
       {"safetensors", fuzz_safetensors},
       {"checkpoint", fuzz_checkpoint},
       {"shard", fuzz_shard},
+      {"gguf", fuzz_gguf},
       {"tokenizer", fuzz_tokenizer},
       {"records", fuzz_records},
       {"template", fuzz_template},
@@ -125,6 +143,8 @@ extern "C" int LLVMFuzzerTestOneInput(const char* data, std::size_t size) {
   try {
     target({data, size});
   } catch (const loramuon::DataError&) {
+    return 0;
+  } catch (const loramuon::InputError&) {
     return 0;
   }
   return 0;

@@ -16,6 +16,7 @@ struct GradientCase {
   Index length = 7;
   Keeping keeping = Keeping::everything;
   bool token_table = false, has_examples = true;
+  DType frozen = DType::f32;
 };
 
 Architecture with_final_norm(Architecture shape) {
@@ -32,12 +33,14 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   const auto cpu = make_cpu_device(2);
   const PassLimits limits{kSequences * test.length, kSequences * test.length, kSequences,
                           test.has_examples};
-  const Placed<Transformer> model(*cpu, test.shape, test.adapters,
-                                  Workload{.pass = limits,
-                                           .positions = test.length,
-                                           .keeping = test.keeping,
-                                           .attention_memo = test.adapters.rank > 0,
-                                           .token_table = test.token_table});
+  const Placed<Transformer> model(
+      *cpu, test.shape, test.adapters,
+      Workload{.pass = limits,
+               .positions = test.length,
+               .keeping = test.keeping,
+               .attention_memo = test.adapters.rank > 0,
+               .token_table = test.token_table,
+               .holder = [&](const Parameter&) { return Holding{test.frozen}; }});
   Random random(3);
   randomize(*cpu, *model, random);
   ReferenceWeights weights;
@@ -183,7 +186,12 @@ INSTANTIATE_TEST_SUITE_P(
         GradientCase{"PhiDense", like_phi(), {}, 50, Keeping::what_is_dear},
         GradientCase{"QwenSomeAdaptersOverBf16",
                      like_qwen(),
-                     {2, 1.5, {"attention.value", "mlp.gate"}, DType::bf16}}),
+                     {2, 1.5, {"attention.value", "mlp.gate"}},
+                     7,
+                     Keeping::everything,
+                     false,
+                     true,
+                     DType::bf16}),
     [](const auto& instance) { return instance.param.name; });
 
 }  // namespace

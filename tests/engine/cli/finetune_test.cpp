@@ -113,13 +113,14 @@ TEST_F(OneCommand, TextMayBeValidatedOnExamplesAndTheOtherWayRound) {
   }
 }
 
-TEST_F(OneCommand, TheRateFollowsTheRankAndTheLength) {
+TEST_F(OneCommand, TheRateFollowsTheRankTheLengthAndTheRepeats) {
   const auto rate = [&](const char* options) {
     return succeed(
         finetune("run", std::string("--dry-run ") + options))["config"]["optimizer"]["lr"];
   };
-  EXPECT_EQ(rate("--rank 64"), 0.1);
-  EXPECT_EQ(rate("--rank 2"), 0.28);
+  EXPECT_EQ(rate("--rank 64 --set train.steps=5"), 0.1);
+  EXPECT_EQ(rate("--rank 64 --set train.steps=100"), 0.058);  // three epochs or more
+  EXPECT_EQ(rate("--rank 2 --set train.steps=5"), 0.28);
   EXPECT_EQ(rate("--set train.steps=1600"), 0.05);
   EXPECT_EQ(rate("--set optimizer.name=adamw"), 0.004);
 }

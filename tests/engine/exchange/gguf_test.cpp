@@ -1,6 +1,5 @@
 #include <cstring>
 
-#include "data/io/half.h"
 #include "kernels/tensor.h"
 #include "tests/support/finetuning.h"
 
@@ -63,11 +62,11 @@ class GgufContents {
     std::vector<float> values(count);
     float scale = 0;
     for (Index i = 0; i < count; ++i) {
-      if (type == 8 && i % 32 == 0) scale = from_half(take<std::uint16_t>());
+      if (type == 8 && i % 32 == 0) scale = static_cast<float>(take<Half>());
       if (type == 8) values[i] = scale * static_cast<float>(take<std::int8_t>());
       if (type == 0) values[i] = take<float>();
-      if (type == 1) values[i] = from_half(take<std::uint16_t>());
-      if (type == 30) values[i] = from_bfloat(take<std::uint16_t>());
+      if (type == 1) values[i] = static_cast<float>(take<Half>());
+      if (type == 30) values[i] = static_cast<float>(take<BFloat16>());
     }
     return values;
   }

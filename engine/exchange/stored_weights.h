@@ -1,0 +1,43 @@
+// A base model's tensors, in whichever files hold them.
+#pragma once
+
+#include <functional>
+
+#include "data/io/safetensors.h"
+#include "model/parameter_store.h"
+
+namespace loramuon {
+
+// Some rows of a tensor, in the engine's order and with its values.
+struct Band {
+  Index first_row, rows;
+  DType dtype;
+  std::string_view bytes;
+};
+using BandSink = std::function<void(const Band&)>;
+
+class StoredWeights {
+ public:
+  virtual ~StoredWeights() = default;
+
+  // Its type, and its address if a CPU can use it where it lies. Throws unless the tensor is there
+  // and of the right size.
+  virtual Holding find(const Parameter& parameter) const = 0;
+  // In bands, so that a large matrix is never in host memory whole. Refuses NaN and infinity.
+  virtual void read(const Parameter& parameter, const BandSink& take) const = 0;
+  // A checksum of all that decides what the model computes.
+  virtual std::string identity() const = 0;
+};
+
+// Calls take(first row, rows) on bands that stay in cache.
+void for_each_band(const Parameter& parameter, const std::function<void(Index, Index)>& take);
+
+// As the engine's files store it, and as a model of that family does.
+Shape stored_shape(const Parameter& parameter);
+bool stored_transposed(Family family, const Parameter& parameter);
+
+// From the family's values to the engine's, or with a sign of -1 back.
+std::vector<float> with_offset(Family family, const Parameter& parameter, std::vector<float> values,
+                               float sign);
+
+}  // namespace loramuon

@@ -1,0 +1,169 @@
+// Weights in blocks, and products in integers.
+
+#include "data/io/json.h"
+#include "kernels/checks/conformance.h"
+#include "numbers/encoding.h"
+#include "tests/support/checks.h"
+#include "tests/support/workspace.h"
+
+namespace loramuon {
+namespace {
+
+constexpr std::array kStoredTypes = {DType::f16,  DType::q8_0, DType::q4_0,
+                                     DType::q4_1, DType::q5_0, DType::q5_1,
+                                     DType::q4_k, DType::q5_k, DType::q6_k};
+
+Tensor view_of(const std::string& bytes, DType dtype, Index rows, Index cols) {
+  return Tensor::dense(reinterpret_cast<std::uintptr_t>(bytes.data()), 1, rows, cols, dtype);
+}
+
+std::string checksum_of(std::string_view bytes) {
+  Checksum checksum;
+  checksum.add(bytes);
+  return checksum.hex();
+}
+
+// scripts/check_quantized.py makes the same inputs.
+std::uint32_t scrambled(Index i) {
+  return static_cast<std::uint32_t>(i * i * 2654435761 + i * 40503) >> 13U;
+}
+
+TEST(Blocks, ExpandAndRoundExactlyAsTheGgufPackageDoes) {
+  constexpr Index kValues = 2048;
+  const Json expected = read_json(source_path("tests/fixtures/blocks.json"));
+  for (const DType dtype : std::span(kStoredTypes).subspan(1)) {
+    std::string bytes(bytes_in(dtype, kValues), '\0');
+    for (Index i = 0; i < std::ssize(bytes); ++i) {
+      const Index place = i % size_of(dtype);
+      const bool may_be_exponent = place == 1 || place == 3 || place == size_of(dtype) - 1;
+      bytes[i] = static_cast<char>(scrambled(i) & (may_be_exponent ? 0xbfU : 0xffU));
+    }
+    std::vector<float> values = decode(dtype, bytes);
+    std::vector<float> gathered(kValues);
+    std::int32_t id = 0;
+    make_cpu_device(1)->run(
+        GatherRows{host_view(gathered, 1, kValues), view_of(bytes, dtype, 1, kValues),
+                   Tensor::dense(reinterpret_cast<std::uintptr_t>(&id), 1, 1, 1, DType::i32)});
+    EXPECT_EQ(gathered, values) << name_of(dtype);
+    for (float& value : values) value += 0.0F;  // one sign of zero
+    EXPECT_EQ(checksum_of(bytes_of<float>(values)), expected["expanded"][name_of(dtype)])
+        << name_of(dtype);
+  }
+  std::vector<float> values(kValues);
+  for (Index i = 32; i < kValues; ++i)
+    values[i] = static_cast<float>(static_cast<int>(scrambled(i) % 509) - 254) / 64;
+  for (const DType dtype : {DType::q8_0, DType::q4_0})
+    EXPECT_EQ(checksum_of(encode(dtype, values)), expected["rounded"][name_of(dtype)])
+        << name_of(dtype);
+}
+
+TEST(Blocks, AValueThatIsTooLargeIsNoticed) {
+  std::vector<float> values(64, 1);
+  for (const DType dtype : {DType::f16, DType::q8_0, DType::q4_0}) {
+    values[40] = 1;
+    EXPECT_TRUE(all_finite(dtype, encode(dtype, values)));
+    values[40] = -1e7F;
+    EXPECT_FALSE(all_finite(dtype, encode(dtype, values))) << name_of(dtype);
+  }
+}
+
+// The error of each row of a product, relative to the norms of what was multiplied: the largest.
+double error_against_float64(Device& cpu, std::vector<float> a, const Tensor& b,
+                             Precision precision) {
+  const Index rows = std::ssize(a) / b.rows;
+  const std::vector<float> right = cpu.read(b);
+  std::vector<float> out(rows * b.cols, NAN);
+  cpu.run(Matmul{host_view(out, rows, b.cols), host_view(a, rows, b.rows), b, 0.5F, 0, precision});
+  double worst = 0;
+  for (Index i = 0; i < rows; ++i) {
+    double squared_error = 0;
+    double squares = 1e-300;
+    for (Index j = 0; j < b.cols; ++j) {
+      double sum = 0;
+      for (Index k = 0; k < b.rows; ++k) {
+        const double term = 0.5 * a[i * b.rows + k] * right[k * b.cols + j];
+        sum += term;
+        squares += term * term;
+      }
+      squared_error += std::pow(out[i * b.cols + j] - sum, 2);
+    }
+    worst =
+        std::isnan(squared_error) ? INFINITY : std::max(worst, std::sqrt(squared_error / squares));
+  }
+  return worst;
+}
+
+TEST(Blocks, ProductsMatchFloat64ForwardAndBackward) {
+  const auto cpu = make_cpu_device(2);
+  Random random(1);
+  for (const DType dtype : kStoredTypes) {
+    const std::string bytes = random_blocks(random, dtype, Index{173} * 768);
+    const Tensor weights = view_of(bytes, dtype, 173, 768);
+    for (const Index rows : {1, 5, 25}) {
+      for (const Tensor& b : {weights, weights.t()})
+        EXPECT_LT(error_against_float64(*cpu, random.normals(rows * b.rows), b, Precision::fp32),
+                  2e-6)
+            << name_of(dtype) << ", " << rows << " rows";
+    }
+  }
+}
+
+// Seven bits of normal values are within 1.3%, and eight within 0.65%.
+constexpr double kIntegerError = 0.025;
+
+TEST(IntegerProducts, AreWithinTheirRoundingOfFloat64) {
+  Random random(2);
+  for (Index trial = 0; trial < 24; ++trial) {
+    const DType dtype = std::array{DType::f32, DType::bf16, DType::q8_0}.at(trial % 3);
+    const Index outputs = 64 + random.below(trial % 4 == 0 ? 900 : 60);
+    const Index inputs =
+        round_up(64 + random.below(trial % 4 == 1 ? 900 : 60), block_length(dtype));
+    const std::string bytes = encode(dtype, random.normals(outputs * inputs));
+    const Tensor weights = view_of(bytes, dtype, outputs, inputs);
+    const Tensor b = trial % 8 < 4 ? weights.t() : weights;
+    std::vector<float> a = random.normals((1 + random.below(60)) * b.rows);
+    for (Index i = 0; i < std::ssize(a); ++i)
+      a[i] *= std::array{1e-25F, 0.0F, 1.0F, 1e25F}.at(i / b.rows % 4);
+    EXPECT_LT(error_against_float64(*make_cpu_device(1 + trial % 5), a, b, Precision::int8),
+              kIntegerError)
+        << b.describe();
+  }
+}
+
+// Parallel vectors are the worst case for sums in 16 bits, whichever values carry the weight.
+TEST(IntegerProducts, NeitherSaturateNorWrap) {
+  const auto cpu = make_cpu_device(1);
+  for (Index used = 1; used <= 64; ++used) {
+    for (const float sign : {1.0F, -1.0F}) {
+      std::vector<float> a(64);
+      for (Index i = 0; i < used; ++i) a[i % 2 * 16 + i / 2 % 16 + i / 32 * 32] = sign;
+      std::vector<float> b(a.size());
+      std::ranges::transform(a, b.begin(), [](float value) { return std::abs(value); });
+      std::vector<float> out(1);
+      cpu->run(Matmul{host_view(out, 1, 1), host_view(a, 1, 64), host_view(b, 1, 64).t(), 1, 0,
+                      Precision::int8});
+      EXPECT_NEAR(out[0] / static_cast<float>(used), sign, 0.035) << used;
+    }
+  }
+}
+
+TEST(IntegerProducts, AnOutlierSpoilsOnlyItsGroupAndANanGoesOn) {
+  Random random(3);
+  std::vector<float> a = random.normals(256);
+  std::vector<float> b = random.normals(Index{256} * 64);
+  a[3] = 1000;
+  std::fill_n(b.begin(), 64 * 64, 0.0F);
+  const auto cpu = make_cpu_device(1);
+  EXPECT_LT(error_against_float64(*cpu, a, host_view(b, 256, 64), Precision::int8), kIntegerError);
+  for (const float fault : {NAN, INFINITY}) {
+    a[200] = fault;
+    std::vector<float> out(64);
+    cpu->run(Matmul{host_view(out, 1, 64), host_view(a, 1, 256), host_view(b, 256, 64), 1, 0,
+                    Precision::int8});
+    EXPECT_TRUE(std::ranges::none_of(out, [](float value) { return std::isfinite(value); }));
+  }
+}
+
+}  // namespace
+
+}  // namespace loramuon
