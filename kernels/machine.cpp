@@ -75,11 +75,11 @@ Quotas read_quotas(const fs::path& root) {
   return quotas;
 }
 
-Index peak_resident_bytes() {
+Index resident_bytes(bool at_peak) {
   std::ifstream status("/proc/self/status");
   Index kilobytes = 0;
   for (std::string word; status >> word;) {
-    if (word == "VmHWM:") status >> kilobytes;
+    if (word == (at_peak ? "VmHWM:" : "VmRSS:")) status >> kilobytes;
   }
   return kilobytes * 1024;
 }

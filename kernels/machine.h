@@ -15,7 +15,7 @@ struct Quotas {
 // `root` stands for "/".
 Quotas read_quotas(const std::filesystem::path& root = "/");
 
-Index peak_resident_bytes();
+Index resident_bytes(bool at_peak = false);
 std::filesystem::path program_path();
 
 }  // namespace loramuon

@@ -90,8 +90,9 @@ struct Adapters {
   double scale = 1;
   std::vector<std::string> targets;  // such as "attention.query"; empty means all block matrices
 
-  float dropout = 0;      // of the adapters' inputs
-  bool over_run = false;  // the paper's model with a frozen base, as if it were pretrained
+  float dropout = 0;        // of the adapters' inputs
+  bool over_run = false;    // the paper's model with a frozen base, as if it were pretrained
+  bool base_alone = false;  // frozen too, with no adapter, since it is only run
 };
 
 }  // namespace loramuon

@@ -10,8 +10,8 @@ const Parameter* ParameterStore::add(const std::string& name, Role role, Index r
                                      Index parts) {
   const bool adapted = adapters_.rank > 0;
   if (adapted && !pretrained_ && role == Role::matrix) return nullptr;
-  return &parameters_.emplace_back(
-      Parameter{name, role, rows, cols, adapted && pretrained_, nullptr, parts});
+  return &parameters_.emplace_back(Parameter{
+      name, role, rows, cols, (adapted || adapters_.base_alone) && pretrained_, nullptr, parts});
 }
 
 const Parameter* ParameterStore::add_factors(const std::string& name, Index outputs, Index inputs) {

@@ -127,6 +127,20 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
             exact, first_losses(engine, config, folder / precision, compared, precision)
         )
     worst_gap = ours_gap
+
+    def bench(**settings: object) -> Any:
+        return engine("bench", config, "--steps", steps, "--no-profile", **settings)
+
+    def report(name: str, rounds: list[tuple[Any, Any]], gap: float) -> None:
+        cells = [job, precision, name]
+        cells += [spread([pair[side][time] for pair in rounds]) for side in (1, 0)]
+        cells += [spread([theirs[time] / ours[time] for theirs, ours in rounds], 2)]
+        cells += [f"{rounds[-1][side]['peak_memory_bytes'] / 1e6:.0f}" for side in (1, 0)]
+        print("|", " | ".join([*cells, f"{ours_gap:.0e}", f"{gap:.0e}"]), "|", flush=True)
+
+    if precision == "int8":  # the peer has no such thing, and runs in fp32
+        rounds = [(bench(train__precision="fp32"), bench()) for _ in range(arguments.rounds)]
+        report("our fp32", rounds, 0)
     for name in ("eager", "compiled") if is_text else arguments.peers:
         command = [sys.executable, str(ROOT / "scripts/torch_peer.py"), str(folder), *options]
         command += ["--first-steps", str(compared), *(["--compile"] if "compiled" in name else [])]
@@ -136,16 +150,9 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
         ) as peer:
             gap = largest_gap(exact, exchange(peer))
             # A shared machine's speed drifts, so each peer is timed right beside the engine.
-            rounds = [
-                (exchange(peer, steps), engine("bench", config, "--steps", steps, "--no-profile"))
-                for _ in range(arguments.rounds)
-            ]
+            rounds = [(exchange(peer, steps), bench()) for _ in range(arguments.rounds)]
         worst_gap = max(worst_gap, gap)
-        cells = [job, precision, name]
-        cells += [spread([pair[side][time] for pair in rounds]) for side in (1, 0)]
-        cells += [spread([theirs[time] / ours[time] for theirs, ours in rounds], 2)]
-        cells += [f"{rounds[-1][side]['peak_memory_bytes'] / 1e6:.0f}" for side in (1, 0)]
-        print("|", " | ".join([*cells, f"{ours_gap:.0e}", f"{gap:.0e}"]), "|", flush=True)
+        report(name, rounds, gap)
     return worst_gap <= LOSS_TOLERANCE[precision]
 
 

@@ -100,7 +100,7 @@ ExitStatus run_bench(const Invocation& call) {
       {"tokens_per_second", static_cast<double>(tokens) / seconds},
       {"gflops", 1e-9 * flops / seconds},
       {"peak_memory_bytes", device->is_host()
-                                ? peak_resident_bytes()
+                                ? resident_bytes(true)
                                 : Stepper::footprint(job, *device, call.processes.size()).bytes},
       {"host_synchronizations_per_step", waits},
       {"all_reduce_bytes_per_step", stepper.bytes_summed_per_step()},

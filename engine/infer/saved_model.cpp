@@ -67,7 +67,9 @@ SavedModel open_pretrained(const std::string& location, const std::vector<std::s
     if (!shape.rope_scaling.long_divisors.empty())
       config.train.sequence_length = std::min(kBaseModelContext, shape.context);
   }
-  return {describe_model(config)};
+  SavedModel saved{describe_model(config)};
+  saved.spec.adapters.base_alone = true;
+  return saved;
 }
 
 }  // namespace
