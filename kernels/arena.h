@@ -33,10 +33,10 @@ class Arena {
   Tensor take(Index rows, Index cols, DType dtype = DType::f32) {
     return take(1, rows, cols, dtype);
   }
-  // The same shape and orientation as `model`.
+  // The same shape, type and orientation as `model`.
   Tensor take_like(const Tensor& model) {
-    return model.column_major() ? take(model.batch, model.cols, model.rows).t()
-                                : take(model.batch, model.rows, model.cols);
+    return model.column_major() ? take(model.batch, model.cols, model.rows, model.dtype).t()
+                                : take(model.batch, model.rows, model.cols, model.dtype);
   }
   Tensor take_scalars(Index count) { return take(count, 1, 1); }
 

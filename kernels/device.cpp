@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <chrono>
+#include <cmath>
 #include <stdexcept>
 
 namespace loramuon {
@@ -32,8 +33,20 @@ std::vector<float> transposed(std::span<const float> values, Index rows, Index c
   return result;
 }
 
+double relative_error(std::span<const float> actual, std::span<const float> expected) {
+  double largest = 1e-30;
+  double error = 0;
+  for (std::size_t i = 0; i < expected.size(); ++i) {
+    const double difference = std::abs(actual[i] - expected[i]);
+    if (std::isnan(difference)) return INFINITY;
+    error = std::max(error, difference);
+    largest = std::max<double>(largest, std::abs(expected[i]));
+  }
+  return error / largest;
+}
+
 void Device::run(const Operation& operation) {
-  check_shapes(operation);
+  check_shapes(operation, !is_host());
   if (times_.empty()) return execute(operation);
   const auto start = std::chrono::steady_clock::now();
   execute(operation);

@@ -34,6 +34,9 @@ class Callback {
 // On the host: transposes each of the [rows, cols] matrices in `values`.
 std::vector<float> transposed(std::span<const float> values, Index rows, Index cols);
 
+// The largest difference, over the largest expected size. It is infinite if a value is NaN.
+double relative_error(std::span<const float> actual, std::span<const float> expected);
+
 // Host values as a tensor, for a CPU device.
 inline Tensor host_view(std::vector<float>& values, Index rows, Index cols) {
   return Tensor::dense(reinterpret_cast<std::uintptr_t>(values.data()), 1, rows, cols);
@@ -49,6 +52,8 @@ struct OperationTime {
 struct DeviceCounters {
   Index launches = 0;  // kernels and library calls
   Index synchronizations = 0;
+  Index bytes_moved = 0;
+  double flops = 0;
 };
 
 // Runs operations in order, perhaps later than they are asked for. The host sees results only
@@ -64,6 +69,8 @@ class Device {
   virtual bool is_host() const = 0;
   virtual bool has_fast_bf16() const = 0;
   virtual Index available_bytes() const = 0;
+  // What was found wrong when it was opened, and is being worked around.
+  virtual std::string caveat() const { return ""; }
 
   virtual Memory allocate(Index bytes) = 0;
   virtual Memory allocate_staging(Index bytes) = 0;
@@ -80,6 +87,7 @@ class Device {
   virtual Index lanes() const { return 1; }
   virtual void on_lanes(Index /*count*/, Callback<Device&, Index> work) { work(*this, 0); }
 
+  virtual bool can_connect() const { return true; }
   virtual std::unique_ptr<Collectives> connect(ProcessGroup& processes) = 0;
   virtual DeviceCounters counters() const { return {}; }
 

@@ -12,13 +12,16 @@ using Tensors = std::initializer_list<const Tensor*>;
 
 class ShapeCheck {
  public:
-  explicit ShapeCheck(const char* operation) : operation_(operation) {}
+  ShapeCheck(const char* operation, bool takes_bf16)
+      : operation_(operation), takes_bf16_(takes_bf16) {}
 
   void operator()(const Matmul& op) const {
     require(
         op.a.cols == op.b.rows && op.out.rows == op.a.rows && op.out.cols == op.b.cols &&
             op.a.batch == op.out.batch && op.b.batch == op.out.batch && op.a.cols > 0 &&
-            op.a.dtype == DType::f32 && (op.b.dtype == DType::f32 || !op.out.column_major()) &&
+            is_activation(op.a) && is_activation(op.out) &&
+            (op.out.dtype == DType::f32 || op.precision == Precision::bf16) &&
+            (is_activation(op.b) || !op.out.column_major()) &&
             (op.precision != Precision::int8 || (!op.a.column_major() && !op.out.column_major())),
         {&op.out, &op.a, &op.b});
   }
@@ -98,7 +101,7 @@ class ShapeCheck {
     const Tensor& first = **tensors.begin();
     require(static_cast<bool>(first), tensors);
     for (const Tensor* tensor : tensors) {
-      require(!*tensor || (tensor->same_shape(first) && tensor->dtype == DType::f32), tensors);
+      require(!*tensor || (tensor->same_shape(first) && is_activation(*tensor)), tensors);
     }
   }
   void lines_alike(Tensors tensors) const {
@@ -123,6 +126,9 @@ class ShapeCheck {
                 (op.angles.cols == op.head_size || in_part) && are_ids(op.positions, op.x.rows),
             {&op.x, &op.angles, &op.positions});
   }
+  bool is_activation(const Tensor& x) const {
+    return x.dtype == DType::f32 || (takes_bf16_ && x.dtype == DType::bf16);
+  }
   static bool are_ids(const Tensor& ids, Index count) {
     return ids.size() == count && ids.dtype == DType::i32;
   }
@@ -134,6 +140,7 @@ class ShapeCheck {
   }
 
   const char* operation_;
+  bool takes_bf16_;
 };
 
 }  // namespace
@@ -142,8 +149,8 @@ const char* name_of(const Operation& operation) {
   return std::visit([](const auto& op) { return op.kName; }, operation);
 }
 
-void check_shapes(const Operation& operation) {
-  std::visit(ShapeCheck(name_of(operation)), operation);
+void check_shapes(const Operation& operation, bool takes_bf16) {
+  std::visit(ShapeCheck(name_of(operation), takes_bf16), operation);
 }
 
 }  // namespace loramuon

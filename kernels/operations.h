@@ -1,5 +1,6 @@
 // The device operations. Each backend has one `run` overload for each struct here.
-// Tensors are fp32 unless noted. Activations are [1, rows, cols] with a row per token.
+// Tensors are fp32 unless noted. Activations are [1, rows, cols] with a row per token, and on a GPU
+// may be bf16. Statistics, gains and the optimizer's tensors never are.
 #pragma once
 
 #include <variant>
@@ -239,7 +240,7 @@ using Operation =
 const char* name_of(const Operation& operation);
 
 // Throws std::logic_error, naming the operation and the shapes, unless they fit together.
-void check_shapes(const Operation& operation);
+void check_shapes(const Operation& operation, bool takes_bf16);
 
 // The same operation, written so that `out` is row-major.
 inline Matmul with_row_major_output(Matmul product) {

@@ -11,12 +11,18 @@
 namespace loramuon {
 namespace {
 
-// Starting MPI takes a good part of a second, so a plain run does not.
-Index launched_processes() {
-  for (const char* variable : {"OMPI_COMM_WORLD_SIZE", "PMI_SIZE"}) {
-    if (const char* size = std::getenv(variable)) return std::strtoll(size, nullptr, 10);
+// Starting MPI takes a good part of a second, so a plain run does not. Slurm's launchers may give
+// only a rank.
+bool may_have_peers() {
+  const auto number = [](const char* variable) {
+    const char* text = std::getenv(variable);
+    return text != nullptr ? std::strtoll(text, nullptr, 10) : -1;
+  };
+  for (const char* size : {"OMPI_COMM_WORLD_SIZE", "PMI_SIZE"}) {
+    if (number(size) >= 0) return number(size) > 1;
   }
-  return 1;
+  return (number("PMIX_RANK") >= 0 || number("PMI_RANK") >= 0) &&
+         number("SLURM_STEP_NUM_TASKS") != 1;
 }
 
 #ifdef LORAMUON_WITH_MPI
@@ -74,11 +80,13 @@ class MpiGroup final : public ProcessGroup {
 }  // namespace
 
 std::unique_ptr<ProcessGroup> join_job() {
-  if (launched_processes() <= 1) return std::make_unique<ProcessGroup>();
+  if (!may_have_peers()) return std::make_unique<ProcessGroup>();
 #ifdef LORAMUON_WITH_MPI
   return std::make_unique<MpiGroup>();
 #else
-  throw InputError("started under mpirun, but built without MPI: install Open MPI and build again");
+  throw InputError(
+      "started under mpirun or srun, but this build has no MPI, so each rank would train alone: "
+      "run one process, or install Open MPI and build from source");
 #endif
 }
 

@@ -8,7 +8,7 @@ namespace loramuon {
 Attention::Saved::Saved(const Room& room, const Architecture& architecture, const Tensor& qkv)
     : raw(qkv),
       positioned(raw.slice_cols(0, raw.cols - architecture.key_width())),
-      out(room.dear.take(raw.rows, architecture.query_width())),
+      out(room.dear.take(raw.rows, architecture.query_width(), room.dtype)),
       log_sums(room.dear.take(raw.rows, architecture.heads)) {
   if (architecture.query_key_norm != QueryKeyNorm::none)
     positioned = room.cheap.take_like(positioned);

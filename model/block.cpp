@@ -21,12 +21,12 @@ Block::Saved::Saved(const Room& room, const Architecture& architecture, Index ra
     : qkv(room, architecture, rank, rows),
       attention(room, architecture, qkv.out),
       picks(picked > 0),
-      attended(picks ? room.dear.take(picked, attention.out.cols) : attention.out),
-      projected(room.dear.take(attended.rows, rank)),
+      attended(picks ? room.dear.take(picked, attention.out.cols, room.dtype) : attention.out),
+      projected(room.dear.take(attended.rows, rank, room.dtype)),
       middle(room.dear.take(attended.rows, architecture.width)),
-      mlp_input(room.cheap.take_like(middle)),
-      attention_out(architecture.output_norms ? room.dear.take_like(middle) : Tensor()),
-      mlp_out(architecture.output_norms ? room.dear.take_like(middle) : Tensor()),
+      mlp_input(room.cheap.take(middle.rows, middle.cols, room.dtype)),
+      attention_out(architecture.output_norms ? room.dear.take_like(mlp_input) : Tensor()),
+      mlp_out(architecture.output_norms ? room.dear.take_like(mlp_input) : Tensor()),
       mlp(room, architecture, rank, middle.rows) {}
 
 Block::Block(ParameterStore& store, const std::string& name, const Architecture& architecture,
@@ -68,9 +68,10 @@ void Block::backward(const Pass& pass, const Saved& saved, const Tensor& d_out,
   const Pass rest = in_rows_that_go_on(pass, saved);
   const Tensor d_normed = pass.scratch.d_normed.first_rows(d_out.rows);
   const auto d_branch = [&](const Norm& norm, const Tensor& before_norm) {
-    if (!before_norm) return d_out;
     const Tensor gradient = pass.scratch.branch.first_rows(d_out.rows);
-    norm.backward(rest, gradient, d_out, before_norm, 0);
+    if (!before_norm && gradient.dtype == d_out.dtype) return d_out;
+    before_norm ? norm.backward(rest, gradient, d_out, before_norm, 0)
+                : pass.device.copy(gradient, d_out);
     return gradient;
   };
   if (pass.redoes_cheap) mlp_norm_.forward(rest, saved.mlp_input, {saved.middle});

@@ -7,11 +7,12 @@ namespace loramuon {
 namespace {
 
 // Below this rank memory, not arithmetic, sets an adapter's pace, and rounding would only cost
-// time.
+// time, unless its operands are rounded already.
 constexpr Index kLowestRoundedRank = 16;
 
 Pass for_adapter(Pass pass) {
-  if (pass.parameters.adapters().rank < kLowestRoundedRank) pass.precision = Precision::fp32;
+  if (pass.parameters.adapters().rank < kLowestRoundedRank && !pass.parameters.rounded())
+    pass.precision = Precision::fp32;
   return pass;
 }
 
@@ -90,15 +91,15 @@ void Linear::forward(const Pass& pass, const Tensor& y, const Tensor& x,
                      const Tensor& projected) const {
   const float has_base = matrices_.front().weight != nullptr ? 1 : 0;
   for_each_run(&Matrix::weight, true, [&](const Parameter& weight, const Run& run) {
-    pass.device.run(Matmul{run.of(y), x, with_rows(weight.value, run.size).t(), scale_, 0,
+    pass.device.run(Matmul{run.of(y), x, with_rows(pass.operand(weight), run.size).t(), scale_, 0,
                            pass.weight_precision});
   });
   for_each_run(&Matrix::a, !pass.noise, [&](const Parameter& a, const Run& run) {
     const Pass thin = for_adapter(pass);
     const Tensor h = projected.slice_cols(run.first * a.cols, run.count * a.cols);
-    thin.matmul(h, adapter_input(pass, x, a), side_by_side(a.partner->value, run.count));
-    thin.matmul(run.of(y).bands(run.count), h.bands(run.count), stacked(a.value, run.count).t(),
-                adapter_scale_, has_base);
+    thin.matmul(h, adapter_input(pass, x, a), side_by_side(pass.operand(*a.partner), run.count));
+    thin.matmul(run.of(y).bands(run.count), h.bands(run.count),
+                stacked(pass.operand(a), run.count).t(), adapter_scale_, has_base);
   });
   for_each_run(&Matrix::bias, false, [&](const Parameter& bias, const Run& run) {
     pass.device.combine(run.of(y), 1, run.of(y), scale_, bias.value.repeat_row(y.rows));
@@ -116,17 +117,18 @@ void Linear::backward(const Pass& pass, const Tensor& d_x, const Tensor& d_y, co
     if (const Tensor d_weight = pass.gradient(&weight))
       pass.matmul(with_rows(d_weight, run.size), run.of(d_y).t(), x, scale_, 1);
     if (d_x)
-      pass.device.run(Matmul{d_x, run.of(d_y), with_rows(weight.value, run.size), scale_,
+      pass.device.run(Matmul{d_x, run.of(d_y), with_rows(pass.operand(weight), run.size), scale_,
                              std::exchange(keep, 1), pass.weight_precision});
   });
   for_each_run(&Matrix::a, !pass.noise, [&](const Parameter& a, const Run& run) {
     const Pass thin = for_adapter(pass);
-    const Tensor b = side_by_side(a.partner->value, run.count);
+    const Tensor b = side_by_side(pass.operand(*a.partner), run.count);
     const Tensor h = projected.slice_cols(run.first * a.cols, b.cols);
     const Tensor d_h = pass.scratch.d_projected.reshape(1, x.rows, b.cols);
     const Tensor d_outputs = run.of(d_y).bands(run.count);
     const Tensor input = adapter_input(pass, x, a);
-    thin.matmul(d_h.bands(run.count), d_outputs, stacked(a.value, run.count), adapter_scale_);
+    thin.matmul(d_h.bands(run.count), d_outputs, stacked(pass.operand(a), run.count),
+                adapter_scale_);
     thin.matmul(stacked(pass.gradient(&a), run.count), d_outputs.t(), h.bands(run.count),
                 adapter_scale_, 1);
     thin.matmul(side_by_side(pass.gradient(a.partner), run.count), input.t(), d_h, 1, 1);

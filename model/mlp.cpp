@@ -3,10 +3,11 @@
 namespace loramuon {
 
 Mlp::Saved::Saved(const Room& room, const Architecture& architecture, Index rank, Index rows)
-    : raised(room.dear.take(rows, (architecture.gated_mlp ? 2 : 1) * architecture.hidden)),
-      hidden(room.cheap.take(rows, architecture.hidden)),
-      projected_up(room.dear.take(rows, (architecture.gated_mlp ? 2 : 1) * rank)),
-      projected_down(room.dear.take(rows, rank)) {}
+    : raised(
+          room.dear.take(rows, (architecture.gated_mlp ? 2 : 1) * architecture.hidden, room.dtype)),
+      hidden(room.cheap.take(rows, architecture.hidden, room.dtype)),
+      projected_up(room.dear.take(rows, (architecture.gated_mlp ? 2 : 1) * rank, room.dtype)),
+      projected_down(room.dear.take(rows, rank, room.dtype)) {}
 
 Mlp::Mlp(ParameterStore& store, const std::string& name, const Architecture& architecture)
     : nonlinearity_(architecture.nonlinearity) {

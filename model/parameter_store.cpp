@@ -93,6 +93,15 @@ void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_
   }
 }
 
+Tensor ParameterStore::operand(const Parameter& parameter) const {
+  Tensor value = parameter.value;
+  if (parameter.frozen || !rounded_) return value;
+  const auto offset = static_cast<Index>(value.address - values_.address) / size_of(DType::f32);
+  value.address = rounded_.slice_cols(offset, 0).address;
+  value.dtype = rounded_.dtype;
+  return value;
+}
+
 Tensor ParameterStore::gradient(const Parameter* parameter, Index portion) const {
   if (parameter == nullptr || !parameter->gradient) return {};
   Tensor gradient = parameter->gradient;

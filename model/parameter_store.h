@@ -44,6 +44,10 @@ class ParameterStore {
   const Parameter* add_factors(const std::string& name, Index outputs, Index inputs);
   // With no portions there are no gradients.
   void place(Arena& arena, Index portions, const Holder& holder);
+  // Gives the trainable values a copy in another type, which products then read in their place.
+  void add_rounded_copy(Arena& arena, DType dtype) {
+    rounded_ = arena.take(1, values_.cols, dtype);
+  }
 
   const Adapters& adapters() const { return adapters_; }
   const std::deque<Parameter>& all() const { return parameters_; }
@@ -52,6 +56,8 @@ class ParameterStore {
   // Both [1, 1, n], with zeros between the stacks.
   Tensor values() const { return values_; }
   Tensor gradients(Index portion) const { return gradients_.matrix(portion); }
+  Tensor rounded() const { return rounded_; }
+  Tensor operand(const Parameter& parameter) const;
   // Absent if the parameter is null or frozen.
   Tensor gradient(const Parameter* parameter, Index portion) const;
 
@@ -62,7 +68,7 @@ class ParameterStore {
   bool pretrained_;
   std::deque<Parameter> parameters_;
   std::vector<ParameterGroup> groups_;
-  Tensor values_, gradients_;
+  Tensor values_, gradients_, rounded_;
 };
 
 }  // namespace loramuon

@@ -22,6 +22,7 @@ struct Room {
   Arena& input;  // the stream that enters
   Arena& dear;   // what only a product or attention would give again
   Arena& cheap;  // what a norm, a rotation or the nonlinearity would
+  DType dtype;   // of all but the stream and the statistics, which are fp32
 };
 
 // One trip of some tokens through the model, on one lane.
@@ -38,6 +39,7 @@ struct Pass {
   Tensor gradient(const Parameter* parameter) const {
     return parameters.gradient(parameter, batch.portion);
   }
+  Tensor operand(const Parameter& parameter) const { return parameters.operand(parameter); }
   void matmul(const Tensor& out, const Tensor& a, const Tensor& b, float alpha = 1,
               float beta = 0) const {
     device.run(Matmul{out, a, b, alpha, beta, precision});

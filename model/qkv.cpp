@@ -4,9 +4,10 @@ namespace loramuon {
 
 Qkv::Saved::Saved(const Room& room, const Architecture& architecture, Index rank, Index rows)
     : input(room.input.take(rows, architecture.width)),
-      normed(room.cheap.take_like(input)),
-      out(room.dear.take(rows, architecture.query_width() + 2 * architecture.key_width())),
-      projected(room.dear.take(rows, 3 * rank)) {}
+      normed(room.cheap.take(rows, architecture.width, room.dtype)),
+      out(room.dear.take(rows, architecture.query_width() + 2 * architecture.key_width(),
+                         room.dtype)),
+      projected(room.dear.take(rows, 3 * rank, room.dtype)) {}
 
 Qkv::Qkv(ParameterStore& store, const std::string& block, const Architecture& architecture)
     : norm_(store, block + ".attention_norm", architecture.width, architecture) {

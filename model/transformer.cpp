@@ -34,6 +34,8 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
   store_.place(arenas.lasting, workload.purpose == Purpose::train ? workload.portions : 0,
                workload.holder);
 
+  if (workload.activations != DType::f32)
+    store_.add_rounded_copy(arenas.scratch, workload.activations);
   Lane largest;
   lay_out(largest,
           {workload.pass.rows, workload.purpose == Purpose::sample ? 1 : workload.pass.rows,
@@ -61,26 +63,29 @@ void Transformer::add_blocks(Arenas& arenas) {
     const Tensor angles = window > 0 && local_angles_ ? local_angles_ : angles_;
     blocks_.emplace_back(store_, name, shape, std::move(qkv), window, rotates ? angles : Tensor());
     if (workload_.purpose == Purpose::sample)
-      caches_.push_back(arenas.scratch.take(2, workload_.positions, shape.key_width()));
+      caches_.push_back(
+          arenas.scratch.take(2, workload_.positions, shape.key_width(), workload_.activations));
   }
 }
 
 Scratch Transformer::lay_out_scratch(Arena& arena, Index rows) const {
   const Architecture& shape = architecture_;
   const Adapters& adapters = store_.adapters();
-  Scratch scratch{.branch = arena.take(rows, shape.width)};
+  const auto take = [&](Index height, Index cols) {
+    return arena.take(height, cols, workload_.activations);
+  };
+  Scratch scratch{.branch = take(rows, shape.width)};
   if (workload_.purpose != Purpose::train) return scratch;
   const Index projected_rows = workload_.token_table ? std::max(rows, shape.vocabulary) : rows;
   const Index in_attention = 3 * shape.query_width() + 2 * shape.key_width();
   scratch.d_stream = arena.take(rows, shape.width);
   scratch.d_picked = workload_.pass.has_examples ? arena.take(rows, shape.width) : scratch.d_stream;
-  scratch.d_normed = arena.take(projected_rows, shape.width);
-  scratch.wide = arena.take(1, rows * std::max(shape.hidden, in_attention) + Arena::kAlignment);
-  scratch.d_projected = arena.take(projected_rows, 3 * adapters.rank);
+  scratch.d_normed = take(projected_rows, shape.width);
+  scratch.wide = take(1, rows * std::max(shape.hidden, in_attention) + Arena::kAlignment);
+  scratch.d_projected = take(projected_rows, 3 * adapters.rank);
   const Index widest_input = std::max(shape.width, shape.query_width());
-  if (shape.norm_gain && adapters.rank == 0) scratch.normalized = arena.take(rows, widest_input);
-  if (adapters.dropout > 0)
-    scratch.dropped = arena.take(rows, std::max(widest_input, shape.hidden));
+  if (shape.norm_gain && adapters.rank == 0) scratch.normalized = take(rows, widest_input);
+  if (adapters.dropout > 0) scratch.dropped = take(rows, std::max(widest_input, shape.hidden));
   return scratch;
 }
 
@@ -90,15 +95,17 @@ void Transformer::lay_out(Lane& lane, const PassShape& pass) const {
   lane.own.rewind();
   lane.scratch = lay_out_scratch(lane.own, std::max(pass.rows, pass.targets));
   lane.last_stream = lane.own.take(pass.targets, shape.width);
-  lane.features = shape.final_norm ? lane.own.take_like(lane.last_stream) : lane.last_stream;
+  lane.features = shape.final_norm ? lane.own.take(pass.targets, shape.width, workload_.activations)
+                                   : lane.last_stream;
   const Index chunk =
       std::min(pass.targets,
                std::max(kFewestRowsInAChunk, std::min(ceil_div(pass.targets, kChunksInAPass),
                                                       kMostLogitsInAChunk / shape.vocabulary)));
-  // Padded, so that rows of any vocabulary stay aligned for vector loads.
+  // Padded, so that rows of any vocabulary stay aligned for vector loads. Logits stay in
+  // fp32, since some models have them near -100.
   lane.logits =
       lane.own.take(chunk, round_up(shape.vocabulary, 16)).slice_cols(0, shape.vocabulary);
-  lane.projected = lane.own.take(chunk, rank);
+  lane.projected = lane.own.take(chunk, rank, workload_.activations);
   lane.losses = lane.own.take(pass.targets, 1);
 
   const bool trains = workload_.purpose == Purpose::train;
@@ -106,7 +113,7 @@ void Transformer::lay_out(Lane& lane, const PassShape& pass) const {
     return trains && workload_.keeping <= least ? lane.own : lane.reused;
   };
   const Room room{room_for(Keeping::block_inputs), room_for(Keeping::what_is_dear),
-                  room_for(Keeping::everything)};
+                  room_for(Keeping::everything), workload_.activations};
   lane.blocks.clear();
   for (Index layer = 0; layer < shape.layers; ++layer) {
     lane.reused.rewind();
@@ -127,6 +134,7 @@ void Transformer::start(Device& device) const {
 
 Pass Transformer::begin_pass(Device& device, Index lane, const Batch& batch, bool trains) const {
   lay_out(lanes_[lane], {batch.tokens.rows, batch.targets.rows, static_cast<bool>(batch.picks)});
+  if (store_.rounded()) device.copy(store_.rounded(), store_.values());
   // Integers serve the frozen products of training, and all else stays in floats.
   const bool in_integers = workload_.precision == Precision::int8;
   const Precision usual = in_integers ? Precision::fp32 : workload_.precision;

@@ -20,6 +20,7 @@ struct Workload {
   PassLimits pass;
   Index positions = 1;  // of the longest sequence, or of the cache when sampling
   Precision precision = Precision::fp32;
+  DType activations = DType::f32;
   Keeping keeping = Keeping::everything;
   bool attention_memo = false;  // faster, but quadratic in the length
   bool token_table = false;     // faster, if a portion has each token of the vocabulary often

@@ -100,14 +100,12 @@ LORAMUON_SHARED inline BlockRun run_in_block(DType dtype, const std::uint8_t* bl
           low - 4 + Index{run} * 2};
 }
 
-// Value `index` of an array of any type of real number.
-LORAMUON_SHARED inline float value_in(DType dtype, const void* array, Index index) {
-  if (dtype == DType::f32) return static_cast<const float*>(array)[index];
-  if (dtype == DType::bf16) return static_cast<float>(static_cast<const BFloat16*>(array)[index]);
-  if (dtype == DType::f16) return static_cast<float>(static_cast<const Half*>(array)[index]);
-  const auto* block = static_cast<const std::uint8_t*>(array) + bytes_in(dtype, index);
-  const auto run = static_cast<unsigned>(index % block_length(dtype) / kRunLength);
-  return run_in_block(dtype, block, run).value(dtype, index % kRunLength);
+// The run that holds value `index` of an array of blocks.
+template <class Widen = WidenHalf>
+LORAMUON_SHARED inline BlockRun run_holding(DType dtype, const std::uint8_t* blocks, Index index,
+                                            Widen widen = {}) {
+  return run_in_block(dtype, blocks + bytes_in(dtype, index),
+                      static_cast<unsigned>(index % block_length(dtype) / kRunLength), widen);
 }
 
 // Calls body(a constant that holds `dtype`), so that each type of block gets code of its own.

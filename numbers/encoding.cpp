@@ -67,8 +67,8 @@ bool none_has_all(std::string_view bytes, Word exponent) {
   return faults == 0;
 }
 
-const std::uint8_t* block_at(DType dtype, std::string_view bytes, Index block) {
-  return reinterpret_cast<const std::uint8_t*>(bytes.data()) + block * size_of(dtype);
+const std::uint8_t* blocks_of(std::string_view bytes) {
+  return reinterpret_cast<const std::uint8_t*>(bytes.data());
 }
 
 }  // namespace
@@ -117,8 +117,7 @@ std::vector<float> decode(DType dtype, std::string_view bytes) {
   }
   with_block_type(dtype, [&](auto type) {
     for (Index first = 0; first < count; first += kRunLength) {
-      const BlockRun run = run_in_block(type, block_at(type, bytes, first / block_length(type)),
-                                        first % block_length(type) / kRunLength);
+      const BlockRun run = run_holding(type, blocks_of(bytes), first);
       for (Index i = 0; i < kRunLength; ++i) values[first + i] = run.value(type, i);
     }
   });
@@ -130,7 +129,7 @@ bool all_finite(DType dtype, std::string_view bytes) {
   if (!is_quantized(dtype))
     return none_has_all<std::uint16_t>(bytes, dtype == DType::f16 ? 0x7c00U : 0x7f80U);
   for (Index block = 0; block < std::ssize(bytes) / size_of(dtype); ++block) {
-    const BlockRun run = run_in_block(dtype, block_at(dtype, bytes, block), 0);
+    const BlockRun run = run_in_block(dtype, blocks_of(bytes) + block * size_of(dtype), 0);
     if (!std::isfinite(run.scale + run.offset)) return false;
   }
   return true;

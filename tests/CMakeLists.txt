@@ -64,3 +64,13 @@ gtest_discover_tests(cuda_tests NO_PRETTY_VALUES DISCOVERY_MODE PRE_TEST TEST_PR
   PROPERTIES LABELS cuda-emulated ENVIRONMENT LORAMUON_CUDA_MODULE=$<TARGET_FILE:loramuon_cuda_emulated>)
 gtest_discover_tests(cuda_tests NO_PRETTY_VALUES DISCOVERY_MODE PRE_TEST TEST_PREFIX gpu.
   PROPERTIES LABELS gpu)
+
+add_executable(gpu_cost kernels/gpu_cost.cpp)
+target_link_libraries(gpu_cost PRIVATE loramuon_engine)
+add_dependencies(gpu_cost loramuon_cuda_emulated)
+
+if(TARGET loramuon_cuda)
+  add_test(NAME ptx COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/ptx_test.sh $<TARGET_FILE:loramuon_cuda>
+                            ${CMAKE_CUDA_COMPILER})
+  set_tests_properties(ptx PROPERTIES SKIP_RETURN_CODE 77)
+endif()

@@ -65,6 +65,8 @@ std::unique_ptr<Device> Invocation::open_device() const {
     throw InputError("only {} of the {} ranks have a GPU: give each one, or pass --device cpu",
                      on_gpus, processes.size());
   }
+  if (cuda.device && !cuda.device->caveat().empty())
+    log_warning("{}: {}", cuda.device->description(), cuda.device->caveat());
   if (cuda.device) return std::move(cuda.device);
 
   if (arguments.device == "auto") log_info("using the CPU: {}", cuda.why_not);

@@ -6,9 +6,12 @@
 namespace loramuon {
 namespace {
 
-Json examine(Device& device) {
-  const auto results = check_conformance(device, true);
+// The ranks' own devices also exchange, if there is a library for that.
+Json examine(Device& device, ProcessGroup* processes) {
+  auto results = check_conformance(device, true);
+  if (processes != nullptr) results.push_back(check_collectives(device, *processes));
   Json failures = Json::array();
+  if (!device.caveat().empty()) failures.push_back(device.caveat());
   for (const ConformanceResult& result : results) {
     if (!result.passed()) {
       failures.push_back(
@@ -25,20 +28,21 @@ Json examine(Device& device) {
 }  // namespace
 
 ExitStatus run_doctor(const Invocation& call) {
-  Json devices = Json::array({examine(*make_cpu_device(call.threads()))});
+  Json devices = Json::array({examine(*make_cpu_device(call.threads()), &call.processes)});
   Json result = {
       {"version", LORAMUON_VERSION},
       {"built_with",
        {{"cuda", built_with_cuda()}, {"nccl", built_with_nccl()}, {"mpi", built_with_mpi()}}}};
   // Ranks are dealt the GPUs in turn, so the first GPU coming round again ends the list.
   for (Index rank = 0; call.arguments.device != "cpu"; ++rank) {
-    const CudaAttempt attempt = open_cuda_device(rank);
+    const CudaAttempt attempt = open_cuda_device(call.processes.local_rank() + rank);
     if (!attempt.device && call.arguments.device == "cuda") {
       throw InputError("--device cuda: {}", attempt.why_not);
     }
     if (!attempt.device) result["cuda_unavailable"] = attempt.why_not;
     if (!attempt.device || (rank > 0 && devices[1]["name"] == attempt.device->description())) break;
-    devices.push_back(examine(*attempt.device));
+    const bool exchanges = rank == 0 && attempt.device->can_connect();
+    devices.push_back(examine(*attempt.device, exchanges ? &call.processes : nullptr));
   }
   const bool ok = std::all_of(devices.begin(), devices.end(),
                               [](const Json& device) { return device["failures"].empty(); });

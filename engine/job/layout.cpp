@@ -54,6 +54,14 @@ PassLimits pass_limits(const ModelSpec& spec, const Device& device, Index rows, 
   return limits;
 }
 
+// With a rough share for the optimizer, and one for graphs and libraries.
+bool fits(const ModelSpec& spec, const Workload& workload, Index trained, const Device& device) {
+  constexpr Index kOptimizerBytesEach = 16;
+  Arenas arenas;
+  const Transformer model(arenas, spec.architecture, spec.adapters, workload);
+  return arenas.bytes() + kOptimizerBytesEach * trained <= device.available_bytes() / 10 * 9;
+}
+
 }  // namespace
 
 Index weight_of_portion(Index portion, const Workload& workload) {
@@ -93,7 +101,7 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
   const Index on_a_lane = ceil_div(sequences, lanes);
   Keeping keeping = spec.config.has_base() ? Keeping::what_is_dear : Keeping::everything;
   if (train.recompute) keeping = Keeping::block_inputs;
-  return {
+  Layout layout{
       sequences,
       {.purpose = purpose,
        .lanes = lanes,
@@ -101,11 +109,19 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
        .pass = pass_limits(spec, device, rows, on_a_lane),
        .positions = data.longest,
        .precision = train.precision,
+       .activations =
+           train.precision == Precision::bf16 && !device.is_host() ? DType::bf16 : DType::f32,
        .keeping = keeping,
        .attention_memo = device.is_host() && !data.has_examples && data.longest <= kLongestWithMemo,
        .token_table =
            device.is_host() && suits_token_table(spec, on_a_lane * length / portions_on_a_lane),
        .holder = frozen_holder(spec, device)}};
+  while (!device.is_host() && rows > data.longest &&
+         !fits(spec, layout.workload, trained, device)) {
+    rows /= 2;
+    layout.workload.pass = pass_limits(spec, device, rows, on_a_lane);
+  }
+  return layout;
 }
 
 Layout sampling_layout(const ModelSpec& spec, const Device& device, Index context) {

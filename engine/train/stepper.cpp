@@ -215,6 +215,22 @@ std::span<const StepResult> Stepper::collect() {
   return std::span(results_).first(std::exchange(queued_, 0));
 }
 
+bool Stepper::realign_replicas(ProcessGroup& processes) {
+  if (!collectives_) return false;
+  constexpr Index kPiece = Index{1} << 22;
+  const Tensor values = state_->model.parameters().values();
+  Checksum checksum;
+  for (Index done = 0; done < values.cols; done += kPiece)
+    checksum.add(bytes_of<float>(
+        device_.read(values.slice_cols(done, std::min(kPiece, values.cols - done)))));
+  std::string leaders = checksum.hex();
+  processes.broadcast(std::as_writable_bytes(std::span(leaders)), 0);
+  if (processes.total(leaders != checksum.hex() ? 1 : 0) == 0) return false;
+  collectives_->broadcast(values, 0);
+  device_.synchronize();
+  return true;
+}
+
 bool Stepper::healthy() const {
   device_.norms(state_->loss, state_->model.parameters().values());
   return std::isfinite(device_.read(state_->loss).front());

@@ -41,6 +41,9 @@ class Stepper {
   void queue(Index step);
   // Waits for the queued steps. The results last until the next call.
   std::span<const StepResult> collect();
+  // Compares the ranks' weights by a checksum. If they differ, copies the leader's and returns
+  // true.
+  bool realign_replicas(ProcessGroup& processes);
   // Whether every weight is finite.
   bool healthy() const;
 

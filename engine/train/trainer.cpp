@@ -19,6 +19,9 @@ namespace {
 // run.
 constexpr double kSecondsBetweenCheckpoints = 180, kLargestCheckpointShare = 0.02;
 
+// Steps are queued this far ahead, so that a signal is seen in good time.
+constexpr double kSecondsInABurst = 0.25;
+
 bool is_due(Index step, Index every) { return every > 0 && step % every == 0; }
 
 Json metrics_line(const StepResult& result) {
@@ -86,9 +89,12 @@ class Trainer {
     while (position_.step < last && !diverged_ && !out_of_patience() && !interrupted) {
       const double loss = take_burst(last);
       if (!options_.quiet) progress.update(position_.step, loss, tokens_per_second());
-      std::array<double, 2> votes = {stop_requested() ? 1.0 : 0.0, checkpoint_is_due() ? 1.0 : 0.0};
+      std::array<double, 3> votes = {stop_requested() ? 1.0 : 0.0, checkpoint_is_due() ? 1.0 : 0.0,
+                                     seconds_per_step_};
       processes_.sum(votes);
       interrupted = votes[0] > 0;
+      seconds_per_step_ =
+          votes[2] / static_cast<double>(processes_.size());  // so that all queue alike
       if (votes[1] > 0) checkpoint();
     }
     return finish(interrupted);
@@ -129,10 +135,14 @@ class Trainer {
     const Stopwatch clock;
     for (Index step = position_.step + 1; stepper_.can_queue(); ++step) {
       stepper_.queue(step);
-      if (step == last || validates_at(step) || is_due(step, settings_.checkpoint_every)) break;
+      const bool is_full =
+          static_cast<double>(step - position_.step) * seconds_per_step_ >= kSecondsInABurst;
+      if (is_full || step == last || validates_at(step) || is_due(step, settings_.checkpoint_every))
+        break;
     }
     const auto results = stepper_.collect();
     position_.step_seconds += clock.seconds();
+    seconds_per_step_ = clock.seconds() / static_cast<double>(results.size());
     for (const StepResult& result : results) {
       position_.step = result.step;
       position_.tokens += result.tokens;
@@ -173,6 +183,11 @@ class Trainer {
   }
 
   void checkpoint() {
+    if (!diverged_ && stepper_.realign_replicas(processes_))
+      log_warning(
+          "after step {} the ranks' weights differed, and all now have the first rank's: their "
+          "devices round differently, or one is faulty",
+          position_.step);
     diverged_ = diverged_ || !stepper_.healthy();
     if (diverged_ || saved_step_ == position_.step) return;
     saved_step_ = position_.step;
@@ -238,7 +253,7 @@ class Trainer {
   std::optional<BestKeeper> best_;
   RunPosition position_;
   Stopwatch since_checkpoint_;
-  double checkpoint_cost_ = 0;
+  double checkpoint_cost_ = 0, seconds_per_step_ = kSecondsInABurst;
   Index saved_step_ = -1;
   double earlier_seconds_ = 0;
   bool diverged_ = false;

@@ -14,10 +14,14 @@ namespace {
 constexpr double kRoundingTolerance = 2e-5;
 constexpr double kTf32Tolerance = 4e-3;  // ten bits, where the CPU keeps all
 
+// Of results in bf16: half a unit in the eighth bit for each of a few roundings.
+constexpr double kBf16Tolerance = 4.0 / 256;
+
 // Makes the same random tensors on any device, each in an allocation of its own.
 class Operands {
  public:
-  explicit Operands(Device& device) : device_(device) {}
+  // With `in_bf16`, activations are bf16 on a GPU, and on the CPU the same values as floats.
+  Operands(Device& device, bool in_bf16) : device_(device), in_bf16_(in_bf16) {}
 
   Tensor holding(const std::vector<float>& values, Index batch, Index rows, Index cols,
                  DType dtype = DType::f32) {
@@ -40,7 +44,11 @@ class Operands {
   }
   // Inside wider rows, whose other columns must stay as they are.
   Tensor rows(Index count, Index cols, Index batch = 1) {
-    return stack(batch, count, cols + 4).slice_cols(4, cols);
+    constexpr Index kMargin = 8;
+    std::vector<float> values = random_.normals(batch * count * (cols + kMargin));
+    if (in_bf16_) values = decode(DType::bf16, encode(DType::bf16, values));
+    const DType dtype = in_bf16_ && !device_.is_host() ? DType::bf16 : DType::f32;
+    return holding(values, batch, count, cols + kMargin, dtype).slice_cols(kMargin, cols);
   }
   Tensor positive(Index batch, Index rows, Index cols) {
     std::vector<float> values = random_.normals(batch * rows * cols);
@@ -85,6 +93,7 @@ class Operands {
   }
 
   Device& device_;
+  bool in_bf16_;
   Random random_{1};
   std::vector<Memory> memory_;
   std::vector<Tensor> compared_;
@@ -101,12 +110,17 @@ class Conformance {
   explicit Conformance(Device& device) : device_(device) {}
 
   std::vector<ConformanceResult> results;
+  bool in_bf16 = false;
 
   void check_shape(Index batch, Index rows, Index cols, Index depth) {
     shape_ = fmt::format("{} x {} x {}, depth {}", batch, rows, cols, depth);
-    products(batch, rows, cols, depth);
-    elementwise(batch, rows, cols);
-    factorizations(batch, rows + std::min(depth, Index{40}), std::min(depth, Index{40}));
+    if (in_bf16) {
+      narrow_products(rows, cols, depth);
+    } else {
+      products(batch, rows, cols, depth);
+      elementwise(batch, rows, cols);
+      factorizations(batch, rows + std::min(depth, Index{40}), std::min(depth, Index{40}));
+    }
     tables(rows, cols);
     for (const bool option : {false, true}) layers(rows, cols, option);
   }
@@ -185,26 +199,21 @@ class Conformance {
  private:
   void check(const std::function<Operation(Operands&)>& build,
              double tolerance = kRoundingTolerance) {
-    ConformanceResult& result = results.emplace_back(ConformanceResult{"", shape_, 0, tolerance});
+    ConformanceResult& result = results.emplace_back(ConformanceResult{
+        "", in_bf16 ? shape_ + ", in bf16" : shape_, 0, in_bf16 ? kBf16Tolerance : tolerance});
     const auto outcome = [&](Device& device) {
-      Operands operands(device);
+      Operands operands(device, in_bf16);
       const Operation operation = build(operands);
       result.operation = name_of(operation);
-      device.run(operation);
+      // Every other one goes through a recording.
+      results.size() % 2 == 0 ? device.run(operation)
+                              : device.record([&] { device.run(operation); })();
       return operands.contents();
     };
     const auto expected = outcome(*reference_);
     const auto actual = outcome(device_);
-    for (std::size_t tensor = 0; tensor < expected.size(); ++tensor) {
-      double largest = 1e-30;
-      for (const float value : expected[tensor]) {
-        largest = std::max<double>(largest, std::abs(value));
-      }
-      for (std::size_t i = 0; i < expected[tensor].size(); ++i) {
-        const double error = std::abs(actual[tensor][i] - expected[tensor][i]) / largest;
-        result.error = std::isnan(error) ? INFINITY : std::max(result.error, error);
-      }
-    }
+    for (std::size_t i = 0; i < expected.size(); ++i)
+      result.error = std::max(result.error, relative_error(actual[i], expected[i]));
   }
 
   void products(Index batch, Index rows, Index cols, Index depth) {
@@ -231,6 +240,35 @@ class Conformance {
             precision == Precision::tf32 ? kTf32Tolerance : kRoundingTolerance);
       }
     }
+  }
+
+  // Each of the three sides as an activation, and the sums and copies that come between products.
+  void narrow_products(Index rows, Index cols, Index depth) {
+    for (const DType stored : {DType::f32, DType::bf16}) {
+      check([&](Operands& make) {
+        return Matmul{make.rows(rows, cols),
+                      make.rows(rows, depth),
+                      make.stack(1, depth, cols, true, stored),
+                      2,
+                      1,
+                      Precision::bf16};
+      });
+    }
+    check([&](Operands& make) {
+      return Matmul{make.stack(1, rows, cols, true),
+                    make.rows(depth, rows).t(),
+                    make.rows(depth, cols),
+                    1,
+                    1,
+                    Precision::bf16};
+    });
+    check([&](Operands& make) {
+      return Combine{make.rows(rows, cols), 1, make.stack(1, rows, cols), 3, make.rows(rows, cols)};
+    });
+    check([&](Operands& make) {
+      return Map{make.rows(rows, cols), Function::product, make.rows(rows, cols),
+                 make.rows(rows, cols)};
+    });
   }
 
   void elementwise(Index batch, Index rows, Index cols) {
@@ -345,6 +383,24 @@ class Conformance {
   std::string shape_;
 };
 
+void check_harder_shapes(Conformance& suite) {
+  suite.check_shape(1, 1, 2, 1);
+  suite.check_shape(2, 7, 1, 3);
+  suite.check_shape(2, 70, 136, 32);
+  suite.check_shape(1, 5, 1100, 530);  // rows longer than a block, products deeper than a panel
+  suite.check_shape(2, 300, 3, 19);
+  suite.check_attention({{{12, 0}}, 4, 2, 16, 0, 11});  // one query after a cache
+  suite.check_attention({{{75, 0}}, 6, 3, 8, 20, 5});
+  const std::vector<std::pair<Index, Index>> ragged = {{70, 0},  {1, 0},  {66, 0},
+                                                       {35, 69}, {1, 70}, {40, 2}};
+  for (const Index window : {0, 3, 45}) suite.check_attention({ragged, 3, 1, 4, window});
+  if (!suite.in_bf16) return;
+  for (const Index window : {0, 3, 45}) suite.check_attention({ragged, 2, 1, 64, window});
+  suite.check_attention({{{140, 0}}, 4, 2, 64, 20, 139});
+  for (const Index size : {96, 128, 256})
+    suite.check_attention({{{40, 0}, {33, 7}}, 2, 1, size, 30, 5});
+}
+
 }  // namespace
 
 std::string random_blocks(Random& random, DType dtype, Index values) {
@@ -363,23 +419,40 @@ std::string random_blocks(Random& random, DType dtype, Index values) {
 
 std::vector<ConformanceResult> check_conformance(Device& device, bool quick) {
   Conformance suite(device);
-  suite.check_shape(3, 13, 37, 5);
-  suite.check_attention({{{9, 0}, {4, 0}, {7, 5}}, 2, 2, 6});
   for (auto type = static_cast<int>(DType::f16); type <= static_cast<int>(DType::q6_k); ++type)
     suite.check_blocks(static_cast<DType>(type));
-  if (quick) return suite.results;
-  suite.check_shape(1, 1, 2, 1);
-  suite.check_shape(2, 7, 1, 3);
-  suite.check_shape(2, 70, 136, 32);   // aligned rows
-  suite.check_shape(1, 5, 1100, 530);  // rows longer than a block, products deeper than a panel
-  suite.check_shape(2, 300, 3, 19);
-  suite.check_attention({{{12, 0}}, 4, 2, 16, 0, 11});  // one query after a cache
-  suite.check_attention({{{75, 0}}, 6, 3, 8, 20, 5});
-  for (const Index window : {0, 3, 45}) {
-    suite.check_attention(
-        {{{70, 0}, {1, 0}, {66, 0}, {35, 69}, {1, 70}, {40, 2}}, 3, 1, 4, window});
+  for (const bool in_bf16 : {false, true}) {
+    if (in_bf16 && (device.is_host() || !device.has_fast_bf16())) break;
+    suite.in_bf16 = in_bf16;
+    suite.check_shape(3, 13, 37, 5);
+    suite.check_shape(1, 2, 1024, 8);  // aligned rows, and long ones
+    suite.check_attention({{{9, 0}, {4, 0}, {7, 5}}, 2, 2, 6});
+    for (const Index size : {64, 96, 128, 256})
+      suite.check_attention({{{9, 0}, {26, 5}}, 1, 1, size});
+    if (!quick) check_harder_shapes(suite);
   }
   return suite.results;
+}
+
+ConformanceResult check_collectives(Device& device, ProcessGroup& processes) {
+  constexpr Index kCount = 1000;
+  const auto own = static_cast<float>(processes.rank() + 1);
+  const auto ranks = static_cast<float>(processes.size());
+  Operands make(device, false);
+  const Tensor pair = make.holding(std::vector<float>(2 * kCount, own), 2, 1, kCount);
+  const std::array<Tensor, 1> summed = {pair.matrix(0)};
+  const auto collectives = device.connect(processes);
+  const auto replay = device.record([&] {
+    collectives->begin_sum(summed);
+    collectives->finish_sums();
+    collectives->broadcast(pair.matrix(1), processes.size() - 1);
+  });
+  replay();
+  device.synchronize();
+  std::vector<float> expected(kCount, ranks * (ranks + 1) / 2);
+  expected.resize(2 * kCount, ranks);
+  return {"collectives", fmt::format("{} ranks", processes.size()),
+          relative_error(device.read(pair), expected), 0};
 }
 
 }  // namespace loramuon

@@ -16,8 +16,11 @@ struct ConformanceResult {
   bool passed() const { return error <= tolerance; }
 };
 
-// The quick form takes only the first, small, shape of each operation.
+// The quick form reaches every kernel and library call, on small shapes.
 std::vector<ConformanceResult> check_conformance(Device& device, bool quick);
+
+// A sum and a broadcast between the ranks, in a recording. All ranks must call.
+ConformanceResult check_collectives(Device& device, ProcessGroup& processes);
 
 // The bytes of that many finite values, of any type.
 std::string random_blocks(Random& random, DType dtype, Index values);

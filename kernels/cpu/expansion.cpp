@@ -54,8 +54,7 @@ HWY_FLATTEN void expand_blocks(float* out, const Tensor& source) {
   for (Index row = 0; row < x.rows; ++row, out += x.cols) {
     const auto* line = x.data<std::uint8_t>() + bytes_in(kType, row * x.row_stride);
     for (Index first = x.skipped / kRunLength * kRunLength; first < end; first += kRunLength) {
-      const BlockRun run = run_in_block(kType, line + bytes_in(kType, first),
-                                        first % block_length(kType) / kRunLength, WidenByVector());
+      const BlockRun run = run_holding(kType, line, first, WidenByVector());
       if (first >= x.skipped && first + kRunLength <= end) {
         for (Index i = 0; i < kRunLength; i += kLanes)
           hn::StoreU(values<kType>(run, i), Full(), out + (first - x.skipped) + i);

@@ -1,6 +1,7 @@
-// Attention in fp32, for any head size. A block takes 32 rows of one head, eight lanes to a row,
-// and walks the tiles of the other side that they meet. No score leaves the block.
-#include "kernels/cuda/visibility.cuh"
+// The plain path of attention: sums in fp32, for any head size and GPU. A block takes 32 rows of
+// one head, eight lanes to a row, and walks the tiles of the other side that they meet.
+
+#include "kernels/cuda/attention.cuh"
 #include "kernels/scalar_math.h"
 
 namespace loramuon::cuda {
@@ -8,6 +9,8 @@ namespace {
 
 constexpr int kTile = 32, kRowTeam = kBlock / kTile, kScoresEach = kTile / kRowTeam;
 constexpr int kTileFloats = kTile * (kTile + 1);  // rows of an odd length spread over the banks
+// The columns of a head whose sums a team holds in registers. A wider head takes several walks.
+constexpr int kPacksEach = 2, kColumnsAtATime = kPacksEach * kPack * kRowTeam;
 
 // The calling thread's row, in one of the block's tiles.
 struct TileRow {
@@ -18,7 +21,6 @@ struct TileRow {
         first(item / heads * kTile),
         row(first + thread_in_block() / kRowTeam),
         member(thread_in_block() % kRowTeam) {}
-
   __device__ float* scores(int which) const {
     return reinterpret_cast<float*>(block_memory) + Index{which} * kTileFloats +
            (row - first) * (kTile + 1);
@@ -30,11 +32,11 @@ struct Heads {
   Index size;
   bool aligned;
 
-  __device__ float* at(const Tensor& x, Index row, Index head) const {
-    return x.row(row) + head * size;
+  __device__ Values at(const Tensor& x, Index row, Index head) const {
+    return Values(x, 0, row) + head * size;
   }
 
-  __device__ float dot(const float* x, const float* y) const {
+  __device__ float dot(Values x, Values y) const {
     float sum = 0;
     for_each_pack<1>(size, aligned, [&](auto pack, Index i) {
       const auto first = pack.load(x + i);
@@ -44,61 +46,91 @@ struct Heads {
     return sum;
   }
 
-  // The row's team sets out = keep out + weights [kTile] times the rows of `x` from `first` on.
-  __device__ void mix(float* out, float keep, const float* weights, const Tensor& x, Index first,
-                      Index head) const {
-    for_each_pack<kRowTeam>(size, aligned, [&](auto sum, Index i) {
-      if (keep != 0) sum = sum.load(out + i);
-      for (int k = 0; k < sum.kSize; ++k) sum[k] *= keep;
-      for (Index row = first; row < first + kTile && row < x.rows; ++row) {
-        const auto term = sum.load(at(x, row, head) + i);
-        for (int k = 0; k < sum.kSize; ++k) sum[k] += weights[row - first] * term[k];
-      }
-      sum.store(out + i);
-    });
-  }
-
   // In base 2.
   __device__ float score(const AttentionInputs& in, Index head, Index query, Index key) const {
-    if (!sees(in, query, key)) return -INFINITY;
+    if (!Sight(in, query).sees(key)) return -INFINITY;
     return kLog2E * in.scale * dot(at(in.query, query, head), at(in.key, key, head / in.group()));
   }
 };
 
-// The softmax is kept whole from tile to tile: `out` is the mean over the keys so far.
-__global__ void attend_kernel(Attend op, Heads heads) {
-  const AttentionInputs& in = op.in;
-  for_each_item<kBlock>(ceil_div(in.query.rows, kTile) * in.heads(), [&](Index item) {
-    const TileRow own(item, in.heads());
-    const Reach reach(in, own.first, kTile);
-    float largest = -1e30F;
-    float total = 0;
-    for (Index key = 0; key < in.key.rows; key += kTile) {
-      if (!reach.meets(key, kTile)) continue;
-      float scores[kScoresEach];
-      float peak = largest;
-      for (Index j = 0; j < kScoresEach; ++j) {
-        scores[j] = heads.score(in, own.head, own.row, key + own.member + j * kRowTeam);
-        peak = fmaxf(peak, scores[j]);
-      }
-      peak = warp_reduce<kRowTeam>(peak, Maximum());
-      float added = 0;
-      for (float& score : scores) added += score = exp2f(score - peak);
-      const float kept = total * exp2f(largest - peak);
-      total = kept + warp_reduce<kRowTeam>(added);
-      largest = peak;
-      const float share = total == 0 ? 0 : 1 / total;
-      for (Index j = 0; j < kScoresEach; ++j)
-        own.scores(0)[own.member + j * kRowTeam] = scores[j] * share;
-      __syncthreads();
-      if (own.row < in.query.rows) {
-        heads.mix(heads.at(op.out, own.row, own.head), kept * share, own.scores(0), in.value, key,
-                  own.head / in.group());
-      }
-      __syncthreads();
+// A thread's part of a weighted sum of one head's rows, from column `start` on.
+class RowSum {
+ public:
+  __device__ RowSum(const Heads& heads, Index start)
+      : heads_(heads), start_(start + thread_in_block() % kRowTeam * kPack) {}
+
+  __device__ void scale(float factor) {
+    for_each([&](Pack<kPack>& sum, Index /*column*/) {
+      for (float& value : sum.values) value *= factor;
+    });
+  }
+  // `weights` [kTile] times the rows of `x` from `first` on.
+  __device__ void add(const float* weights, const Tensor& x, Index first, Index head) {
+    for (Index row = first; row < first + kTile && row < x.rows; ++row) {
+      const float weight = weights[row - first];
+      if (weight == 0) continue;
+      for_each([&](Pack<kPack>& sum, Index column) {
+        const Values from = heads_.at(x, row, head) + column;
+        const auto term = heads_.aligned ? Pack<kPack>::load(from) : Pack<kPack>{};
+        for (int k = 0; k < kPack; ++k)
+          sum[k] += weight * (is_loose(column + k) ? (from + k).get() : term[k]);
+      });
     }
+  }
+  __device__ void store(const Tensor& x, Index row, Index head) {
+    if (row >= x.rows) return;
+    for_each([&](const Pack<kPack>& sum, Index column) {
+      const Values to = heads_.at(x, row, head) + column;
+      if (heads_.aligned) sum.store(to);
+      for (int k = 0; k < kPack; ++k) {
+        if (is_loose(column + k)) (to + k).set(sum[k]);
+      }
+    });
+  }
+
+ private:
+  __device__ bool is_loose(Index column) const { return !heads_.aligned && column < heads_.size; }
+  template <class Body>
+  __device__ void for_each(const Body& body) {
+    for (int i = 0; i < kPacksEach; ++i) {
+      if (const Index column = start_ + Index{i} * kPack * kRowTeam; column < heads_.size)
+        body(sums_[i], column);
+    }
+  }
+
+  Heads heads_;
+  Index start_;
+  Pack<kPack> sums_[kPacksEach] = {};
+};
+
+// Calls body(the thread's row, a first column) for each tile of rows, head and band of columns.
+template <class Body>
+__device__ void for_each_tile(const Tensor& x, const Heads& heads, const Body& body) {
+  for_each_item<kBlock>(ceil_div(x.rows, kTile) * (x.cols / heads.size), [&](Index item) {
+    for (Index start = 0; start < heads.size; start += kColumnsAtATime)
+      body(TileRow(item, x.cols / heads.size), start);
+  });
+}
+
+__global__ void __launch_bounds__(kBlock, 1) attend_kernel(Attend op, Heads heads) {
+  const AttentionInputs& in = op.in;
+  for_each_tile(op.out, heads, [&](const TileRow& own, Index start) {
+    RunningSoftmax softmax;
+    RowSum out(heads, start);
+    for_each_key_tile(in, own.first, kTile, kTile, [&](Index key) {
+      float scores[kScoresEach];
+      for (Index j = 0; j < kScoresEach; ++j)
+        scores[j] = heads.score(in, own.head, own.row, key + own.member + j * kRowTeam);
+      out.scale(softmax.add<kRowTeam>(scores));
+      for (Index j = 0; j < kScoresEach; ++j) own.scores(0)[own.member + j * kRowTeam] = scores[j];
+      __syncthreads();
+      out.add(own.scores(0), in.value, key, own.head / in.group());
+      __syncthreads();
+    });
+    out.scale(1 / softmax.total);
+    out.store(op.out, own.row, own.head);
     if (own.row < in.query.rows && own.member == 0)
-      op.log_sums.row(own.row)[own.head] = largest + log2f(total);
+      op.log_sums.row(own.row)[own.head] = softmax.log_sum();
   });
 }
 
@@ -106,11 +138,10 @@ struct Slope {
   float weight, d_product;  // the latter of query . key
 };
 
-// `mean` is the query's d_out . out.
 __device__ Slope slope_of(const AttendBackward& op, const Heads& heads, Index head, Index query,
                           Index key, float mean) {
   const AttentionInputs& in = op.forward.in;
-  if (!sees(in, query, key)) return {0, 0};
+  if (!Sight(in, query).sees(key)) return {0, 0};
   const float weight =
       exp2f(heads.score(in, head, query, key) - op.forward.log_sums.row(query)[head]);
   const float d_weight =
@@ -118,71 +149,57 @@ __device__ Slope slope_of(const AttendBackward& op, const Heads& heads, Index he
   return {weight, in.scale * weight * (d_weight - mean)};
 }
 
-// Also leaves `means` [queries, heads] for the next kernel.
-__global__ void query_gradient_kernel(AttendBackward op, Heads heads, Tensor means) {
+__global__ void __launch_bounds__(kBlock, 1)
+    query_gradient_kernel(AttendBackward op, Heads heads, Tensor means) {
   const AttentionInputs& in = op.forward.in;
-  for_each_item<kBlock>(ceil_div(in.query.rows, kTile) * in.heads(), [&](Index item) {
-    const TileRow own(item, in.heads());
-    const Reach reach(in, own.first, kTile);
+  for_each_tile(op.d_query, heads, [&](const TileRow& own, Index start) {
     const bool exists = own.row < in.query.rows;
     const float mean = exists ? heads.dot(heads.at(op.d_out, own.row, own.head),
                                           heads.at(op.forward.out, own.row, own.head))
                               : 0;
     if (exists && own.member == 0) means.row(own.row)[own.head] = mean;
-    float keep = 0;
-    for (Index key = 0; key < in.key.rows; key += kTile) {
-      if (!reach.meets(key, kTile)) continue;
+    RowSum d_query(heads, start);
+    for_each_key_tile(in, own.first, kTile, kTile, [&](Index key) {
       for (Index j = own.member; j < kTile; j += kRowTeam)
         own.scores(0)[j] = slope_of(op, heads, own.head, own.row, key + j, mean).d_product;
       __syncthreads();
-      if (exists)
-        heads.mix(heads.at(op.d_query, own.row, own.head), keep, own.scores(0), in.key, key,
-                  own.head / in.group());
-      keep = 1;
+      d_query.add(own.scores(0), in.key, key, own.head / in.group());
       __syncthreads();
-    }
+    });
+    d_query.store(op.d_query, own.row, own.head);
   });
 }
 
-__global__ void key_gradient_kernel(AttendBackward op, Heads heads, Tensor means) {
+__global__ void __launch_bounds__(kBlock, 1)
+    key_gradient_kernel(AttendBackward op, Heads heads, Tensor means) {
   const AttentionInputs& in = op.forward.in;
-  const Index key_heads = in.heads() / in.group();
-  for_each_item<kBlock>(ceil_div(in.key.rows, kTile) * key_heads, [&](Index item) {
-    const TileRow own(item, key_heads);
-    const bool exists = own.row < in.key.rows;
-    float* d_key = heads.at(op.d_key, own.row, own.head);
-    float* d_value = heads.at(op.d_value, own.row, own.head);
-    for_each_pack<kRowTeam>(exists ? heads.size : 0, heads.aligned, [&](auto zeros, Index i) {
-      zeros.store(d_key + i);
-      zeros.store(d_value + i);
-    });
-    for (Index first = 0; first < in.query.rows; first += kTile) {
-      if (!Reach(in, first, kTile).meets(own.first, kTile)) continue;
-      for (Index head = own.head * in.group(); head < (own.head + 1) * in.group(); ++head) {
-        for (Index j = own.member; j < kTile && first + j < in.query.rows; j += kRowTeam) {
-          const Slope slope =
-              slope_of(op, heads, head, first + j, own.row, means.row(first + j)[head]);
-          own.scores(0)[j] = slope.weight;
-          own.scores(1)[j] = slope.d_product;
-        }
-        __syncthreads();
-        if (exists) {
-          heads.mix(d_value, 1, own.scores(0), op.d_out, first, head);
-          heads.mix(d_key, 1, own.scores(1), in.query, first, head);
-        }
-        __syncthreads();
+  for_each_tile(op.d_key, heads, [&](const TileRow& own, Index start) {
+    RowSum d_key(heads, start);
+    RowSum d_value(heads, start);
+    for_each_query_tile(in, own.head, own.first, kTile, kTile, [&](Index first, Index head) {
+      for (Index j = own.member; j < kTile && first + j < in.query.rows; j += kRowTeam) {
+        const Slope slope =
+            slope_of(op, heads, head, first + j, own.row, means.row(first + j)[head]);
+        own.scores(0)[j] = slope.weight;
+        own.scores(1)[j] = slope.d_product;
       }
-    }
+      __syncthreads();
+      d_value.add(own.scores(0), op.d_out, first, head);
+      d_key.add(own.scores(1), in.query, first, head);
+      __syncthreads();
+    });
+    d_key.store(op.d_key, own.row, own.head);
+    d_value.store(op.d_value, own.row, own.head);
   });
 }
 
 Grid grid_over(const Tensor& x, Index head_size) {
-  return {ceil_div(x.rows, kTile) * (x.cols / head_size), sizeof(float) * 2 * kTileFloats};
+  return {tiles_over(x, head_size, kTile), sizeof(float) * 2 * kTileFloats};
 }
 
 Heads heads_of(const Attend& op, std::initializer_list<Tensor> others) {
   const AttentionInputs& in = op.in;
-  return {in.head_size, in.head_size % 4 == 0 &&
+  return {in.head_size, in.head_size % kPack == 0 &&
                             rows_aligned({op.out, in.query, in.key, in.value}) &&
                             rows_aligned(others)};
 }
@@ -190,15 +207,20 @@ Heads heads_of(const Attend& op, std::initializer_list<Tensor> others) {
 }  // namespace
 
 void run(const Attend& op, Context& context) {
-  launch(context, attend_kernel, grid_over(op.out, op.in.head_size), op, heads_of(op, {}));
+  if (try_fused(op, context)) return;
+  launch(context, attend_kernel, grid_over(op.out, op.in.head_size), forward_traffic(op), op,
+         heads_of(op, {}));
 }
 
 void run(const AttendBackward& op, Context& context) {
-  const Heads heads = heads_of(op.forward, {op.d_query, op.d_key, op.d_value, op.d_out});
   const Tensor means = Tensor::dense(context.workspace, 1, op.d_out.rows, op.forward.in.heads());
   if (means.bytes() > context.workspace_bytes) fail_workspace("attention");
-  launch(context, query_gradient_kernel, grid_over(op.d_query, heads.size), op, heads, means);
-  launch(context, key_gradient_kernel, grid_over(op.d_key, heads.size), op, heads, means);
+  if (try_fused(op, means, context)) return;
+  const Heads heads = heads_of(op.forward, {op.d_query, op.d_key, op.d_value, op.d_out});
+  launch(context, query_gradient_kernel, grid_over(op.d_query, heads.size),
+         query_traffic(op, means), op, heads, means);
+  launch(context, key_gradient_kernel, grid_over(op.d_key, heads.size), key_traffic(op, means), op,
+         heads, means);
 }
 
 }  // namespace loramuon::cuda

@@ -3,7 +3,10 @@
 
 #include <cublas_v2.h>
 #include <cuda_runtime.h>
+#include <array>
+#include <functional>
 
+#include "kernels/cuda/traffic.h"
 #include "kernels/operations.h"
 
 namespace loramuon::cuda {
@@ -19,8 +22,28 @@ struct Context {
   // Free again after each operation. Larger jobs are done in pieces that fit it.
   std::uintptr_t workspace = 0;
   Index workspace_bytes = 0;
-  Index launches = 0;
+  bool has_fused_attention = false;
+
+  // While there are peers: the first throws if one has failed, and the second stops waiting for
+  // them.
+  std::function<void()> check_peers, abandon_peers;
+
+  Index launches = 0, bytes_moved = 0;
+  double flops = 0;
+  void count(const Traffic& traffic) {
+    ++launches;
+    bytes_moved += traffic.bytes;
+    flops += traffic.flops;
+  }
 };
+
+// Waits for the stream, but not for a peer that has failed.
+void wait_for(const Context& context);
+
+constexpr std::array<int, 4> kFusedHeadSizes = {64, 96, 128, 256};
+// Attention on tensor cores. Both return false, having done nothing, unless it suits.
+bool try_fused(const Attend& op, Context& context);
+bool try_fused(const AttendBackward& op, const Tensor& means, Context& context);
 
 void run(const Matmul& op, Context& context);
 void run(const Combine& op, Context& context);

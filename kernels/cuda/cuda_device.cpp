@@ -1,8 +1,10 @@
 #include <algorithm>
 #include <bit>
+#include <thread>
 
 #include "kernels/backend.h"
 #include "kernels/cuda/handles.h"
+#include "kernels/cuda/self_check.h"
 #include "kernels/error.h"
 
 namespace loramuon::cuda {
@@ -23,6 +25,16 @@ void fail_workspace(const char* operation) {
   throw InputError(
       "one piece of {} does not fit this GPU's workspace: lower lora.rank or train.sequence_length",
       operation);
+}
+
+void wait_for(const Context& context) {
+  if (!context.check_peers)
+    return check(cudaStreamSynchronize(context.stream), "cudaStreamSynchronize");
+  for (cudaError_t status{}; (status = cudaStreamQuery(context.stream)) != cudaSuccess;) {
+    if (status != cudaErrorNotReady) check(status, "cudaStreamQuery");
+    context.check_peers();
+    std::this_thread::yield();
+  }
 }
 
 namespace {
@@ -55,6 +67,12 @@ class CudaDevice final : public Device {
                 static_cast<Index>(bytes)};
   }
 
+  void check_kernels() {
+    require_runnable_kernels(*this, context_);
+    if (has_fast_bf16()) caveat_ = enable_fused_attention(*this, context_);
+  }
+  std::string caveat() const override { return caveat_; }
+
   std::string description() const override {
     return fmt::format("cuda:{} ({}, compute capability {}.{})", ordinal_, properties_.name,
                        properties_.major, properties_.minor);
@@ -71,14 +89,12 @@ class CudaDevice final : public Device {
   Memory allocate(Index bytes) override {
     void* block = nullptr;
     check(cudaMalloc(&block, std::max<Index>(bytes, 1)), "cudaMalloc");
-    return {static_cast<std::byte*>(block),
-            [](std::byte* start) { check_release(cudaFree(start)); }};
+    return owned(block, cudaFree);
   }
   Memory allocate_staging(Index bytes) override {
     void* block = nullptr;
     check(cudaMallocHost(&block, bytes), "cudaMallocHost");
-    return {static_cast<std::byte*>(block),
-            [](std::byte* start) { check_release(cudaFreeHost(start)); }};
+    return owned(block, cudaFreeHost);
   }
   void upload(const Tensor& target, const void* source) override {
     check(cudaMemcpyAsync(target.data(), source, target.bytes(), cudaMemcpyHostToDevice,
@@ -92,10 +108,10 @@ class CudaDevice final : public Device {
   }
   void zero(const Tensor& target) override {
     check(cudaMemsetAsync(target.data(), 0, target.bytes(), context_.stream), "cudaMemsetAsync");
-    ++context_.launches;
+    context_.count({{}, {target}});
   }
   void synchronize() override {
-    check(cudaStreamSynchronize(context_.stream), "cudaStreamSynchronize");
+    wait_for(context_);
     ++synchronizations_;
   }
 
@@ -119,10 +135,13 @@ class CudaDevice final : public Device {
     };
   }
 
+  bool can_connect() const override { return has_nccl(); }
   std::unique_ptr<Collectives> connect(ProcessGroup& processes) override {
-    return connect_gpus(processes, context_, ordinal_);
+    return connect_gpus(processes, context_, properties_);
   }
-  DeviceCounters counters() const override { return {context_.launches, synchronizations_}; }
+  DeviceCounters counters() const override {
+    return {context_.launches, synchronizations_, context_.bytes_moved, context_.flops};
+  }
 
  protected:
   void execute(const Operation& operation) override {
@@ -130,14 +149,24 @@ class CudaDevice final : public Device {
   }
 
  private:
+  // Freeing waits for the GPU, which after an error may be waiting for a peer. The job's graphs are
+  // gone by now, as they must be before NCCL is aborted.
+  Memory owned(void* block, cudaError_t (*release)(void*)) {
+    return {static_cast<std::byte*>(block), [this, release](std::byte* start) {
+              if (std::uncaught_exceptions() > 0 && context_.abandon_peers)
+                context_.abandon_peers();
+              check_release(release(start));
+            }};
+  }
   int capability() const { return 10 * properties_.major + properties_.minor; }
 
   int ordinal_;
+  Context context_;
   cudaDeviceProp properties_{};
   Owned<cudaStream_t> stream_;
   Memory workspace_;
   Owned<cublasHandle_t> blas_;
-  Context context_;
+  std::string caveat_;
   Index synchronizations_ = 0;
 };
 
@@ -150,9 +179,11 @@ extern "C" __attribute__((visibility("default"))) void loramuon_open_device(
     int count = 0;
     loramuon::cuda::check(cudaGetDeviceCount(&count), "looking for a GPU");
     if (count == 0) throw loramuon::SystemError("there is no CUDA GPU");
-    // A launcher may show each rank only its own GPU, so sharing is checked later, by bus address.
-    attempt.device =
+    // A launcher may show each rank only its own GPU, so sharing is checked later, by UUID.
+    auto device =
         std::make_unique<loramuon::cuda::CudaDevice>(static_cast<int>(local_rank % count));
+    device->check_kernels();
+    attempt.device = std::move(device);
   } catch (const std::exception& error) {
     attempt.why_not = error.what();
   }

@@ -1,5 +1,5 @@
 // Element-wise operations, reductions and table look-ups.
-#include "kernels/cuda/launch.cuh"
+#include "kernels/cuda/pack.cuh"
 #include "kernels/scalar_math.h"
 
 namespace loramuon::cuda {
@@ -7,29 +7,27 @@ namespace {
 
 template <class P>
 __global__ void combine_kernel(Combine op) {
-  for_each_item<1>(op.out.size() / P::kSize, [&](Index item) {
-    const Position at(op.out, item * P::kSize);
-    const P x = op.x ? P::load(&at.in(op.x)) : P{};
-    const P y = op.y ? P::load(&at.in(op.y)) : P{};
+  for_each_position<P>(op.out, [&](const Position& at) {
+    const P x = op.x ? P::load(at.in(op.x)) : P{};
+    const P y = op.y ? P::load(at.in(op.y)) : P{};
     P out;
     for (int k = 0; k < P::kSize; ++k) {
       out[k] = op.alpha.of(at.matrix) * x[k] + op.beta.of(at.matrix) * y[k];
       if (at.row == at.col + k) out[k] += op.diagonal.of(at.matrix);
     }
-    out.store(&at.in(op.out));
+    out.store(at.in(op.out));
   });
 }
 
 template <class P>
 __global__ void map_kernel(Map op) {
-  for_each_item<1>(op.out.size() / P::kSize, [&](Index item) {
-    const Position at(op.out, item * P::kSize);
-    P x = P::load(&at.in(op.x));
-    const P y = op.y ? P::load(&at.in(op.y)) : P{};
+  for_each_position<P>(op.out, [&](const Position& at) {
+    P x = P::load(at.in(op.x));
+    const P y = op.y ? P::load(at.in(op.y)) : P{};
     for (int k = 0; k < P::kSize; ++k) {
       x[k] = evaluate(op.function, x[k], y[k], op.parameter.of(at.matrix));
     }
-    x.store(&at.in(op.out));
+    x.store(at.in(op.out));
   });
 }
 
@@ -57,25 +55,31 @@ __global__ void adam_kernel(AdamStep op) {
   });
 }
 
+template <class P>
 __global__ void dropout_kernel(Dropout op) {
-  for_each_item<1>(op.out.size(), [&](Index i) {
-    const Position at(op.out, i);
-    const float factor = dropout_factor(op, op.noise.data<std::uint32_t>()[at.row], at.col);
-    at.in(op.out) = at.in(op.x) * factor + (op.accumulate ? at.in(op.out) : 0);
+  for_each_position<P>(op.out, [&](const Position& at) {
+    const P x = P::load(at.in(op.x));
+    P out = op.accumulate ? P::load(at.in(op.out)) : P{};
+    for (int k = 0; k < P::kSize; ++k)
+      out[k] += x[k] * dropout_factor(op, op.noise.data<std::uint32_t>()[at.row], at.col + k);
+    out.store(at.in(op.out));
   });
 }
 
+template <class P>
 __global__ void gather_kernel(GatherRows op) {
-  for_each_item<1>(op.out.size(), [&](Index i) {
-    Position at(op.out, i);
-    float& out = at.in(op.out);
+  for_each_position<P>(op.out, [&](Position at) {
+    const Values target = at.in(op.out);
+    P out = op.accumulate ? P::load(target) : P{};
     at.row = op.ids.data<std::int32_t>()[at.row];
-    out = at.read(op.table) + (op.accumulate ? out : 0);
+    const P entry = at.read<P>(op.table);
+    for (int k = 0; k < P::kSize; ++k) out[k] += entry[k];
+    out.store(target);
   });
 }
 
 // The first row with an id adds all rows with that id, in order: no atomics, so no varying bits.
-__global__ void scatter_add_kernel(ScatterAddRows op) {
+__global__ void scatter_add_kernel(ScatterAddRows op, bool aligned) {
   const std::int32_t* ids = op.ids.data<std::int32_t>();
   for_each_item<kBlock>(op.x.rows, [&](Index first) {
     const std::int32_t id = ids[first];
@@ -84,13 +88,15 @@ __global__ void scatter_add_kernel(ScatterAddRows op) {
       earlier = ids[row] == id ? 1 : 0;
     }
     if (block_reduce(earlier) > 0) return;
-    for (Index col = thread_in_block(); col < op.x.cols; col += kBlock) {
-      float sum = op.table.row(id)[col];
+    for_each_pack<kBlock>(op.x.cols, aligned, [&](auto sum, Index col) {
+      sum = sum.load(Values(op.table, id) + col);
       for (Index row = first; row < op.x.rows; ++row) {
-        if (ids[row] == id) sum += op.x.row(row)[col];
+        if (ids[row] != id) continue;
+        const auto term = sum.load(Values(op.x, row) + col);
+        for (int k = 0; k < sum.kSize; ++k) sum[k] += term[k];
       }
-      op.table.row(id)[col] = sum;
-    }
+      sum.store(Values(op.table, id) + col);
+    });
   });
 }
 
@@ -101,7 +107,7 @@ __global__ void column_sums_kernel(AddColumnSums op) {
     float part = 0;
     for (Index row = thread_in_block() / kWarp; row < op.x.lines() && col < op.x.cols;
          row += kWarpsPerBlock) {
-      part += op.x.line(row)[col] * (op.y ? op.y.line(row)[col] : 1);
+      part += (Values(op.x, row) + col).get() * (op.y ? (Values(op.y, row) + col).get() : 1);
     }
     block_memory[thread_in_block()] = part;
     __syncthreads();
@@ -114,37 +120,58 @@ __global__ void column_sums_kernel(AddColumnSums op) {
   });
 }
 
-template <class Op>
-void launch_packed(Context& context, const Op& op, void (*by_fours)(Op), void (*singly)(Op)) {
-  const bool packs = op.out.cols % 4 == 0 && rows_aligned({op.out, op.x, op.y});
-  launch(context, packs ? by_fours : singly, blocks_for_threads(op.out.size() / (packs ? 4 : 1)),
-         op);
-}
-
 }  // namespace
 
 void run(const Combine& op, Context& context) {
-  launch_packed(context, with_row_major_output(op), combine_kernel<Pack<4>>,
-                combine_kernel<Pack<1>>);
+  const Combine sum = with_row_major_output(op);
+  const Index batch = op.out.batch;
+  launch_by_packs(
+      context, [](auto pack) { return &combine_kernel<decltype(pack)>; }, {sum.out, sum.x, sum.y},
+      {{op.x, op.y, values_of(op.alpha, batch), values_of(op.beta, batch),
+        values_of(op.diagonal, batch)},
+       {op.out}},
+      sum);
 }
+
 void run(const Map& op, Context& context) {
-  launch_packed(context, op, map_kernel<Pack<4>>, map_kernel<Pack<1>>);
+  launch_by_packs(
+      context, [](auto pack) { return &map_kernel<decltype(pack)>; }, {op.out, op.x, op.y},
+      {{op.x, op.y, values_of(op.parameter, op.out.batch)}, {op.out}}, op);
 }
-void run(const Reduce& op, Context& context) { launch(context, reduce_kernel, op.x.batch, op); }
+
+void run(const Reduce& op, Context& context) {
+  launch(context, reduce_kernel, op.x.batch, {{op.x}, {op.out}}, op);
+}
+
 void run(const AdamStep& op, Context& context) {
-  launch(context, adam_kernel, blocks_for_threads(op.gradient.size()), op);
+  launch(context, adam_kernel, blocks_for_threads(op.gradient.size()),
+         {{op.gradient, op.first_moment, op.second_moment, values_of(op.step_size),
+           values_of(op.second_correction)},
+          {op.gradient, op.first_moment, op.second_moment}},
+         op);
 }
+
 void run(const Dropout& op, Context& context) {
-  launch(context, dropout_kernel, blocks_for_threads(op.out.size()), op);
+  launch_by_packs(
+      context, [](auto pack) { return &dropout_kernel<decltype(pack)>; }, {op.out, op.x},
+      {{op.x, op.noise, only_if(op.accumulate, op.out)}, {op.out}}, op);
 }
+
 void run(const GatherRows& op, Context& context) {
-  launch(context, gather_kernel, blocks_for_threads(op.out.size()), op);
+  launch_by_packs(
+      context, [](auto pack) { return &gather_kernel<decltype(pack)>; }, {op.out, op.table},
+      {{rows_chosen(op.table, op.out.rows), op.ids, only_if(op.accumulate, op.out)}, {op.out}}, op);
 }
+
 void run(const ScatterAddRows& op, Context& context) {
-  launch(context, scatter_add_kernel, op.x.rows, op);
+  const Tensor rows = rows_chosen(op.table, op.x.rows);
+  launch(context, scatter_add_kernel, op.x.rows, {{op.x, op.ids, rows}, {rows}}, op,
+         rows_aligned({op.table, op.x}));
 }
+
 void run(const AddColumnSums& op, Context& context) {
-  launch(context, column_sums_kernel, ceil_div(op.x.cols, kWarp), op);
+  launch(context, column_sums_kernel, ceil_div(op.x.cols, kWarp), {{op.x, op.y, op.out}, {op.out}},
+         op);
 }
 
 }  // namespace loramuon::cuda

@@ -13,14 +13,17 @@ struct Portion {
 };
 
 template <class Op>
-void launch_in_portions(Context& context, void (*kernel)(Op, Portion), const Op& op,
-                        Index doubles) {
+void launch_in_portions(Context& context, void (*kernel)(Op, Portion), const Op& op, Index doubles,
+                        const Tensor& result, const Tensor& other_result = {}) {
   const Index fit = context.workspace_bytes / (doubles * Index{sizeof(double)});
   if (fit == 0) fail_workspace(Op::kName);
   for (Index first = 0; first < op.x.batch; first += fit) {
     const Index count = std::min(fit, op.x.batch - first);
-    launch(context, kernel, count, op,
-           Portion{reinterpret_cast<double*>(context.workspace), first, count, doubles});
+    const Tensor working = Tensor::dense(context.workspace, count, 2, doubles);
+    launch(context, kernel, count,
+           {{op.x.slice_batch(first, count)},
+            {working, result.slice_batch(first, count), other_result.slice_batch(first, count)}},
+           op, Portion{reinterpret_cast<double*>(context.workspace), first, count, doubles});
   }
 }
 
@@ -144,13 +147,14 @@ __global__ void eigenvalues_kernel(Eigenvalues op, Portion portion) {
 }  // namespace
 
 void run(const ThinQr& op, Context& context) {
-  launch_in_portions(context, thin_qr_kernel, op, op.x.cols * op.x.cols);
+  launch_in_portions(context, thin_qr_kernel, op, op.x.cols * op.x.cols, op.q, op.r);
 }
 void run(const SolveTriangular& op, Context& context) {
-  launch(context, solve_triangular_kernel, blocks_for_threads(op.x.batch * op.x.rows), op);
+  launch(context, solve_triangular_kernel, blocks_for_threads(op.x.batch * op.x.rows),
+         {{op.x, op.r}, {op.x}}, op);
 }
 void run(const Eigenvalues& op, Context& context) {
-  launch_in_portions(context, eigenvalues_kernel, op, op.x.cols * (op.x.cols + 3));
+  launch_in_portions(context, eigenvalues_kernel, op, op.x.cols * (op.x.cols + 3), op.out);
 }
 
 }  // namespace loramuon::cuda

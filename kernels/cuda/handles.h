@@ -33,7 +33,9 @@ inline Owned<cudaStream_t> make_stream() {
   return own(stream, cudaStreamDestroy);
 }
 
+bool has_nccl();
 // Refuses ranks that share a GPU.
-std::unique_ptr<Collectives> connect_gpus(ProcessGroup& processes, Context& context, int ordinal);
+std::unique_ptr<Collectives> connect_gpus(ProcessGroup& processes, Context& context,
+                                          const cudaDeviceProp& gpu);
 
 }  // namespace loramuon::cuda

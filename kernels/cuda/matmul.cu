@@ -2,7 +2,7 @@
 #include <limits>
 #include <stdexcept>
 
-#include "kernels/cuda/launch.cuh"
+#include "kernels/cuda/pack.cuh"
 
 namespace loramuon::cuda {
 namespace {
@@ -44,18 +44,14 @@ void gemm(const Matmul& op, Context& context) {
             op.precision == Precision::tf32 ? CUBLAS_COMPUTE_32F_FAST_TF32 : CUBLAS_COMPUTE_32F,
             CUBLAS_GEMM_DEFAULT),
         "cublasGemmStridedBatchedEx");
-  ++context.launches;
+  context.count({{op.a, op.b, only_if(op.beta != 0, op.out)},
+                 {op.out},
+                 2.0 * static_cast<double>(op.out.size() * op.a.cols)});
 }
 
+template <class P>
 __global__ void convert_kernel(Tensor out, Tensor x) {
-  for_each_item<1>(out.size(), [&](Index i) {
-    const Position at(out, i);
-    if (out.dtype == DType::bf16) {
-      at.in<BFloat16>(out) = BFloat16::from(at.read(x));
-    } else {
-      at.in(out) = at.read(x);
-    }
-  });
+  for_each_position<P>(out, [&](const Position& at) { at.read<P>(x).store(at.in(out)); });
 }
 
 Tensor converted(const Tensor& x, DType dtype, std::uintptr_t memory, Context& context) {
@@ -63,7 +59,9 @@ Tensor converted(const Tensor& x, DType dtype, std::uintptr_t memory, Context& c
   const Tensor lines = x.column_major() ? x.t() : x;
   const Tensor copy = Tensor::dense(memory, 1, lines.rows, round_up(lines.cols, kRowUnit), dtype)
                           .slice_cols(0, lines.cols);
-  launch(context, convert_kernel, blocks_for_threads(copy.size()), copy, lines);
+  launch_by_packs(
+      context, [](auto pack) { return &convert_kernel<decltype(pack)>; }, {copy, lines},
+      {{lines}, {copy}}, copy, lines);
   return x.column_major() ? copy.t() : copy;
 }
 
@@ -71,17 +69,25 @@ Tensor converted(const Tensor& x, DType dtype, std::uintptr_t memory, Context& c
 void converting_gemm(const Matmul& op, DType dtype, Context& context) {
   const Index half = context.workspace_bytes / 2;
   const Index capacity = half / size_of(dtype);
-  const Index depth_block = std::min(round_up(op.a.cols, kRowUnit),
-                                     static_cast<Index>(std::sqrt(capacity)) / kRowUnit * kRowUnit);
+  const auto converted_side = [&](const Tensor& x, Index side) {
+    return x.dtype == dtype ? kRowUnit : round_up(side, kRowUnit);
+  };
+  const Index widest =
+      std::max(converted_side(op.a, op.out.rows), converted_side(op.b, op.out.cols));
+  // A sum is cut last, since each part of it reads the result again.
+  const Index deepest = std::max(capacity / widest, static_cast<Index>(std::sqrt(capacity)));
+  const Index depth_block = std::min(round_up(op.a.cols, kRowUnit), deepest / kRowUnit * kRowUnit);
   const Index side_block = capacity / depth_block / kRowUnit * kRowUnit;
+  const Index row_block = op.a.dtype == dtype ? op.out.rows : side_block;
+  const Index col_block = op.b.dtype == dtype ? op.out.cols : side_block;
   for (Index k = 0; k < op.a.cols; k += depth_block) {
     const Index depth = std::min(depth_block, op.a.cols - k);
-    for (Index row = 0; row < op.out.rows; row += side_block) {
-      const Index rows = std::min(side_block, op.out.rows - row);
+    for (Index row = 0; row < op.out.rows; row += row_block) {
+      const Index rows = std::min(row_block, op.out.rows - row);
       const Tensor a = converted(op.a.slice_rows(row, rows).slice_cols(k, depth), dtype,
                                  context.workspace, context);
-      for (Index col = 0; col < op.out.cols; col += side_block) {
-        const Index cols = std::min(side_block, op.out.cols - col);
+      for (Index col = 0; col < op.out.cols; col += col_block) {
+        const Index cols = std::min(col_block, op.out.cols - col);
         const Tensor b = converted(op.b.slice_rows(k, depth).slice_cols(col, cols), dtype,
                                    context.workspace + half, context);
         gemm({op.out.slice_rows(row, rows).slice_cols(col, cols), a, b, op.alpha,

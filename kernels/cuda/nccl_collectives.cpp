@@ -1,4 +1,3 @@
-#include <unistd.h>
 
 #include <array>
 #include <vector>
@@ -8,39 +7,31 @@
 
 #ifdef LORAMUON_HAS_NCCL
 #include <nccl.h>
+#include <algorithm>
+#include <utility>
 #endif
 
 namespace loramuon::cuda {
 namespace {
 
-void require_own_gpus(ProcessGroup& processes, int ordinal) {
-  struct Place {
-    std::array<char, 256> host{};
-    std::array<char, 32> bus{};
-    bool operator==(const Place&) const = default;
-  };
-  std::vector<Place> places(processes.size());
-  Place& own_place = places[processes.rank()];
-  gethostname(own_place.host.data(), own_place.host.size() - 1);
-  check(
-      cudaDeviceGetPCIBusId(own_place.bus.data(), static_cast<int>(own_place.bus.size()), ordinal),
-      "cudaDeviceGetPCIBusId");
+// By UUID, since containers share host names and bus addresses.
+void require_own_gpus(ProcessGroup& processes, const cudaDeviceProp& gpu) {
   for (Index rank = 0; rank < processes.size(); ++rank) {
-    processes.broadcast(std::as_writable_bytes(std::span(&places[rank], 1)), rank);
-  }
-  for (Index rank = 0; rank < processes.rank(); ++rank) {
-    if (places[rank] != own_place) continue;
+    cudaUUID_t other = gpu.uuid;
+    processes.broadcast(std::as_writable_bytes(std::span(&other, 1)), rank);
+    if (rank >= processes.rank() || !std::ranges::equal(other.bytes, gpu.uuid.bytes)) continue;
     throw InputError(
         "ranks {} and {} are on the same GPU ({}): start at most one rank for each GPU of a "
         "machine",
-        rank, processes.rank(), own_place.bus.data());
+        rank, processes.rank(), gpu.name);
   }
 }
 
 #ifdef LORAMUON_HAS_NCCL
 void check_nccl(ncclResult_t status, const char* call) {
   if (status != ncclSuccess) {
-    throw SystemError("NCCL: {} failed: {}", call, ncclGetErrorString(status));
+    throw SystemError("NCCL: {} failed: {} ({})", call, ncclGetErrorString(status),
+                      ncclGetLastError(nullptr));
   }
 }
 
@@ -61,11 +52,26 @@ class NcclCollectives final : public Collectives {
   }
   ~NcclCollectives() override {
     // After an error the other ranks may never arrive, so do not wait for them.
-    const ncclResult_t status = std::uncaught_exceptions() > 0 ? ncclCommAbort(communicator_)
-                                                               : ncclCommDestroy(communicator_);
-    if (status != ncclSuccess) {
-      std::fprintf(stderr, "warning: NCCL: %s\n", ncclGetErrorString(status));
+    close(std::uncaught_exceptions() > 0 ? ncclCommAbort : ncclCommDestroy);
+    context_.check_peers = context_.abandon_peers = nullptr;
+  }
+
+  // NCCL connects on first use, which must not fall inside a capture. It chooses its way by the
+  // size.
+  void warm_up() {
+    context_.abandon_peers = [this] { close(ncclCommAbort); };
+    context_.check_peers = [this] {
+      ncclResult_t state = ncclSuccess;
+      check_nccl(ncclCommGetAsyncError(communicator_, &state), "ncclCommGetAsyncError");
+      check_nccl(state, "an exchange with another rank");
+    };
+    for (Index count = 1; count * size_of(DType::f32) <= context_.workspace_bytes; count *= 64) {
+      const Tensor values = Tensor::dense(context_.workspace, 1, 1, count);
+      begin_sum({&values, 1});
+      finish_sums();
+      broadcast(values, 0);
     }
+    wait_for(context_);
   }
 
   bool overlaps() const override { return true; }
@@ -89,6 +95,13 @@ class NcclCollectives final : public Collectives {
   }
 
  private:
+  void close(ncclResult_t (*how)(ncclComm_t)) {
+    if (communicator_ == nullptr) return;
+    if (const ncclResult_t status = how(std::exchange(communicator_, nullptr));
+        status != ncclSuccess)
+      std::fprintf(stderr, "warning: NCCL: %s\n", ncclGetErrorString(status));
+  }
+
   void follow(cudaStream_t later, cudaStream_t earlier) const {
     check(cudaEventRecord(event_.get(), earlier), "cudaEventRecord");
     check(cudaStreamWaitEvent(later, event_.get(), 0), "cudaStreamWaitEvent");
@@ -104,14 +117,35 @@ class NcclCollectives final : public Collectives {
 }  // namespace
 
 std::unique_ptr<Collectives> connect_gpus(ProcessGroup& processes,
-                                          [[maybe_unused]] Context& context, int ordinal) {
-  require_own_gpus(processes, ordinal);
+                                          [[maybe_unused]] Context& context,
+                                          const cudaDeviceProp& gpu) {
+  require_own_gpus(processes, gpu);
 #ifdef LORAMUON_HAS_NCCL
-  return std::make_unique<NcclCollectives>(processes, context);
+  try {
+    auto collectives = std::make_unique<NcclCollectives>(processes, context);
+    collectives->warm_up();
+    return collectives;
+  } catch (const SystemError& error) {
+    int visible = 0;
+    if (cudaGetDeviceCount(&visible) != cudaSuccess || visible >= processes.local_size()) throw;
+    throw SystemError(
+        "{}. Each rank sees only its own GPU, and NCCL may need to see its peers': ask Slurm for "
+        "--gpus-per-node in place of --gpus-per-task, unset CUDA_VISIBLE_DEVICES, or set "
+        "NCCL_P2P_DISABLE=1 and NCCL_SHM_DISABLE=1",
+        error.what());
+  }
 #else
   throw InputError(
       "several GPUs need NCCL, which this build lacks: install it and build again, or pass "
       "--device cpu");
+#endif
+}
+
+bool has_nccl() {
+#ifdef LORAMUON_HAS_NCCL
+  return true;
+#else
+  return false;
 #endif
 }
 

@@ -1,5 +1,5 @@
 // The MLP's nonlinearities and the loss.
-#include "kernels/cuda/launch.cuh"
+#include "kernels/cuda/pack.cuh"
 
 namespace loramuon::cuda {
 namespace {
@@ -20,24 +20,23 @@ __device__ Gate gate_of(Nonlinearity kind, float x) {
   return {sigmoid, sigmoid * (1 - sigmoid) * (linear + 3 * cubic * x * x)};
 }
 
-__global__ void activate_kernel(Activate op, bool aligned) {
-  for_each_item<kWarp>(op.x.rows, [&](Index row) {
-    for_each_pack<kWarp>(op.x.cols, aligned, [&](auto linear, Index i) {
-      auto x = linear.load(op.x.row(row) + i);
-      if (op.linear) linear = linear.load(op.linear.row(row) + i);
-      auto out = x;
-      for (int k = 0; k < x.kSize; ++k) {
-        const Gate gate = gate_of(op.nonlinearity, x[k]);
-        const float factor = op.linear ? linear[k] : 1;
-        linear[k] = x[k] * gate.value;
-        out[k] = linear[k] * factor;
-        x[k] = (gate.value + x[k] * gate.slope) * factor;
-      }
-      out.store(op.out.row(row) + i);
-      if (op.keeps_inputs) return;
-      x.store(op.x.row(row) + i);
-      if (op.linear) linear.store(op.linear.row(row) + i);
-    });
+template <class P>
+__global__ void activate_kernel(Activate op) {
+  for_each_position<P>(op.x, [&](const Position& at) {
+    P x = P::load(at.in(op.x));
+    P linear = op.linear ? P::load(at.in(op.linear)) : P{};
+    P out;
+    for (int k = 0; k < P::kSize; ++k) {
+      const Gate gate = gate_of(op.nonlinearity, x[k]);
+      const float factor = op.linear ? linear[k] : 1;
+      linear[k] = x[k] * gate.value;
+      out[k] = linear[k] * factor;
+      x[k] = (gate.value + x[k] * gate.slope) * factor;
+    }
+    out.store(at.in(op.out));
+    if (op.keeps_inputs) return;
+    x.store(at.in(op.x));
+    if (op.linear) linear.store(at.in(op.linear));
   });
 }
 
@@ -55,9 +54,10 @@ template <int kTeam>
 __global__ void cross_entropy_kernel(CrossEntropy op, bool aligned) {
   const Index vocabulary = op.logits.cols;
   for_each_item<kTeam>(op.logits.rows, [&](Index row) {
-    float* logits = op.logits.row(row);
+    const Values logits(op.logits, row);
     const Index target = op.targets.data<std::int32_t>()[row];
-    const float chosen = target >= 0 ? logits[target] : 0;  // read before any thread overwrites it
+    const float chosen =
+        target >= 0 ? (logits + target).get() : 0;  // read before any thread overwrites it
     float largest = -INFINITY;
     for_each_pack<kTeam>(vocabulary, aligned, [&](auto x, Index i) {
       x = x.load(logits + i);
@@ -89,17 +89,23 @@ __global__ void cross_entropy_kernel(CrossEntropy op, bool aligned) {
 }  // namespace
 
 void run(const Activate& op, Context& context) {
-  launch(context, activate_kernel, blocks_for_warps(op.x.rows), op,
-         rows_aligned({op.out, op.x, op.linear}));
+  launch_by_packs(
+      context, [](auto pack) { return &activate_kernel<decltype(pack)>; },
+      {op.out, op.x, op.linear},
+      {{op.x, op.linear},
+       {op.out, only_if(!op.keeps_inputs, op.x), only_if(!op.keeps_inputs, op.linear)}},
+      op);
 }
 
 void run(const CrossEntropy& op, Context& context) {
   constexpr Index kLongRow = 1024;
   const bool aligned = rows_aligned({op.logits});
+  const Traffic traffic({op.logits, op.targets, values_of(op.scale)}, {op.logits, op.losses});
   if (op.logits.cols >= kLongRow) {
-    return launch(context, cross_entropy_kernel<kBlock>, op.logits.rows, op, aligned);
+    return launch(context, cross_entropy_kernel<kBlock>, op.logits.rows, traffic, op, aligned);
   }
-  launch(context, cross_entropy_kernel<kWarp>, blocks_for_warps(op.logits.rows), op, aligned);
+  launch(context, cross_entropy_kernel<kWarp>, blocks_for_warps(op.logits.rows), traffic, op,
+         aligned);
 }
 
 }  // namespace loramuon::cuda

@@ -11,4 +11,9 @@ void shuffle_in_half_a_warp(float* data);
 void reverse_with_barrier(float* data);
 void reverse_without_barrier(float* data);
 
+__global__ void wmma_by_the_rules(float* data);
+__global__ void wmma_misaligned(float* data);
+__global__ void wmma_with_an_odd_stride(float* data);
+__global__ void wmma_with_lanes_that_differ(float* data);
+
 }  // namespace broken

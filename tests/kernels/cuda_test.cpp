@@ -1,13 +1,16 @@
 // The CUDA backend against the CPU backend. ctest runs this file twice: on the emulation, which
 // LORAMUON_CUDA_MODULE selects, and on a real GPU.
+#include <dlfcn.h>
 #include <set>
 
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
+#include "engine/exchange/families.h"
 #include "engine/job/initial_weights.h"
 #include "engine/train/stepper.h"
 #include "kernels/backend.h"
 #include "kernels/checks/conformance.h"
+#include "model/pretrained.h"
 #include "tests/support/packing_cases.h"
 #include "tests/support/workspace.h"
 
@@ -22,6 +25,11 @@ class Cuda : public Workspace {
     ASSERT_NE(gpu_.device, nullptr) << gpu_.why_not;
   }
   static bool emulated() { return std::getenv("LORAMUON_CUDA_MODULE") != nullptr; }
+
+  bool has_two_gpus() const {
+    return built_with_mpi() &&
+           open_cuda_device(1).device->description() != gpu_.device->description();
+  }
 
   // The losses of three steps, then every weight.
   static std::vector<float> trajectory(const Job& job, Device& device, bool eager) {
@@ -60,7 +68,18 @@ class Cuda : public Workspace {
   CudaAttempt gpu_ = open_cuda_device(0);
 };
 
-TEST_F(Cuda, EveryOperationConforms) {
+// The emulation's order of threads turns with each launch, so three starts give each launch all
+// three.
+class CudaOrders : public Cuda, public testing::WithParamInterface<const char*> {
+  void SetUp() override {
+    Cuda::SetUp();
+    setenv("LORAMUON_EMULATED_ORDER", GetParam(), 1);
+  }
+};
+INSTANTIATE_TEST_SUITE_P(All, CudaOrders, testing::Values("0", "1", "2"));
+
+TEST_P(CudaOrders, EveryOperationConforms) {
+  EXPECT_EQ(gpu_.device->caveat(), "");
   std::set<std::string> covered;
   for (const ConformanceResult& result : check_conformance(*gpu_.device, false)) {
     EXPECT_TRUE(result.passed()) << result.operation << " on " << result.shape << ": "
@@ -68,6 +87,60 @@ TEST_F(Cuda, EveryOperationConforms) {
     covered.insert(result.operation);
   }
   EXPECT_EQ(covered.size(), std::variant_size_v<Operation>);
+}
+
+// Passes all on to a GPU, and shows each operation to a watcher.
+class WatchedGpu final : public Device {
+ public:
+  WatchedGpu(Device& gpu, std::function<void(const Operation&)> watcher)
+      : gpu_(gpu), watcher_(std::move(watcher)) {}
+  std::string description() const override { return gpu_.description(); }
+  bool is_host() const override { return false; }
+  bool has_fast_bf16() const override { return gpu_.has_fast_bf16(); }
+  Index available_bytes() const override { return gpu_.available_bytes(); }
+  Memory allocate(Index bytes) override { return gpu_.allocate(bytes); }
+  Memory allocate_staging(Index bytes) override { return gpu_.allocate_staging(bytes); }
+  void upload(const Tensor& target, const void* source) override { gpu_.upload(target, source); }
+  void download(void* target, const Tensor& source) override { gpu_.download(target, source); }
+  void zero(const Tensor& target) override { gpu_.zero(target); }
+  void synchronize() override { gpu_.synchronize(); }
+  std::unique_ptr<Collectives> connect(ProcessGroup& processes) override {
+    return gpu_.connect(processes);
+  }
+
+ private:
+  void execute(const Operation& operation) override { watcher_(operation); }
+
+  Device& gpu_;
+  std::function<void(const Operation&)> watcher_;
+};
+
+TEST_F(Cuda, CountedBytesAreThoseThatKernelsTouch) {
+  if (!emulated()) GTEST_SKIP() << "needs to see each access";
+  const auto touched = reinterpret_cast<Index (*)()>(
+      dlsym(dlopen(std::getenv("LORAMUON_CUDA_MODULE"), RTLD_NOW), "loramuon_emulated_traffic"));
+  Device& gpu = *gpu_.device;
+  std::map<std::string, std::pair<Index, Index>> totals;
+  WatchedGpu watched(gpu, [&](const Operation& operation) {
+    const std::pair before(gpu.counters().bytes_moved, touched());
+    gpu.run(operation);
+    gpu.synchronize();
+    const Index counted = gpu.counters().bytes_moved - before.first;
+    const Index seen = touched() - before.second;
+    const auto* product = std::get_if<Matmul>(&operation);
+    if (product != nullptr && is_quantized(product->b.dtype)) return;  // its slices cut blocks
+    EXPECT_GE(counted, seen) << name_of(operation);
+    totals[name_of(operation)].first += counted;
+    totals[name_of(operation)].second += seen;
+  });
+  check_conformance(watched, true);
+  // These read by ids that may repeat, or only a triangle.
+  const std::set<std::string> bounded = {"gather_rows",     "scatter_add_rows", "rotate",
+                                         "rotate_backward", "solve_triangular", "eigenvalues",
+                                         "cross_entropy"};
+  EXPECT_EQ(totals.size(), std::variant_size_v<Operation>);
+  for (const auto& [name, bytes] : totals)
+    EXPECT_LE(bytes.first, bytes.second * (bounded.contains(name) ? 2 : 1)) << name;
 }
 
 TEST_F(Cuda, PackingGivesTheGradientsOfOneExampleAtATime) {
@@ -121,12 +194,16 @@ TEST_F(Cuda, WideAdaptersTrainInBf16AsOnTheCpu) {
 }
 
 TEST_F(Cuda, PretrainedModelsTrainAsOnTheCpu) {
-  for (const char* family : {"gpt2", "qwen3"}) {
+  for (const char* family : {"gpt2", "qwen3", "gemma3_text", "phi3"}) {
     const std::string base =
         "model=" + to_text({{"pretrained", source_path("tests/fixtures/models") / family},
                             {"frozen_precision", "bf16"}});
     expect_to_match_cpu({base, "optimizer.lr=0.02"}, 1e-3);
     expect_to_match_cpu({base, "lora.rank=0", "optimizer.name=adamw"}, 1e-4);
+    expect_to_match_cpu({base, "optimizer.lr=0.02", "model.frozen_precision=int4"}, 1e-3);
+    if (gpu_.device->has_fast_bf16())
+      expect_to_match_cpu({base, "lora.rank=0", "optimizer.name=adamw", "train.precision=bf16"},
+                          2e-2);
   }
 }
 
@@ -142,8 +219,7 @@ TEST_F(Cuda, RunsResumeBitForBitAndSampleAsOnTheCpu) {
 }
 
 TEST_F(Cuda, TwoRanksMatchTheCpu) {
-  const CudaAttempt second = open_cuda_device(1);
-  if (!built_with_mpi() || second.device->description() == gpu_.device->description()) {
+  if (!has_two_gpus()) {
     GTEST_SKIP() << "needs MPI and two GPUs";
   }
   for (const std::string& setting : optimizer_settings()) {
@@ -167,11 +243,121 @@ TEST_F(Cuda, TwoRanksMatchTheCpu) {
   }
 }
 
+class CudaChat : public Cuda {
+ protected:
+  // Heads of 64, so that attention is fused, with a window and a shared system prompt.
+  void SetUp() override {
+    Cuda::SetUp();
+    if (IsSkipped() || !gpu_.device->has_fast_bf16()) GTEST_SKIP() << "needs bf16";
+    create_directories(at("base"));
+    copy_whole_file(source_path("tests/fixtures/models/llama/tokenizer.json"),
+                    at("base/tokenizer.json"));
+    const Json settings = Json::parse(
+        R"({"model_type": "mistral", "vocab_size": 512, "hidden_size": 32, "head_dim": 64,
+        "intermediate_size": 64, "num_hidden_layers": 2, "num_attention_heads": 2, "num_key_value_heads": 1, "sliding_window": 50})");
+    write_json(at("base/config.json"), settings);
+    Arenas unplaced;
+    const Transformer whole(unplaced, read_architecture(settings, ""), {}, {});
+    std::vector<TensorToWrite> tensors;
+    for (const Parameter& weight : whole.parameters().all()) {
+      tensors.push_back({foreign_name(Family::llama, weight.name), stored_shape(weight), [&] {
+                           std::vector<float> values =
+                               Random(1, weight.name).normals(weight.value.size());
+                           for (float& value : values)
+                             value = value / 5 + (weight.rows == 1 ? 1.0F : 0.0F);
+                           return values;
+                         }});
+    }
+    write_safetensors(at("base/model.safetensors"), tensors, {});
+    std::string lines;
+    for (Index i = 0; i < 4; ++i)
+      lines +=
+          to_text({{"prompt", std::string(i + 1, 'q')}, {"completion", std::string(9 - i, 'z')}}) +
+          "\n";
+    put("pairs.jsonl", lines);
+    put("tiny.json",
+        R"({"data": {"train": "pairs.jsonl", "chat": true, "chat_template": "chatml", "system": "Hi.", "validation_fraction": 0},
+        "model": {"pretrained": "base"}, "lora": {"rank": 8, "dropout": 0.1}, "optimizer": {"nesterov": true, "curvature": true, "lr": 0.2},
+        "train": {"steps": 3, "batch_size": 2, "sequence_length": 128, "precision": "bf16"}})");
+  }
+};
+
+TEST_F(CudaChat, FollowsTheCpuEagerlyAndByGraphOnOneRankAndTwo) {
+  succeed(train("cpu", "--device cpu --set train.precision=fp32"));
+  EXPECT_LT(losses("cpu").back(), losses("cpu").front() - 0.3);
+  for (const std::string ranks : {"", "ranks 2 "}) {
+    if (!ranks.empty() && !has_two_gpus()) break;
+    succeed(ranks + train("graph", "--device cuda"));
+    succeed(ranks + train("eager", "--device cuda --no-graph"));
+    EXPECT_LT(largest_difference(losses("graph"), losses("cpu")), 3e-2) << ranks;
+    EXPECT_EQ(weights("graph/model.safetensors"), weights("eager/model.safetensors")) << ranks;
+    for (const char* folder : {"graph", "eager"}) remove_all(at(folder));
+  }
+}
+
+TEST_F(CudaChat, AWrongFusedKernelIsCaughtAtStartUp) {
+  if (!emulated()) GTEST_SKIP() << "needs a fault made to order";
+  const std::string faulty = "LORAMUON_EMULATED_FAULT=wrong_wmma ";
+  succeed(train("cpu", "--device cpu --stop-after 1"));
+  EXPECT_TRUE(
+      contains(run(faulty + train("gpu", "--device cuda --stop-after 1")).err, "plain path"));
+  EXPECT_LT(largest_difference(losses("gpu"), losses("cpu")), 1e-2);
+  const Finished doctor = run(faulty + "loramuon doctor");
+  EXPECT_EQ(doctor.status, 1);
+  EXPECT_TRUE(contains(doctor.out, "fused attention"));
+}
+
+TEST_F(Cuda, ADeadPeerEndsTheJobAndLeavesItsCheckpoint) {
+  if (!emulated() || !built_with_mpi()) GTEST_SKIP() << "needs a fault made to order";
+  const std::string options = "--device cuda --set train.steps=12 --set train.checkpoint_every=1 ";
+  const Finished ended =
+      run("LORAMUON_EMULATED_FAULT=dead_peer LORAMUON_EMULATED_EXCHANGES=100 ranks 2 " +
+          train("run", options));
+  EXPECT_EQ(ended.status, 1);
+  EXPECT_TRUE(contains(ended.err, "an exchange with another rank failed"));
+  EXPECT_TRUE(contains(ended.err, "closed by remote peer"));
+  EXPECT_TRUE(
+      contains(run("ranks 2 " + train("run", options + "--resume")).err, "resuming after step"));
+  succeed("ranks 2 " + train("whole", options));
+  EXPECT_EQ(weights("run/model.safetensors"), weights("whole/model.safetensors"));
+}
+
+TEST_F(Cuda, FaultsOfAClusterAreNamed) {
+  if (!emulated() || !built_with_mpi()) GTEST_SKIP() << "needs faults made to order";
+  const auto said = [&](const std::string& setting, const std::string& out) {
+    return run(setting + " ranks 2 " + train(out, "--stop-after 1")).err;
+  };
+  EXPECT_TRUE(contains(said("LORAMUON_EMULATED_FAULT=isolated LORAMUON_EMULATED_GPUS=1", "a"),
+                       "--gpus-per-node"));
+  EXPECT_TRUE(contains(said("LORAMUON_EMULATED_FAULT=wrong_sum", "b"), "weights differed"));
+  EXPECT_FALSE(contains(said("", "c"), "weights differed"));
+  // As under srun, which gives only a rank.
+  EXPECT_TRUE(
+      contains(run("mpirun --allow-run-as-root --oversubscribe -np 2 env -u OMPI_COMM_WORLD_SIZE " +
+                   train("d", "--stop-after 1"))
+                   .err,
+               "x 2 ranks"));
+}
+
+TEST_F(Cuda, APassShrinksToTheFreeMemory) {
+  if (!emulated()) GTEST_SKIP() << "needs GPUs made to order";
+  const auto planned = [&](Index megabytes) {
+    return succeed(fmt::format(
+        "LORAMUON_EMULATED_MEGABYTES={} loramuon plan tiny.json --set train.batch_size=512",
+        megabytes))["memory_bytes"]
+        .get<Index>();
+  };
+  EXPECT_GT(planned(1024), Index{8} << 20);
+  EXPECT_LT(planned(8), Index{8} << 20);
+}
+
 TEST_F(Cuda, UnsuitableGpusGetClearErrors) {
   if (!emulated()) GTEST_SKIP() << "needs GPUs made to order";
   expect_refusal("LORAMUON_EMULATED_CAPABILITY=75 " + train("a", "--set train.precision=bf16"),
                  {"bf16 needs compute capability 8.0"});
   expect_refusal("LORAMUON_EMULATED_CAPABILITY=70 " + train("a", "--device cuda"), {"too old"});
+  expect_refusal("LORAMUON_EMULATED_FAULT=old_driver " + train("a", "--device cuda"),
+                 {"driver older than the toolkit"});
   expect_refusal("LORAMUON_EMULATED_GPUS=0 " + train("a", "--device cuda"), {"no CUDA GPU"});
   expect_refusal(train("a", "--set model.width=4096"), {"GB of memory", "cuda:0"});
   EXPECT_TRUE(contains(run("LORAMUON_EMULATED_GPUS=0 " + train("a")).err, "using the CPU"));

@@ -76,6 +76,18 @@ TEST_F(Emulation, VectorAccessesMustBeAligned) {
   EXPECT_DEATH(run(broken::write_four, data_ + 2, 1), "misaligned");
 }
 
+TEST_F(Emulation, WarpMatrixFunctionsKeepTheManualsRules) {
+  const auto first = [&](void (*kernel)(float*), unsigned threads = 32, std::size_t shared = 1024) {
+    launch(kernel, data_, threads, shared);
+    return result().front();
+  };
+  EXPECT_EQ(first(broken::wmma_by_the_rules), 17);
+  EXPECT_DEATH(first(broken::wmma_by_the_rules, 16), "divergent");
+  EXPECT_DEATH(first(broken::wmma_misaligned), "no multiple of 32");
+  EXPECT_DEATH(first(broken::wmma_with_an_odd_stride), "leading dimension");
+  EXPECT_DEATH(first(broken::wmma_with_lanes_that_differ), "arguments differ");
+}
+
 TEST_F(Emulation, LaunchLimitsHold) {
   EXPECT_EQ(launch(broken::write_index, data_, 1025), cudaErrorInvalidConfiguration);
   EXPECT_EQ(launch(broken::write_index, data_, 0), cudaErrorInvalidConfiguration);

@@ -1,6 +1,6 @@
 find_package(Boost REQUIRED CONFIG COMPONENTS context)
 
-add_library(cuda_emulation STATIC cublas.cpp memory.cpp streams.cpp threads.cpp)
+add_library(cuda_emulation STATIC cublas.cpp memory.cpp streams.cpp threads.cpp traffic.cpp wmma.cpp)
 target_include_directories(cuda_emulation PUBLIC include)
 target_link_libraries(cuda_emulation PUBLIC loramuon_options PRIVATE Boost::context)
 

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <vector>
 
+#include "numbers/dtype.h"
 #include "tests/support/cuda_emulation/internal.h"
 
 struct cublasContext {  // NOLINT(readability-identifier-naming)
@@ -29,15 +30,16 @@ struct BlasOperand {
   bool leading_is_valid() const {
     return leading >= std::max<std::int64_t>(1, transposed ? cols : rows);
   }
+  std::size_t size() const { return type == CUDA_R_16BF ? 2 : 4; }
   void require_in_bounds(int batch) const {
-    const std::size_t size = type == CUDA_R_16BF ? 2 : 4;
-    require_aligned(data, size);
-    if (!is_device_memory(data, (offset(batch - 1, rows - 1, cols - 1) + 1) * size)) {
+    require_aligned(data, size());
+    if (!is_device_memory(data, (offset(batch - 1, rows - 1, cols - 1) + 1) * size())) {
       fault("a cuBLAS operand is out of bounds");
     }
   }
   float at(std::int64_t matrix, std::int64_t i, std::int64_t j, bool tf32) const {
     const std::int64_t index = offset(matrix, i, j);
+    note_access(static_cast<const char*>(data) + index * size(), size(), false);
     if (type == CUDA_R_16BF) {
       return std::bit_cast<float>(std::uint32_t{static_cast<const std::uint16_t*>(data)[index]}
                                   << 16U);
@@ -51,7 +53,7 @@ struct BlasOperand {
 
 // The inputs are read as the output is written, so that an overlap corrupts the result, as it can
 // on a GPU.
-void multiply(const BlasOperand& a, const BlasOperand& b, const BlasOperand& c, float* out,
+void multiply(const BlasOperand& a, const BlasOperand& b, const BlasOperand& c, char* out,
               float alpha, float beta, int batch, bool tf32) {
   for (const BlasOperand& operand : {a, b, c}) operand.require_in_bounds(batch);
   for (int matrix = 0; matrix < batch; ++matrix) {
@@ -61,11 +63,17 @@ void multiply(const BlasOperand& a, const BlasOperand& b, const BlasOperand& c, 
         for (std::int64_t k = 0; k < a.cols; ++k) {
           sum += static_cast<double>(a.at(matrix, i, k, tf32)) * b.at(matrix, k, j, tf32);
         }
-        float& result = out[c.offset(matrix, i, j)];
-        result = alpha * static_cast<float>(sum) + (beta != 0 ? beta * result : 0);
+        const float result =
+            alpha * static_cast<float>(sum) + (beta != 0 ? beta * c.at(matrix, i, j, false) : 0);
+        const auto rounded = loramuon::BFloat16::from(result);
+        char* target = out + c.offset(matrix, i, j) * c.size();
+        std::memcpy(target, c.type == CUDA_R_16BF ? static_cast<const void*>(&rounded) : &result,
+                    c.size());
+        note_access(target, c.size(), true);
       }
     }
   }
+  end_launch();
 }
 
 }  // namespace
@@ -114,12 +122,13 @@ cublasStatus_t cublasGemmStridedBatchedEx(
   }
   const bool lacks_bf16 = type_a == CUDA_R_16BF &&
                           (tf32 || emulation::setting("LORAMUON_EMULATED_CAPABILITY", 80) < 80);
-  if (type_a != type_b || type_c != CUDA_R_32F || lacks_bf16) return CUBLAS_STATUS_NOT_SUPPORTED;
+  if (type_a != type_b || (type_c != CUDA_R_32F && type_c != type_a) || lacks_bf16)
+    return CUBLAS_STATUS_NOT_SUPPORTED;
   if (!handle->has_workspace && emulation::breaks_capture()) return CUBLAS_STATUS_NOT_SUPPORTED;
   if (std::min({m, n, batch}) == 0) return CUBLAS_STATUS_SUCCESS;
   emulation::enqueue(handle->stream, [=, first = *static_cast<const float*>(alpha),
                                       second = *static_cast<const float*>(beta)] {
-    emulation::multiply(left, right, out, static_cast<float*>(c), first, second, batch, tf32);
+    emulation::multiply(left, right, out, static_cast<char*>(c), first, second, batch, tf32);
   });
   return CUBLAS_STATUS_SUCCESS;
 }

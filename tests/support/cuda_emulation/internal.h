@@ -23,4 +23,19 @@ void finish_all_streams();
 bool breaks_capture();
 bool is_capturing(cudaStream_t stream);
 
+// Whether LORAMUON_EMULATED_FAULT names this one.
+bool has_fault(const char* name);
+// With LORAMUON_EMULATED_SKIP=1 no work is done and memory is left untouched, so any size is quick.
+bool skips_work();
+
+// A collective whose peer has died never ends, and whatever waits for the GPU hangs.
+bool& is_stuck();
+int live_graphs();
+
+// As a shuffle's distance: each lane gets the first one's value.
+constexpr int kEveryLaneAlike = 32;
+void check_access(const void* address, std::size_t bytes, std::size_t alignment, bool writes);
+void note_access(const void* address, std::size_t bytes, bool writes);
+void end_launch();
+
 }  // namespace emulation

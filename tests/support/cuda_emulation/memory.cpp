@@ -1,10 +1,12 @@
 // Devices and their memory: poisoned when fresh, and closed to the host.
 #include <sys/mman.h>
 
+#include <unistd.h>
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
 #include <map>
+#include <string_view>
 #include <vector>
 
 #include "tests/support/cuda_emulation/internal.h"
@@ -30,9 +32,9 @@ void explain_crash(int /*signal*/, siginfo_t* info, void* /*context*/) {
 
 cudaError_t allocate(Allocations& blocks, void** pointer, std::size_t bytes, int protection) {
   if (breaks_capture()) return cudaErrorStreamCaptureUnsupported;
-  *pointer = mmap(nullptr, bytes + kGuardBytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS,
-                  -1, 0);
-  std::memset(*pointer, 0xff, bytes);  // NaN as a float, -1 as an id
+  *pointer = mmap(nullptr, bytes + kGuardBytes, PROT_READ | PROT_WRITE,
+                  MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  if (!skips_work()) std::memset(*pointer, 0xff, bytes);  // NaN as a float, -1 as an id
   mprotect(*pointer, bytes + kGuardBytes, protection);
   blocks[reinterpret_cast<std::uintptr_t>(*pointer)] = bytes;
   return cudaSuccess;
@@ -67,6 +69,13 @@ int setting(const char* variable, int otherwise) {
   return value != nullptr ? static_cast<int>(std::strtol(value, nullptr, 10)) : otherwise;
 }
 
+bool has_fault(const char* name) {
+  const char* value = std::getenv("LORAMUON_EMULATED_FAULT");
+  return value != nullptr && std::string_view(value) == name;
+}
+
+bool skips_work() { return setting("LORAMUON_EMULATED_SKIP", 0) != 0; }
+
 bool is_device_memory(const void* address, std::size_t bytes) {
   return holds(device_blocks, address, bytes);
 }
@@ -93,11 +102,9 @@ cudaError_t cudaSetDevice(int device) {
 cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device) {
   const int capability = emulation::setting("LORAMUON_EMULATED_CAPABILITY", 80);
   *properties = {"host emulation", emulation::device_bytes(), capability / 10, capability % 10};
-  return cudaSetDevice(device);
-}
-
-cudaError_t cudaDeviceGetPCIBusId(char* id, int length, int device) {
-  std::snprintf(id, length, "0000:%02x:00.0", device);
+  // An isolated rank sees one GPU, which no other sees.
+  const int identity = emulation::has_fault("isolated") ? getpid() : device;
+  std::memcpy(static_cast<void*>(properties->uuid.bytes), &identity, sizeof identity);
   return cudaSetDevice(device);
 }
 
@@ -157,7 +164,11 @@ cudaError_t cudaMemcpyAsync(void* target, const void* source, std::size_t bytes,
 
 cudaError_t cudaMemsetAsync(void* target, int value, std::size_t bytes, cudaStream_t stream) {
   if (!emulation::is_device_memory(target, bytes)) return cudaErrorInvalidValue;
-  emulation::enqueue(stream, [=] { std::memset(target, value, bytes); });
+  emulation::enqueue(stream, [=] {
+    std::memset(target, value, bytes);
+    emulation::note_access(target, bytes, true);
+    emulation::end_launch();
+  });
   return cudaSuccess;
 }
 // NOLINTEND(readability-identifier-naming)

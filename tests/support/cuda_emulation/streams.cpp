@@ -45,6 +45,7 @@ namespace {
 std::set<cudaStream_t> streams;
 std::vector<cudaStream_t> capturing;  // the origin first
 bool capture_is_invalid = false;
+int executables = 0;
 
 void finish(cudaStream_t stream) {
   if (stream->live->work.empty()) return;
@@ -66,10 +67,20 @@ void enqueue(cudaStream_t stream, std::function<void()> work) {
   if (!streams.contains(stream)) {
     fault("work was queued on the default stream or on a destroyed one");
   }
-  stream->queue()->work.push_back(std::move(work));
+  if (!skips_work()) stream->queue()->work.push_back(std::move(work));
 }
 
-void finish_all_streams() { std::for_each(streams.begin(), streams.end(), finish); }
+void finish_all_streams() {
+  std::for_each(streams.begin(), streams.end(), finish);
+  if (is_stuck()) fault("this wait would never end: a peer has died");
+}
+
+bool& is_stuck() {
+  static bool stuck = false;
+  return stuck;
+}
+
+int live_graphs() { return executables; }
 bool is_capturing(cudaStream_t stream) { return stream->captured != nullptr; }
 bool breaks_capture() { return capture_is_invalid = !capturing.empty(); }
 
@@ -85,7 +96,9 @@ const char* cudaGetErrorString(cudaError_t error) {
                                  "not allowed during capture",
                                  "the capture was invalidated",
                                  "a captured stream was not joined",
-                                 "a capture depends on work outside it"};
+                                 "a capture depends on work outside it",
+                                 "not ready",
+                                 "the PTX was compiled with an unsupported toolchain"};
   return kTexts.at(error);
 }
 
@@ -101,10 +114,16 @@ cudaError_t cudaStreamDestroy(cudaStream_t stream) {
   return cudaSuccess;
 }
 
-cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
+cudaError_t cudaStreamQuery(cudaStream_t stream) {
   if (emulation::breaks_capture()) return cudaErrorStreamCaptureUnsupported;
   emulation::finish(stream);
-  return cudaSuccess;
+  return emulation::is_stuck() ? cudaErrorNotReady : cudaSuccess;
+}
+
+cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
+  const cudaError_t status = cudaStreamQuery(stream);
+  if (status == cudaErrorNotReady) emulation::finish_all_streams();
+  return status;
 }
 
 cudaError_t cudaEventCreateWithFlags(cudaEvent_t* event, unsigned /*flags*/) {
@@ -160,6 +179,7 @@ cudaError_t cudaStreamEndCapture(cudaStream_t stream, cudaGraph_t* graph) {
 cudaError_t cudaGraphInstantiateWithFlags(cudaGraphExec_t* executable, cudaGraph_t graph,
                                           unsigned long long /*flags*/) {
   *executable = new CUgraph_st(*graph);
+  ++emulation::executables;
   return cudaSuccess;
 }
 
@@ -178,6 +198,7 @@ cudaError_t cudaGraphDestroy(cudaGraph_t graph) {
 }
 
 cudaError_t cudaGraphExecDestroy(cudaGraphExec_t executable) {
+  --emulation::executables;
   return cudaGraphDestroy(executable);
 }
 // NOLINTEND(readability-identifier-naming)

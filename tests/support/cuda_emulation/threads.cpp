@@ -2,6 +2,7 @@
 // compiled with -fsanitize=thread only for the calls that it inserts, which end in this file.
 #include <algorithm>
 #include <boost/context/fiber.hpp>
+#include <map>
 #include <numeric>
 #include <random>
 #include <utility>
@@ -9,8 +10,10 @@
 
 #include "tests/support/cuda_emulation/internal.h"
 
-constexpr std::size_t kSharedBytes = std::size_t{48} * 1024;
-alignas(16) double block_memory[kSharedBytes / sizeof(double)];
+// What a kernel may have unasked, and on the smallest of the GPUs with bf16.
+constexpr std::size_t kUsualSharedBytes = std::size_t{48} * 1024,
+                      kSharedBytes = std::size_t{99} * 1024;
+alignas(128) double block_memory[kSharedBytes / sizeof(double)];
 
 namespace emulation {
 namespace {
@@ -51,13 +54,15 @@ const Kernel* running_kernel = nullptr;
 cudaLaunchConfig_t running_config;
 unsigned running_block = 0;
 unsigned grids_run = 0;
+std::map<const void*, std::size_t> allowed_shared_bytes;
 
 // Ascending, descending and shuffled, in turn from one grid to the next.
 std::vector<unsigned> in_this_grids_order(unsigned count) {
   std::vector<unsigned> order(count);
   std::iota(order.begin(), order.end(), 0);
-  if (grids_run % 3 == 1) std::reverse(order.begin(), order.end());
-  if (grids_run % 3 == 2) std::shuffle(order.begin(), order.end(), std::minstd_rand(grids_run));
+  const unsigned turn = (grids_run + setting("LORAMUON_EMULATED_ORDER", 0)) % 3;
+  if (turn == 1) std::reverse(order.begin(), order.end());
+  if (turn == 2) std::shuffle(order.begin(), order.end(), std::minstd_rand(grids_run));
   return order;
 }
 
@@ -84,7 +89,8 @@ void run_warp(Thread* warp, unsigned size, const std::vector<unsigned>& lanes) {
       if (shuffling != kWarpSize || warp[lane].site != warp[0].site) {
         fault("divergent shuffle: not all lanes of the warp reached it");
       }
-      warp[lane].received = warp[lane ^ static_cast<unsigned>(warp[lane].site)].offered;
+      const auto distance = static_cast<unsigned>(warp[lane].site);
+      warp[lane].received = warp[distance == kEveryLaneAlike ? 0 : lane ^ distance].offered;
       warp[lane].state = State::ready;
     }
   }
@@ -132,6 +138,7 @@ void run_grid(const cudaLaunchConfig_t& config, const Kernel& kernel) {
     run_block(size, warps, lanes);
   }
   ++grids_run;
+  end_launch();
 }
 
 bool within(const void* address, std::size_t bytes, const void* start, std::size_t size) {
@@ -140,28 +147,39 @@ bool within(const void* address, std::size_t bytes, const void* start, std::size
   return offset < size && offset + bytes <= size;
 }
 
-void check_access(const void* address, std::size_t bytes, std::size_t alignment) {
+}  // namespace
+
+void check_access(const void* address, std::size_t bytes, std::size_t alignment, bool writes) {
   if (running == nullptr || within(address, bytes, running->stack.data(), kStackBytes) ||
       within(address, bytes, running_kernel->arguments.get(), running_kernel->argument_bytes)) {
     return;
   }
   Thread* const self = std::exchange(running, nullptr);  // the look-up may share instrumented code
-  if (!within(address, bytes, static_cast<void*>(block_memory), running_config.dynamicSmemBytes) &&
-      !is_device_memory(address, bytes)) {
-    fault("a kernel went out of bounds, or touched host memory");
+  if (!within(address, bytes, static_cast<void*>(block_memory), running_config.dynamicSmemBytes)) {
+    if (!is_device_memory(address, bytes))
+      fault("a kernel went out of bounds, or touched host memory");
+    note_access(address, bytes, writes);
   }
   require_aligned(address, alignment);
   running = self;
 }
 
-}  // namespace
+void require_vector_aligned(const void* address) {
+  if (!within(address, 1, running->stack.data(), kStackBytes)) require_aligned(address, 16);
+}
+
+cudaError_t allow_shared_bytes(const void* function, int bytes) {
+  if (static_cast<std::size_t>(bytes) > kSharedBytes) return cudaErrorInvalidValue;
+  allowed_shared_bytes[function] = bytes;
+  return cudaSuccess;
+}
 
 Place place() { return {running->index, running_block, running_config.gridDim}; }
 
 void barrier(int line) { wait_as(State::at_barrier, line); }
 
 std::uint64_t shuffle(unsigned mask, std::uint64_t bits, int distance) {
-  if (mask != ~0U || distance < 0 || distance >= static_cast<int>(kWarpSize)) {
+  if (mask != ~0U || distance < 0 || distance > kEveryLaneAlike) {
     fault("only full-warp shuffles are emulated");
   }
   running->offered = bits;
@@ -180,7 +198,10 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const Kernel& kernel) {
   if (grid.x == 0 || grid.x > kMostBlocks || block.x == 0 || block.x > kMostThreads) {
     return cudaErrorInvalidConfiguration;
   }
-  if (config.dynamicSmemBytes > kSharedBytes || kernel.argument_bytes > kMostArgumentBytes) {
+  if (has_fault("old_driver")) return cudaErrorUnsupportedPtxVersion;
+  if (config.dynamicSmemBytes >
+          std::max(kUsualSharedBytes, allowed_shared_bytes[kernel.function]) ||
+      kernel.argument_bytes > kMostArgumentBytes) {
     return cudaErrorInvalidValue;
   }
   enqueue(config.stream, [config, kernel] { run_grid(config, kernel); });
@@ -190,11 +211,19 @@ cudaError_t launch(const cudaLaunchConfig_t& config, const Kernel& kernel) {
 }  // namespace emulation
 
 // NOLINTBEGIN: the compiler chooses these names
-#define ACCESS_HOOKS(bytes, alignment)                                                             \
-  void __tsan_read##bytes(void* address) { emulation::check_access(address, bytes, alignment); }   \
-  void __tsan_write##bytes(void* address) { emulation::check_access(address, bytes, alignment); }  \
-  void __tsan_unaligned_read##bytes(void* address) { emulation::check_access(address, bytes, 1); } \
-  void __tsan_unaligned_write##bytes(void* address) { emulation::check_access(address, bytes, 1); }
+#define ACCESS_HOOKS(bytes, alignment)                         \
+  void __tsan_read##bytes(void* address) {                     \
+    emulation::check_access(address, bytes, alignment, false); \
+  }                                                            \
+  void __tsan_write##bytes(void* address) {                    \
+    emulation::check_access(address, bytes, alignment, true);  \
+  }                                                            \
+  void __tsan_unaligned_read##bytes(void* address) {           \
+    emulation::check_access(address, bytes, 1, false);         \
+  }                                                            \
+  void __tsan_unaligned_write##bytes(void* address) {          \
+    emulation::check_access(address, bytes, 1, true);          \
+  }
 
 extern "C" {
 ACCESS_HOOKS(1, 1)
@@ -203,10 +232,10 @@ ACCESS_HOOKS(4, 4)
 ACCESS_HOOKS(8, 8)
 ACCESS_HOOKS(16, 1)
 void __tsan_read_range(void* address, std::size_t bytes) {
-  emulation::check_access(address, bytes, 1);
+  emulation::check_access(address, bytes, 1, false);
 }
 void __tsan_write_range(void* address, std::size_t bytes) {
-  emulation::check_access(address, bytes, 1);
+  emulation::check_access(address, bytes, 1, true);
 }
 void* __tsan_memcpy(void* to, const void* from, std::size_t bytes) {
   return std::memcpy(to, from, bytes);

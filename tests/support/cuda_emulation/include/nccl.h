@@ -4,7 +4,13 @@
 #include "cuda_runtime.h"
 
 // NOLINTBEGIN: these names are NCCL's
-enum ncclResult_t { ncclSuccess, ncclInvalidArgument, ncclInvalidUsage };
+enum ncclResult_t {
+  ncclSuccess,
+  ncclInvalidArgument,
+  ncclInvalidUsage,
+  ncclRemoteError,
+  ncclUnhandledCudaError
+};
 enum ncclDataType_t { ncclFloat32 };
 enum ncclRedOp_t { ncclSum };
 struct ncclUniqueId {
@@ -13,6 +19,8 @@ struct ncclUniqueId {
 using ncclComm_t = struct ncclComm*;
 
 const char* ncclGetErrorString(ncclResult_t result);
+const char* ncclGetLastError(ncclComm_t communicator);
+ncclResult_t ncclCommGetAsyncError(ncclComm_t communicator, ncclResult_t* state);
 ncclResult_t ncclGetUniqueId(ncclUniqueId* id);
 ncclResult_t ncclCommInitRank(ncclComm_t* communicator, int ranks, ncclUniqueId id, int rank);
 ncclResult_t ncclCommDestroy(ncclComm_t communicator);

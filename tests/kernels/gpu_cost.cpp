@@ -1,0 +1,79 @@
+// Counts one bf16 step of `finetune`'s optimizer at rank 16, on the emulation with its kernels
+// skipped. scripts/gpu-cost.sh runs it: gpu_cost EMPTY_FOLDER CONFIG_JSON SEQUENCES LENGTH
+#include <cstdlib>
+
+#include "engine/config/parser.h"
+#include "engine/exchange/families.h"
+#include "engine/train/stepper.h"
+#include "kernels/backend.h"
+#include "model/pretrained.h"
+
+namespace loramuon {
+namespace {
+
+// A model folder whose weights are a hole in the file.
+void write_hollow_model(const Path& folder, const Path& settings) {
+  copy_whole_file(settings, folder / "config.json");
+  const Architecture shape = read_architecture(read_json(settings), settings);
+  Arenas unplaced;
+  const Transformer whole(unplaced, shape, {}, {});
+  Json index;
+  Index end = 0;
+  for (const Parameter& weight : whole.parameters().all()) {
+    const Index begin = std::exchange(end, end + bytes_in(DType::bf16, weight.value.size()));
+    index[foreign_name(shape.family, weight.name)] = {
+        {"dtype", "BF16"}, {"shape", stored_shape(weight)}, {"data_offsets", {begin, end}}};
+  }
+  const std::string header = to_text(index);
+  const std::uint64_t length = header.size();
+  write_file(folder / "model.safetensors", std::string(bytes_of(std::span(&length, 1))) + header);
+  resize_file(folder / "model.safetensors", sizeof length + length + end);
+}
+
+Json count_step(const Path& folder, Index sequences, Index length) {
+  write_file(folder / "text.txt", std::string(sequences * length + 1, 'a'));
+  const Job job = prepare_job(parse_config(
+      {{"data",
+        {{"train", folder / "text.txt"}, {"tokenizer", "byte"}, {"validation_fraction", 0}}},
+       {"model", {{"pretrained", folder}}},
+       {"lora", {{"rank", 16}}},
+       {"optimizer", {{"nesterov", true}, {"curvature", true}}},
+       {"train",
+        {{"steps", 1},
+         {"batch_size", sequences},
+         {"sequence_length", length},
+         {"precision", "bf16"}}}}));
+  setenv("LORAMUON_EMULATED_MEGABYTES", "81920", 1);
+  const CudaAttempt gpu = open_cuda_device(0);
+  if (!gpu.device || !gpu.device->caveat().empty())
+    throw SystemError("{}", gpu.device ? gpu.device->caveat() : gpu.why_not);
+  setenv("LORAMUON_EMULATED_SKIP", "1", 1);
+  ProcessGroup alone;
+  Stepper stepper(job, *gpu.device, alone);
+  stepper.set_eager(true);
+  const DeviceCounters before = gpu.device->counters();
+  stepper.queue(1);
+  const DeviceCounters after = gpu.device->counters();
+  return {{"sequences", sequences},
+          {"length", length},
+          {"launches", after.launches - before.launches},
+          {"bytes_moved", after.bytes_moved - before.bytes_moved},
+          {"cublas_flops", after.flops - before.flops},
+          {"model_flops", stepper.collect().front().flops},
+          {"memory_bytes", (Index{81920} << 20) - gpu.device->available_bytes()}};
+}
+
+}  // namespace
+
+}  // namespace loramuon
+
+int main(int count, char** arguments) try {
+  if (count != 5) return 2;
+  loramuon::write_hollow_model(arguments[1], arguments[2]);
+  fmt::print("{}\n", loramuon::to_text(loramuon::count_step(arguments[1], std::stoll(arguments[3]),
+                                                            std::stoll(arguments[4]))));
+  return 0;
+} catch (const std::exception& error) {
+  std::fprintf(stderr, "%s\n", error.what());
+  return 1;
+}
