@@ -83,6 +83,10 @@ class Device {
   // Returns a function that repeats `work`. The work may only queue operations on this device.
   virtual std::function<void()> record(std::function<void()> work) { return work; }
 
+  // `work` only runs operations on stacks, and no result depends on another matrix of a stack than
+  // its own. A device may then take each matrix through several of them at once.
+  virtual void matrix_by_matrix(Callback<> work) { work(); }
+
   // Lanes are the parts of a device that can each take whole sequences through the model.
   virtual Index lanes() const { return 1; }
   virtual void on_lanes(Index /*count*/, Callback<Device&, Index> work) { work(*this, 0); }

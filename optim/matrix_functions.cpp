@@ -61,7 +61,7 @@ void MatrixSign::operator()(Device& device, const Tensor& out, const Tensor& x,
   device.combine(current, norms_, wide(x));
   for (const Quintic& terms : kSignCoefficients) {
     device.matmul(gram_, current, current.t());
-    quadratic(device, polynomial_, gram_, terms);
+    device.matrix_by_matrix([&] { quadratic(device, polynomial_, gram_, terms); });
     device.matmul(next, polynomial_, current);
     std::swap(current, next);
   }
@@ -75,7 +75,7 @@ InverseRoot::InverseRoot(Arena& scratch, Index count, Index size)
       norms_(scratch.take_scalars(count)),
       factors_(scratch.take_scalars(count)) {}
 
-void InverseRoot::operator()(Device& device, const Tensor& out, const Tensor& p) const {
+void InverseRoot::iterate(Device& device, const Tensor& out, const Tensor& p) const {
   Tensor root = root_;
   Tensor spare = out;
   device.norms(norms_, p);
@@ -102,7 +102,7 @@ LargestEigenvalue::LargestEigenvalue(Arena& scratch, Index count, Index size)
       next_(scratch.take_like(power_)),
       norms_(scratch.take_scalars(count)) {}
 
-Tensor LargestEigenvalue::operator()(Device& device, const Tensor& x) const {
+void LargestEigenvalue::iterate(Device& device, const Tensor& x) const {
   const auto normalize = [&](const Tensor& from) {
     device.norms(norms_, from);
     device.map(norms_, Function::reciprocal, norms_);
@@ -118,7 +118,6 @@ Tensor LargestEigenvalue::operator()(Device& device, const Tensor& x) const {
   }
   device.matmul(next_, x, power_);
   device.norms(norms_, next_);
-  return norms_;
 }
 
 PowerIteration::PowerIteration(Arena& scratch, const Tensor& x, const Tensor& vector,

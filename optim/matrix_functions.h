@@ -25,9 +25,12 @@ class InverseRoot {
  public:
   InverseRoot(Arena& scratch, Index count, Index size);
   // Destroys `p`.
-  void operator()(Device& device, const Tensor& out, const Tensor& p) const;
+  void operator()(Device& device, const Tensor& out, const Tensor& p) const {
+    device.matrix_by_matrix([&] { iterate(device, out, p); });
+  }
 
  private:
+  void iterate(Device& device, const Tensor& out, const Tensor& p) const;
   Tensor root_, w_, product_, norms_, factors_;
 };
 
@@ -38,9 +41,13 @@ class LargestEigenvalue {
   LargestEigenvalue(Arena& scratch, Index count, Index size);
 
   // Returns [count, 1, 1], until the next call.
-  Tensor operator()(Device& device, const Tensor& x) const;
+  Tensor operator()(Device& device, const Tensor& x) const {
+    device.matrix_by_matrix([&] { iterate(device, x); });
+    return norms_;
+  }
 
  private:
+  void iterate(Device& device, const Tensor& x) const;
   Tensor power_, next_, norms_;
 };
 

@@ -76,6 +76,11 @@ class Operands {
     return tensor;
   }
   void run(const Operation& operation) { device_.run(operation); }
+  void run_together(const std::vector<Operation>& operations) {
+    device_.matrix_by_matrix([&] {
+      for (const Operation& operation : operations) run(operation);
+    });
+  }
   void ignore_last() { compared_.pop_back(); }
 
   std::vector<std::vector<float>> contents() const {
@@ -315,6 +320,15 @@ class Conformance {
         return SolveTriangular{tall(make), make.square(batch, rank), option};
       });
     }
+    check([&](Operands& make) {
+      const Tensor x = make.square(batch, rank);
+      const Tensor y = make.square(batch, rank);
+      const Tensor norms = make.stack(batch, 1, 1);
+      make.run_together({Matmul{y, x, x.t(), 0.5F, 2}, Reduce{norms, Reduction::norm, y},
+                         Map{norms, Function::reciprocal, norms}});
+      make.run_together({Combine{x, norms, y.t(), 0.01F, x, 1}});
+      return Combine{y, 1, x};
+    });
     check([&](Operands& make) {
       const Eigenvalues op{make.stack(batch, 1, rank), make.square(batch, rank)};
       make.ignore_last();

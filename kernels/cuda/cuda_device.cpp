@@ -1,8 +1,10 @@
 #include <algorithm>
 #include <bit>
 #include <thread>
+#include <utility>
 
 #include "kernels/backend.h"
+#include "kernels/cuda/chain.h"
 #include "kernels/cuda/handles.h"
 #include "kernels/cuda/self_check.h"
 #include "kernels/error.h"
@@ -135,6 +137,13 @@ class CudaDevice final : public Device {
     };
   }
 
+  void matrix_by_matrix(Callback<> work) override {
+    const bool was_chaining = std::exchange(is_chaining_, true);
+    work();
+    is_chaining_ = was_chaining;
+    if (!was_chaining) chain_.flush();
+  }
+
   bool can_connect() const override { return has_nccl(); }
   std::unique_ptr<Collectives> connect(ProcessGroup& processes) override {
     return connect_gpus(processes, context_, properties_);
@@ -145,6 +154,8 @@ class CudaDevice final : public Device {
 
  protected:
   void execute(const Operation& operation) override {
+    if (is_chaining_ && chain_.add(operation)) return;
+    chain_.flush();
     std::visit([this](const auto& op) { cuda::run(op, context_); }, operation);
   }
 
@@ -162,6 +173,8 @@ class CudaDevice final : public Device {
 
   int ordinal_;
   Context context_;
+  Chain chain_{context_};
+  bool is_chaining_ = false;
   cudaDeviceProp properties_{};
   Owned<cudaStream_t> stream_;
   Memory workspace_;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include <algorithm>
-#include <initializer_list>
+#include <vector>
 
 #include "kernels/tensor.h"
 
@@ -14,7 +14,7 @@ struct Traffic {
   Index bytes;
   double flops;  // of cuBLAS's products. Those of attention depend on the segments
 
-  Traffic(std::initializer_list<Tensor> read, std::initializer_list<Tensor> written,
+  Traffic(const std::vector<Tensor>& read, const std::vector<Tensor>& written,
           double product_flops = 0)
       : bytes(distinct_bytes(read) + distinct_bytes(written)), flops(product_flops) {}
 
@@ -23,9 +23,9 @@ struct Traffic {
     return bytes_in(
         x.dtype, (x.batch_stride != 0 ? x.batch : 1) * (x.row_stride != 0 ? x.rows : 1) * x.cols);
   }
-  static Index distinct_bytes(std::initializer_list<Tensor> tensors) {
+  static Index distinct_bytes(const std::vector<Tensor>& tensors) {
     Index total = 0;
-    for (const Tensor* x = tensors.begin(); x != tensors.end(); ++x) {
+    for (auto x = tensors.begin(); x != tensors.end(); ++x) {
       const auto is_same = [&](const Tensor& other) {
         return other.address == x->address && bytes_of(other) == bytes_of(*x);
       };

@@ -332,11 +332,10 @@ TEST_F(Cuda, FaultsOfAClusterAreNamed) {
   EXPECT_TRUE(contains(said("LORAMUON_EMULATED_FAULT=wrong_sum", "b"), "weights differed"));
   EXPECT_FALSE(contains(said("", "c"), "weights differed"));
   // As under srun, which gives only a rank.
-  EXPECT_TRUE(
-      contains(run("mpirun --allow-run-as-root --oversubscribe -np 2 env -u OMPI_COMM_WORLD_SIZE " +
-                   train("d", "--stop-after 1"))
-                   .err,
-               "x 2 ranks"));
+  EXPECT_TRUE(contains(run("mpirun --oversubscribe -np 2 env -u OMPI_COMM_WORLD_SIZE $PROGRAM "
+                           "train tiny.json --out d --stop-after 1")
+                           .err,
+                       "x 2 ranks"));
 }
 
 TEST_F(Cuda, APassShrinksToTheFreeMemory) {
@@ -359,7 +358,8 @@ TEST_F(Cuda, UnsuitableGpusGetClearErrors) {
   expect_refusal("LORAMUON_EMULATED_FAULT=old_driver " + train("a", "--device cuda"),
                  {"driver older than the toolkit"});
   expect_refusal("LORAMUON_EMULATED_GPUS=0 " + train("a", "--device cuda"), {"no CUDA GPU"});
-  expect_refusal(train("a", "--set model.width=4096"), {"GB of memory", "cuda:0"});
+  expect_refusal(train("a", "--set model.width=4096 --set lora.rank=64"),
+                 {"GB of memory", "cuda:0"});
   EXPECT_TRUE(contains(run("LORAMUON_EMULATED_GPUS=0 " + train("a")).err, "using the CPU"));
   if (built_with_mpi()) {
     expect_refusal("LORAMUON_EMULATED_GPUS=1 ranks 2 " + train("b"),

@@ -43,7 +43,8 @@ Json count_step(const Path& folder, Index sequences, Index length) {
          {"batch_size", sequences},
          {"sequence_length", length},
          {"precision", "bf16"}}}}));
-  setenv("LORAMUON_EMULATED_MEGABYTES", "81920", 1);
+  constexpr Index kMegabytes = 81920;
+  setenv("LORAMUON_EMULATED_MEGABYTES", std::to_string(kMegabytes).c_str(), 1);
   const CudaAttempt gpu = open_cuda_device(0);
   if (!gpu.device || !gpu.device->caveat().empty())
     throw SystemError("{}", gpu.device ? gpu.device->caveat() : gpu.why_not);
@@ -60,7 +61,7 @@ Json count_step(const Path& folder, Index sequences, Index length) {
           {"bytes_moved", after.bytes_moved - before.bytes_moved},
           {"cublas_flops", after.flops - before.flops},
           {"model_flops", stepper.collect().front().flops},
-          {"memory_bytes", (Index{81920} << 20) - gpu.device->available_bytes()}};
+          {"memory_bytes", (kMegabytes << 20) - gpu.device->available_bytes()}};
 }
 
 }  // namespace

@@ -12,6 +12,7 @@
 #define __device__
 #define __host__
 #define __shared__
+#define __grid_constant__
 #define __align__(bytes)
 #define __launch_bounds__(...)
 #define __syncwarp() emulation::shuffle(~0U, 0, 0)
