@@ -20,6 +20,10 @@ set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 
+if(SKBUILD)  # a wheel's data goes to the root of the environment
+  set(CMAKE_INSTALL_LIBDIR lib)
+  set(install_root ${SKBUILD_DATA_DIR}/)
+endif()
 include(GNUInstallDirs)
 find_package(fmt REQUIRED)
 if(LORAMUON_MPI)

@@ -1,8 +1,13 @@
 set(CMAKE_INSTALL_DEFAULT_COMPONENT_NAME engine)
+install(DIRECTORY configs examples DESTINATION ${install_root}${CMAKE_INSTALL_DATADIR}/loramuon)
+install(DIRECTORY docs DESTINATION ${install_root}${CMAKE_INSTALL_DOCDIR})
+install(FILES README.md LICENSE DESTINATION ${install_root}${CMAKE_INSTALL_DOCDIR})
+
+if(SKBUILD)
+  include(${CMAKE_CURRENT_LIST_DIR}/Wheel.cmake)
+  return()
+endif()
 install(TARGETS loramuon)
-install(DIRECTORY configs examples DESTINATION ${CMAKE_INSTALL_DATADIR}/loramuon)
-install(DIRECTORY docs DESTINATION ${CMAKE_INSTALL_DOCDIR})
-install(FILES README.md LICENSE DESTINATION ${CMAKE_INSTALL_DOCDIR})
 
 # The CUDA module is a package of its own, so that the engine's does not depend on NVIDIA's.
 set(CPACK_GENERATOR DEB)

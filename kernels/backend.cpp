@@ -2,6 +2,7 @@
 
 #include <dlfcn.h>
 
+#include <glob.h>
 #include <cstdlib>
 #include <filesystem>
 
@@ -9,6 +10,19 @@
 
 namespace loramuon {
 namespace {
+
+// NVIDIA's wheels put cuBLAS and NCCL where no loader looks. Once loaded, they serve by their
+// names.
+void load_libraries_of_wheels(const std::filesystem::path& environment) {
+  for (const char* library : {"libcublasLt.so.*", "libcublas.so.*", "libnccl.so.*"}) {
+    glob_t found{};
+    glob((environment / "lib*/python*/*-packages/nvidia/*/lib" / library).c_str(), 0, nullptr,
+         &found);
+    for (std::size_t i = 0; i < found.gl_pathc; ++i)
+      dlopen(found.gl_pathv[i], RTLD_LAZY | RTLD_LOCAL);
+    globfree(&found);
+  }
+}
 
 CudaAttempt open_module(const std::filesystem::path& path, Index local_rank) {
   // Never unloaded: the device's code lives in it.
@@ -34,6 +48,7 @@ CudaAttempt open_cuda_device(Index local_rank) {
     return {nullptr, "no NVIDIA driver is installed, so there is no CUDA GPU"};
   }
   const auto folder = program_path().parent_path();
+  load_libraries_of_wheels(folder.parent_path());
   const auto beside = folder / "libloramuon_cuda.so";
   return open_module(exists(beside) ? beside : folder / LORAMUON_MODULE_DIR / beside.filename(),
                      local_rank);

@@ -1,5 +1,7 @@
 #include "kernels/machine.h"
 
+#include <sys/auxv.h>
+#include <sys/mman.h>
 #include <fstream>
 #include <sstream>
 
@@ -85,5 +87,15 @@ Index resident_bytes(bool at_peak) {
 }
 
 fs::path program_path() { return fs::read_symlink("/proc/self/exe"); }
+
+void prefer_large_pages(void* block, Index bytes) { madvise(block, bytes, MADV_HUGEPAGE); }
+
+bool has_arm_dot_product() {
+#ifdef __aarch64__
+  return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0;
+#else
+  return false;
+#endif
+}
 
 }  // namespace loramuon

@@ -1,4 +1,4 @@
-// What only Linux tells: /proc and control groups.
+// All that is Linux's own: /proc, control groups, large pages and the CPU's features.
 #pragma once
 
 #include <filesystem>
@@ -17,5 +17,8 @@ Quotas read_quotas(const std::filesystem::path& root = "/");
 
 Index resident_bytes(bool at_peak = false);
 std::filesystem::path program_path();
+
+void prefer_large_pages(void* block, Index bytes);
+bool has_arm_dot_product();
 
 }  // namespace loramuon

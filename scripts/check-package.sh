@@ -16,4 +16,5 @@ for prefix in installed unpacked/usr; do
   fi
   $prefix/bin/loramuon train $prefix/share/loramuon/configs/paper/rank2.json --out $prefix/run --stop-after 1 \
     --set data.train=$prefix/share/doc/loramuon/README.md
+  "$root/scripts/try-installed.sh" $prefix "$root/tests/fixtures/models/llama" >/dev/null
 done

@@ -67,7 +67,9 @@ class Checks(Verdicts):
         return file
 
     def loss(self, model: object, **settings: object) -> float:
-        result = self.engine("eval", model, "--data", self.text, train__sequence_length=WINDOW, **settings)
+        result = self.engine(
+            "eval", model, "--data", self.text, train__sequence_length=WINDOW, **settings
+        )
         return float(result["val_loss"])
 
     def loss_of_transformers(self, file: Path) -> float:
@@ -123,7 +125,9 @@ def main() -> int:
     parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
     parser.add_argument("--corpus", type=Path, help="a text; without it only blocks are checked")
     parser.add_argument("--llama", type=Path, default=Path(), help="llama.cpp's programs' folder")
-    parser.add_argument("--checks", nargs="+", choices=["losses", "speed"], default=["losses", "speed"])
+    parser.add_argument(
+        "--checks", nargs="+", choices=["losses", "speed"], default=["losses", "speed"]
+    )
     parser.add_argument("--write-fixture", action="store_true")
     arguments = parser.parse_args()
     fixture = ROOT / "tests/fixtures/blocks.json"

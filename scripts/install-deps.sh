@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the Debian or Ubuntu packages that are missing.
-#   install-deps.sh [--tests] [--lint]
+#   install-deps.sh [--tests] [--lint] [--list]
 set -euo pipefail
 
 needed=(g++ cmake make libdnnl-dev libhwy-dev libeigen3-dev libcli11-dev nlohmann-json3-dev
@@ -11,7 +11,8 @@ for option in "$@"; do
   case $option in
     --tests) needed+=(libgtest-dev libboost-context-dev) ;;
     --lint) needed+=(clang clang-format clang-tidy libomp-dev libclang-rt-dev python3-venv git dpkg-dev file) ;;
-    *) echo "usage: $0 [--tests] [--lint]" >&2; exit 2 ;;
+    --list) printf '%s\n' "${needed[@]}"; exit 0 ;;
+    *) echo "usage: $0 [--tests] [--lint] [--list]" >&2; exit 2 ;;
   esac
 done
 

@@ -50,7 +50,11 @@ def main() -> None:
         write_random_model(SHAPES / f"{arguments.shape}.json", folder)
         train = {"steps": 1, "batch_size": 1, "sequence_length": 512, "recompute": True}
         config = {
-            "data": {"train": str(ROOT / "README.md"), "tokenizer": "byte", "validation_fraction": 0},
+            "data": {
+                "train": str(ROOT / "README.md"),
+                "tokenizer": "byte",
+                "validation_fraction": 0,
+            },
             "model": {"pretrained": scratch, "frozen_precision": "int4"},
             "lora": {"rank": 16},
             "optimizer": {"nesterov": True, "curvature": True},

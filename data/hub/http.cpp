@@ -19,6 +19,15 @@ std::string origin_of(const std::string& url) {
 
 Index leading_number(const std::string& text) { return std::strtoll(text.c_str(), nullptr, 10); }
 
+// A wheel's curl may have been built on another distribution, which keeps them elsewhere.
+std::string system_authorities() {
+  for (const char* file : {"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt",
+                           "/etc/ssl/ca-bundle.pem"}) {
+    if (std::error_code ignored; std::filesystem::exists(file, ignored)) return file;
+  }
+  return "";
+}
+
 // One request to one server.
 class Exchange {
  public:
@@ -37,7 +46,8 @@ class Exchange {
     set(CURLOPT_WRITEDATA, this);
     set(CURLOPT_HEADERFUNCTION, take_header);
     set(CURLOPT_HEADERDATA, this);
-    const std::string authorities = environment("CURL_CA_BUNDLE", environment("SSL_CERT_FILE"));
+    const std::string authorities =
+        environment("CURL_CA_BUNDLE", environment("SSL_CERT_FILE", system_authorities()));
     if (!authorities.empty()) set(CURLOPT_CAINFO, authorities.c_str());
     if (!request.token.empty()) {
       set(CURLOPT_HTTPAUTH, CURLAUTH_BEARER);

@@ -26,12 +26,6 @@ bool is_inner_path(const std::string& text) {
          text.back() != '/' && text.find("..") == std::string::npos;
 }
 
-std::string replaced_slashes(std::string text, const char* by) {
-  for (std::size_t slash = 0; (slash = text.find('/')) != std::string::npos;)
-    text.replace(slash, 1, by);
-  return text;
-}
-
 std::string first_word(const Path& path) {
   std::string word;
   if (exists(path)) *open_input(path) >> word;
@@ -65,7 +59,7 @@ class CachedModel {
   CachedModel(std::string id, const std::string& revision)
       : id_(std::move(id)),
         revision_(revision),
-        root_(hub_.cache / ("models--" + replaced_slashes(id_, "--"))) {
+        root_(hub_.cache / ("models--" + with_all(id_, "/", "--"))) {
     const bool is_commit = revision.size() == kCommitDigits &&
                            revision.find_first_not_of("0123456789abcdef") == std::string::npos;
     const Path reference = root_ / "refs" / revision;
@@ -110,15 +104,15 @@ class CachedModel {
  private:
   HttpRequest request_for(const std::string& revision, const std::string& file,
                           bool headers_only) const {
-    return {fmt::format("{}/{}/resolve/{}/{}", hub_.endpoint, id_,
-                        replaced_slashes(revision, "%2F"), file),
+    return {fmt::format("{}/{}/resolve/{}/{}", hub_.endpoint, id_, with_all(revision, "/", "%2F"),
+                        file),
             hub_.token, headers_only};
   }
 
   std::string ask_for_commit() const {
     require_online("files");
     std::string url = fmt::format("{}/api/models/{}", hub_.endpoint, id_);
-    if (revision_ != "main") url += "/revision/" + replaced_slashes(revision_, "%2F");
+    if (revision_ != "main") url += "/revision/" + with_all(revision_, "/", "%2F");
     std::string body;
     const HttpResponse about =
         http_request({url, hub_.token}, [&](Index offset, std::string_view bytes) {

@@ -175,4 +175,13 @@ std::size_t find_text(std::string_view text, std::string_view part) {
   return found != nullptr ? static_cast<const char*>(found) - text.data() : std::string_view::npos;
 }
 
+std::string with_all(std::string_view text, std::string_view from, std::string_view to) {
+  std::string result;
+  for (std::size_t found = 0; (found = text.find(from)) != std::string_view::npos;
+       text.remove_prefix(found + from.size())) {
+    result.append(text.substr(0, found)).append(to);
+  }
+  return result.append(text);
+}
+
 }  // namespace loramuon

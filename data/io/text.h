@@ -29,4 +29,7 @@ std::size_t find_text(std::string_view text, std::string_view part);
 // Of the ASCII letters only.
 std::string lower_case(std::string text);
 
+// Each `from`, which is not empty, becomes `to`.
+std::string with_all(std::string_view text, std::string_view from, std::string_view to);
+
 }  // namespace loramuon

@@ -7,15 +7,6 @@
 namespace loramuon {
 namespace {
 
-std::string with_all(std::string_view text, std::string_view from, std::string_view to) {
-  std::string result;
-  for (std::size_t found = 0; (found = text.find(from)) != std::string_view::npos;
-       text.remove_prefix(found + from.size())) {
-    result.append(text.substr(0, found)).append(to);
-  }
-  return result.append(text);
-}
-
 std::string literal_pattern(std::string_view text) {
   return fmt::format(R"(\Q{}\E)", with_all(text, R"(\E)", R"(\E\\E\Q)"));
 }

@@ -10,6 +10,7 @@
 #include "engine/report/report.h"
 #include "engine/run/origin.h"
 #include "engine/train/recipe.h"
+#include "kernels/cpu/cpu_device.h"
 
 namespace loramuon {
 namespace {
@@ -49,7 +50,7 @@ Recipe recipe_for(const Invocation& call, const Device& device) {
   return {prepare_job(spec, corpus), corpus};
 }
 
-void announce_choices(const Recipe& recipe, const Json& plan) {
+void announce_choices(const Recipe& recipe, const Json& plan, const Device& device) {
   const Config& config = recipe.job.config;
   const Splits& data = *recipe.job.data;
   const bool has_examples = data.train.has_examples();
@@ -62,7 +63,10 @@ void announce_choices(const Recipe& recipe, const Json& plan) {
            config.train.steps, config.train.batch_size,
            static_cast<double>(config.train.steps * config.train.batch_size) /
                static_cast<double>(data.train.rows()),
-           plan["memory_bytes"].get<double>() / 1e9);
+           plan["peak_memory_bytes"].get<double>() / 1e9);
+  if (device.is_host() && config.train.precision == Precision::fp32 && config.lora.rank > 0 &&
+      cpu_instruction_set() != "portable")
+    log_info("--set train.precision=int8 would train faster, to much the same loss");
 }
 
 void say_what_is_next(const RunPaths& run) {
@@ -101,7 +105,7 @@ ExitStatus run_finetune(const Invocation& call) {
     if (!arguments.json && call.processes.is_leader())
       print_data(description, *recipe.job.tokenizer);
     std::fflush(stdout);
-    announce_choices(recipe, plan);
+    announce_choices(recipe, plan, *device);
     description.update({{"plan", plan}, {"config", to_json(recipe.job.config)}});
     print_result(call, arguments.json ? description : plan);
     return kDone;
@@ -112,7 +116,7 @@ ExitStatus run_finetune(const Invocation& call) {
     if (rate.is_null()) return kDiverged;
     recipe.job.config.optimizer.lr = rate.get<double>();
   }
-  announce_choices(recipe, plan);
+  announce_choices(recipe, plan, *device);
   const ExitStatus status = train_and_report(call, recipe.job, *device);
   if (call.processes.is_leader() && member(read_json(run.summary()), "status") == "completed") {
     std::fflush(stdout);

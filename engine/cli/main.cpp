@@ -1,17 +1,19 @@
 #include <fcntl.h>
 
 #include <CLI/CLI.hpp>
+#include <functional>
 
 #include "data/io/files.h"
 #include "data/io/log.h"
 #include "engine/cli/commands.h"
+#include "engine/cli/completion.h"
 #include "engine/train/signals.h"
 #include "kernels/error.h"
 
 namespace loramuon {
 namespace {
 
-using Handler = ExitStatus (*)(const Invocation&);
+using Handler = std::function<ExitStatus(const Invocation&)>;
 
 class CommandLine {
  public:
@@ -58,7 +60,7 @@ class CommandLine {
     }
   }
 
-  CLI::App& command(const std::string& name, Handler handler, const std::string& summary,
+  CLI::App& command(const std::string& name, const Handler& handler, const std::string& summary,
                     const std::string& example, const char* input) {
     CLI::App& added = *app_.add_subcommand(name, summary);
     added.callback([this, handler] { handler_ = handler; });
@@ -218,12 +220,21 @@ class CommandLine {
     command("doctor", run_doctor, "Show the build and the devices, and check them", "--json",
             nullptr);
     command("schema", run_schema, "Print the JSON Schema of configs", "> schema.json", nullptr);
+    const auto print_completion = [this](const Invocation& call) {
+      fmt::print("{}", completion_script(app_, call.arguments.input));
+      return kDone;
+    };
+    command("completion", print_completion, "Print a shell's script for the Tab key",
+            "bash > ~/.local/share/bash-completion/completions/loramuon", "SHELL")
+        .get_option("SHELL")
+        ->check(CLI::IsMember({"bash", "zsh", "fish"}));
   }
 
-  CLI::App app_{"Trains transformers with LoRA-Muon and its spectral relatives.", "loramuon"};
+  CLI::App app_{"Fine-tunes and trains transformers with LoRA-Muon and its spectral relatives.",
+                "loramuon"};
   CLI::Range count_{0, 1'000'000'000}, positive_{1, 1'000'000'000};
   Arguments values_;
-  Handler handler_ = nullptr;
+  Handler handler_;
 };
 
 // A file that is opened would otherwise take a closed stream's number, and get the log.

@@ -55,7 +55,7 @@ class Page {
   }
   // The first row is the heading.
   void table(const std::string& title, const std::vector<std::vector<Json>>& rows) {
-    body_ += fmt::format("<h2>{}</h2>\n<table>\n", escape_markup(title));
+    body_ += fmt::format("<h2>{}</h2>\n<div><table>\n", escape_markup(title));
     for (const auto& row : rows) {
       body_ += "<tr>";
       for (const Json& value : row) {
@@ -64,16 +64,18 @@ class Page {
       }
       body_ += "</tr>\n";
     }
-    body_ += "</table>\n";
+    body_ += "</table></div>\n";
   }
   Path save() const {
     write_file(folder_ / "report.html",
                fmt::format(R"(<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{0}</title>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{0}</title><link rel="icon" href="data:,">
 <style>
 body {{ font: 15px sans-serif; max-width: 64em; margin: 2em auto; padding: 0 1em; }}
 figure {{ margin: 1.5em 0; }} figure > svg {{ max-width: 100%; height: auto; }}
 table {{ border-collapse: collapse; }} td, th {{ padding: .25em .8em; border-bottom: 1px solid #ddd; text-align: left; vertical-align: top; white-space: pre-wrap; }}
+body {{ overflow-wrap: anywhere; }} td {{ min-width: 3em; }} div {{ overflow-x: auto; }}
+@media (max-width: 40em) {{ table {{ font-size: 12px; }} td, th {{ padding: .25em; }} }}
 .warning {{ background: #fff4d6; padding: .4em .8em; margin: .3em 0; }}
 </style></head><body><h1>{0}</h1>
 {1}</body></html>

@@ -15,8 +15,6 @@
 
 #if defined(__x86_64__)
 #include <cpuid.h>
-#elif defined(__aarch64__)
-#include <sys/auxv.h>
 #endif
 
 namespace loramuon {
@@ -85,7 +83,7 @@ class CpuDevice final : public Device {
     const auto length = static_cast<std::size_t>(std::max<Index>(bytes, 1));
     void* block = mmap(nullptr, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (block == MAP_FAILED) throw SystemError("out of memory: cannot allocate {} bytes", bytes);
-    madvise(block, length, MADV_HUGEPAGE);  // only advice: small pages work too
+    prefer_large_pages(block, bytes);
     return {static_cast<std::byte*>(block), [length](std::byte* start) { munmap(start, length); }};
   }
   Memory allocate_staging(Index bytes) override { return allocate(bytes); }
@@ -170,10 +168,8 @@ bool cpu::has_byte_dots([[maybe_unused]] Index lanes) {
   static const bool avx512_vnni = has(0, 2, 11);
   static const bool avx_vnni = has(1, 0, 4) && std::getenv("LORAMUON_CPU_ISA") == nullptr;
   return lanes == 16 ? avx512_vnni : avx_vnni;
-#elif defined(__aarch64__)
-  return (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0;
 #else
-  return false;
+  return has_arm_dot_product();
 #endif
 }
 

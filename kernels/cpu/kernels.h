@@ -44,7 +44,7 @@ void packed_matmul(const Matmul& op);
 bool try_thin_matmul(const Matmul& op);
 // The form for a few rows of `a`, and a `b` in blocks that lies along the depth.
 bool try_expanding_dots(const Matmul& op);
-// Whether its tiles are AVX-512's.
+// Whether its tiles are those for 32 registers.
 bool tiles_are_wide();
 // The left side of a product in integers, in memory of the calling thread.
 struct RoundedRows;

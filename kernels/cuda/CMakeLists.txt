@@ -33,7 +33,8 @@ if(LORAMUON_WERROR)
   list(APPEND nvcc_flags --Werror=all-warnings -Xptxas=--warning-as-error)
 endif()
 target_compile_options(loramuon_cuda PRIVATE "$<$<COMPILE_LANGUAGE:CUDA>:${nvcc_flags}>")
-install(TARGETS loramuon_cuda LIBRARY DESTINATION ${CMAKE_INSTALL_LIBDIR}/loramuon COMPONENT cuda)
+install(TARGETS loramuon_cuda LIBRARY DESTINATION ${install_root}${CMAKE_INSTALL_LIBDIR}/loramuon
+        COMPONENT cuda)
 
 find_path(NCCL_INCLUDE_DIR nccl.h HINTS ${CUDAToolkit_INCLUDE_DIRS})
 find_library(NCCL_LIBRARY nccl HINTS ${CUDAToolkit_LIBRARY_DIR})

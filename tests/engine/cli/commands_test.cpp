@@ -15,6 +15,20 @@ TEST_F(Commands, EachCommandsHelpHasAnExample) {
   EXPECT_TRUE(run("loramuon --version").out.starts_with("loramuon "));
 }
 
+TEST_F(Commands, BashCompletesCommandsOptionsAndChoices) {
+  const auto offered = [&](const std::string& words) {
+    return run(fmt::format(
+                   "source <($PROGRAM completion bash); COMP_WORDS=(loramuon {}); "
+                   "COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1)); _loramuon; echo ${{COMPREPLY[*]}}",
+                   words))
+        .out;
+  };
+  EXPECT_EQ(offered("t"), "train tune tokenize\n");
+  EXPECT_EQ(offered("finetune model --r"), "--resume --rank\n");
+  EXPECT_EQ(offered("export run --format g"), "gguf gguf-lora\n");
+  EXPECT_EQ(offered("chat ru"), "\n");  // a file's name
+}
+
 TEST_F(Commands, TheInspectionCommandsReport) {
   const Json probe = succeed("loramuon probe tiny.json")["optimizers"];
   EXPECT_LT(probe["lora_muon"]["general"], 1e-3);
