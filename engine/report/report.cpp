@@ -59,8 +59,7 @@ class Page {
     for (const auto& row : rows) {
       body_ += "<tr>";
       for (const Json& value : row) {
-        body_ += fmt::format("<{0}>{1}</{0}>", &row == rows.data() ? "th" : "td",
-                             escape_markup(cell_text(value)));
+        body_ += fmt::format("<{0}{1}>{2}</{0}>", &row == rows.data() ? "th" : "td", value.is_number() ? " class=\"number\"" : "", escape_markup(cell_text(value)));
       }
       body_ += "</tr>\n";
     }
@@ -75,7 +74,8 @@ body {{ font: 15px sans-serif; max-width: 64em; margin: 2em auto; padding: 0 1em
 figure {{ margin: 1.5em 0; }} figure > svg {{ max-width: 100%; height: auto; }}
 table {{ border-collapse: collapse; }} td, th {{ padding: .25em .8em; border-bottom: 1px solid #ddd; text-align: left; vertical-align: top; white-space: pre-wrap; }}
 body {{ overflow-wrap: anywhere; }} td {{ min-width: 3em; }} div {{ overflow-x: auto; }}
-@media (max-width: 40em) {{ table {{ font-size: 12px; }} td, th {{ padding: .25em; }} }}
+th {{ overflow-wrap: normal; }} td.number {{ white-space: nowrap; min-width: 0; }}
+@media (max-width: 40em) {{ body {{ padding: 0 .4em; }} table {{ font-size: 11px; }} td, th {{ padding: .25em; }} }}
 .warning {{ background: #fff4d6; padding: .4em .8em; margin: .3em 0; }}
 </style></head><body><h1>{0}</h1>
 {1}</body></html>
