@@ -11,6 +11,7 @@
 #include "kernels/backend.h"
 #include "kernels/checks/conformance.h"
 #include "model/pretrained.h"
+#include "tests/support/hollow_model.h"
 #include "tests/support/packing_cases.h"
 #include "tests/support/workspace.h"
 
@@ -350,6 +351,28 @@ TEST_F(Cuda, APassShrinksToTheFreeMemory) {
   EXPECT_LT(planned(8), Index{8} << 20);
 }
 
+TEST_F(Cuda, FinetuneLowersThePrecisionOnlyAsFarAsItMust) {
+  if (!emulated()) GTEST_SKIP() << "needs GPUs made to order";
+  create_directories(at("base"));
+  write_json(at("shape.json"), {{"model_type", "llama"},
+                                {"vocab_size", 256},
+                                {"hidden_size", 1024},
+                                {"intermediate_size", 4096},
+                                {"num_hidden_layers", 4},
+                                {"num_attention_heads", 16}});
+  write_hollow_model(at("base"), at("shape.json"));  // 68 million weights
+  for (const auto& [megabytes, precision] :
+       {std::pair<int, Json>(512, nullptr), {256, "bf16"}, {128, "int8"}, {80, "int4"}}) {
+    const Finished planned = run(
+        fmt::format("LORAMUON_EMULATED_MEGABYTES={} loramuon finetune base corpus.txt --dry-run "
+                    "--rank 2 --set data.tokenizer=byte --set train.sequence_length=16",
+                    megabytes));
+    EXPECT_EQ(planned.json()["config"]["model"]["frozen_precision"], precision) << planned.err;
+    EXPECT_EQ(static_cast<bool>(contains(planned.err, "to fit in memory: model.frozen_precision")),
+              !precision.is_null());
+  }
+}
+
 TEST_F(Cuda, UnsuitableGpusGetClearErrors) {
   if (!emulated()) GTEST_SKIP() << "needs GPUs made to order";
   expect_refusal("LORAMUON_EMULATED_CAPABILITY=75 " + train("a", "--set train.precision=bf16"),
@@ -357,6 +380,9 @@ TEST_F(Cuda, UnsuitableGpusGetClearErrors) {
   expect_refusal("LORAMUON_EMULATED_CAPABILITY=70 " + train("a", "--device cuda"), {"too old"});
   expect_refusal("LORAMUON_EMULATED_FAULT=old_driver " + train("a", "--device cuda"),
                  {"driver older than the toolkit"});
+  expect_refusal(
+      train("a", "--set train.precision=int8 --set model.pretrained=$FIXTURES/models/llama"),
+      {"int8 is for CPUs"});
   expect_refusal("LORAMUON_EMULATED_GPUS=0 " + train("a", "--device cuda"), {"no CUDA GPU"});
   expect_refusal(train("a", "--set model.width=4096 --set lora.rank=64"),
                  {"GB of memory", "cuda:0"});

@@ -3,32 +3,12 @@
 #include <cstdlib>
 
 #include "engine/config/parser.h"
-#include "engine/exchange/families.h"
 #include "engine/train/stepper.h"
 #include "kernels/backend.h"
-#include "model/pretrained.h"
+#include "tests/support/hollow_model.h"
 
 namespace loramuon {
 namespace {
-
-// A model folder whose weights are a hole in the file.
-void write_hollow_model(const Path& folder, const Path& settings) {
-  copy_whole_file(settings, folder / "config.json");
-  const Architecture shape = read_architecture(read_json(settings), settings);
-  Arenas unplaced;
-  const Transformer whole(unplaced, shape, {}, {});
-  Json index;
-  Index end = 0;
-  for (const Parameter& weight : whole.parameters().all()) {
-    const Index begin = std::exchange(end, end + bytes_in(DType::bf16, weight.value.size()));
-    index[foreign_name(shape.family, weight.name)] = {
-        {"dtype", "BF16"}, {"shape", stored_shape(weight)}, {"data_offsets", {begin, end}}};
-  }
-  const std::string header = to_text(index);
-  const std::uint64_t length = header.size();
-  write_file(folder / "model.safetensors", std::string(bytes_of(std::span(&length, 1))) + header);
-  resize_file(folder / "model.safetensors", sizeof length + length + end);
-}
 
 Json count_step(const Path& folder, Index sequences, Index length) {
   write_file(folder / "text.txt", std::string(sequences * length + 1, 'a'));
