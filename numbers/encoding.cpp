@@ -75,8 +75,8 @@ const std::uint8_t* blocks_of(std::string_view bytes) {
 
 Half Half::from(float value) {
   const std::uint32_t sign = std::bit_cast<std::uint32_t>(value) >> 16U & 0x8000U;
-  const auto with_sign = [&](std::uint32_t bits) {
-    return Half{static_cast<std::uint16_t>(sign | bits)};
+  const auto with_sign = [&](std::uint32_t rest) {
+    return Half{static_cast<std::uint16_t>(sign | rest)};
   };
   const float size = std::abs(value);
   if (!(size < 65520)) return with_sign(std::isnan(value) ? 0x7e00U : 0x7c00U);

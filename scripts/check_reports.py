@@ -11,7 +11,7 @@ from playwright.sync_api import Browser, sync_playwright
 
 MARKUP = "<script>document.title='run'</script><img src=x><b>bold</b> &amp;"
 # The texts that reach past the window, or past their figure.
-CUT_OFF = """() => [...document.querySelectorAll('h1, h2, p, td, th, svg, svg text')].filter(item => {
+CUT_OFF = """() => [...document.querySelectorAll('h1,h2,p,td,th,svg,text')].filter(item => {
   const box = item.getBoundingClientRect();
   const frame = (item.ownerSVGElement ?? document.documentElement).getBoundingClientRect();
   return box.left < frame.left - 1 || box.right > frame.right + 1 || box.top < frame.top - 1

@@ -59,7 +59,9 @@ class Page {
     for (const auto& row : rows) {
       body_ += "<tr>";
       for (const Json& value : row) {
-        body_ += fmt::format("<{0}{1}>{2}</{0}>", &row == rows.data() ? "th" : "td", value.is_number() ? " class=\"number\"" : "", escape_markup(cell_text(value)));
+        body_ += fmt::format("<{0}{1}>{2}</{0}>", &row == rows.data() ? "th" : "td",
+                             value.is_number() ? " class=\"number\"" : "",
+                             escape_markup(cell_text(value)));
       }
       body_ += "</tr>\n";
     }

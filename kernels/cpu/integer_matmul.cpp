@@ -244,8 +244,8 @@ void round_tiles(RoundedRows* rounded, const Tensor& a, Index begin, Index end) 
 }
 
 void multiply_integers(const Matmul& op, const RoundedRows* left) {
-  const auto kernel = has_byte_dots(kLanes) ? multiply_by_rounded_columns<NewerDots>
-                                            : multiply_by_rounded_columns<UsualDots>;
+  auto kernel = multiply_by_rounded_columns<UsualDots>;
+  if (has_byte_dots(kLanes)) kernel = multiply_by_rounded_columns<NewerDots>;
   const Index groups = ceil_div(op.a.cols, kGroup);
   for_each_weight_block(op, kGroup, kMostGroups, kPanelsAtATime * kPanel,
                         [&](const Matmul& block, Index k, const Tensor& next) {
