@@ -112,7 +112,7 @@ class Checks(Verdicts):
         rounds = []
         for _ in range(5):
             theirs = subprocess.check_output(
-                [*map(str, command), "-r", "1", "-o", "json"], stderr=subprocess.DEVNULL
+                [*map(str, command), "-r", "2", "-o", "json"], stderr=subprocess.DEVNULL
             )
             rounds.append((self.our_tokens_a_second(file, tokens), json.loads(theirs)[0]["avg_ts"]))
         ratio = statistics.median(ours / theirs for ours, theirs in rounds)

@@ -1,3 +1,4 @@
+#include "data/io/gguf.h"
 #include "data/io/log.h"
 #include "engine/cli/common.h"
 #include "engine/cli/inspect.h"
@@ -69,7 +70,7 @@ void announce_choices(const Recipe& recipe, const Json& plan, const Device& devi
     log_info("--set train.precision=int8 would train faster, to much the same loss");
 }
 
-void say_what_is_next(const RunPaths& run) {
+void say_what_is_next(const RunPaths& run, const Config& config) {
   const Json summary = read_json(run.summary());
   std::string weights;
   if (summary["val_loss"].is_number() && summary["initial_val_loss"].is_number()) {
@@ -84,11 +85,11 @@ void say_what_is_next(const RunPaths& run) {
     }
   }
   log_info(
-      "next:\n  loramuon chat {0}{1}\n  loramuon export {0}{1} --format gguf --dtype q8_0 --out "
+      "next:\n  loramuon chat {0}{1}\n  loramuon export {0}{1} --format gguf --dtype {4} --out "
       "{2}\nThe "
       "curves and some answers are in {3}",
       shell_word(run.folder), weights, shell_word(run.folder / "model.gguf"),
-      write_report(run.folder).string());
+      write_report(run.folder).string(), is_gguf_file(config.model.pretrained) ? "f16" : "q8_0");
 }
 
 }  // namespace
@@ -121,7 +122,7 @@ ExitStatus run_finetune(const Invocation& call) {
   if (call.processes.is_leader() && member(read_json(run.summary()), "status") == "completed") {
     std::fflush(stdout);
     store_answers(run, [&]() -> Device& { return *device; });
-    say_what_is_next(run);
+    say_what_is_next(run, recipe.job.config);
   }
   return status;
 }

@@ -7,6 +7,7 @@
 #include "engine/exchange/gguf_tokenizer.h"
 #include "model/pretrained.h"
 #include "model/transformer.h"
+#include "numbers/encoding.h"
 
 namespace loramuon {
 namespace {
@@ -169,6 +170,19 @@ class GgufDescription {
   DType type_;
 };
 
+// A weight that lies on a grid already is pulled back to it by a grid as fine, or sits on the ties
+// of a coarser one, where the least change moves it a whole step.
+void check_second_rounding(const TrainedModel& model, const Parameter& weight, DType type) {
+  if (model.weights == nullptr || model.adapters.rank == 0 || weight.role != Role::matrix) return;
+  const DType stored = model.base.weights().find(weight).dtype;
+  constexpr const char* kCure = "use a wider --dtype, or --format gguf-lora";
+  if (type == DType::q4_0 && is_quantized(stored) && stored != DType::q8_0)
+    throw InputError("the base is in {}, and rounding it again to q4_0 would ruin the adapter: {}",
+                     name_of(stored), kCure);
+  if (type == DType::q8_0 && stored == type)
+    warn_once("the base is in q8_0, and rounding it again loses a part of the adapter: {}", kCure);
+}
+
 void write_new_gguf(const Path& file, const Json& keys, const std::vector<GgufTensor>& tensors) {
   if (exists(file))
     throw InputError("{} already exists: give --out the name of a new file, such as model.gguf",
@@ -187,6 +201,7 @@ void export_gguf(const TrainedModel& model, const Path& file, DType type) {
   const Transformer whole(unplaced, model.merged_architecture(), {}, {});
   std::vector<GgufTensor> tensors = description.rope_tensors();
   for (const Parameter& weight : whole.parameters().all()) {
+    check_second_rounding(model, weight, type);
     tensors.push_back(description.tensor(weight.name, "", stored_shape(weight),
                                          [&] { return model.merged(weight); }));
   }

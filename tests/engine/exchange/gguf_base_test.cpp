@@ -63,6 +63,18 @@ TEST_F(GgufBases, TrainResumeAndExport) {
   expect_refusal("loramuon sample run", {"not the one"});
 }
 
+TEST_F(GgufBases, ASecondRoundingThatHarmsTheAdapterIsNotSilent) {
+  use_gguf("phi3", "q4_0");
+  succeed(train("coarse", "--set model.pretrained=base.gguf"));
+  expect_refusal("loramuon export coarse --format gguf --dtype q4_0 --out a.gguf",
+                 {"ruin", "gguf-lora"});
+  succeed("loramuon export coarse --format gguf --dtype q8_0 --out a.gguf");
+  use_gguf("phi3", "q8_0");
+  succeed(train("fine", "--set model.pretrained=base.gguf"));
+  EXPECT_TRUE(contains(run("loramuon export fine --format gguf --dtype q8_0 --out b.gguf").err,
+                       "loses a part"));
+}
+
 TEST_F(GgufBases, QuantizingWhileLoadingGivesTheBlocksOfAFile) {
   for (const auto& [dtype, precision] : {std::pair("q8_0", "int8"), {"q4_0", "int4"}}) {
     use_gguf("phi3", dtype);
