@@ -124,8 +124,9 @@ TEST(IntegerProducts, AreWithinTheirRoundingOfFloat64) {
     std::vector<float> a = random.normals((1 + random.below(60)) * b.rows);
     for (Index i = 0; i < std::ssize(a); ++i)
       a[i] *= std::array{1e-25F, 0.0F, 1.0F, 1e25F}.at(i / b.rows % 4);
-    EXPECT_LT(error_against_float64(*make_cpu_device(1 + trial % 5), a, b, Precision::int8),
-              kIntegerError)
+    EXPECT_LT(
+        error_against_float64(*make_cpu_device(trial % 5 == 0 ? 1 : 5), a, b, Precision::int8),
+        kIntegerError)
         << b.describe();
   }
 }
