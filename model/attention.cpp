@@ -28,8 +28,9 @@ Attend Attention::operation(const Pass& pass, const Saved& saved) const {
       shape_.score_scale > 0 ? shape_.score_scale : 1 / std::sqrt(shape_.head_size);
   return {saved.out,
           saved.log_sums,
-          {queries(saved.positioned), keys(saved.positioned), values(saved.raw), pass.batch.spans,
-           shape_.head_size, static_cast<float>(scale), window_, pass.precision},
+          {queries(saved.positioned), keys(pass.with_stem(saved.positioned)),
+           values(pass.with_stem(saved.raw)), pass.batch.spans, shape_.head_size,
+           static_cast<float>(scale), window_, pass.precision},
           saved.memo};
 }
 
@@ -47,22 +48,38 @@ void Attention::forward(const Pass& pass, const Saved& saved) const {
 void Attention::backward(const Pass& pass, const Saved& saved, const Tensor& d_raw,
                          const Tensor& d_out) const {
   if (pass.redoes_cheap && shape_.query_key_norm != QueryKeyNorm::none) position(pass, saved);
+  const Tensor d_all = pass.with_stem(d_raw);
   pass.device.run(
-      AttendBackward{queries(d_raw), keys(d_raw), values(d_raw), d_out, operation(pass, saved)});
+      AttendBackward{queries(d_raw), keys(d_all), values(d_all), d_out, operation(pass, saved)});
+  if (saved.d_stem) carry_stem(pass, saved, d_all);
   position_backward(pass, saved, d_raw);
+}
+
+// Each pass adds what the earlier ones owe the stem to its own share, and hands that on.
+void Attention::carry_stem(const Pass& pass, const Saved& saved, const Tensor& d_all) const {
+  const Tensor share =
+      d_all.first_rows(saved.d_stem.rows).slice_cols(shape_.query_width(), saved.d_stem.cols);
+  if (pass.batch.first) return pass.device.copy(saved.d_stem, share);
+  pass.device.combine(pass.batch.last ? share : saved.d_stem, 1, share, 1, saved.d_stem);
 }
 
 // QK-norm, then RoPE. A norm with no gain is fused into the rotation.
 void Attention::position(const Pass& pass, const Saved& saved) const {
   const bool is_fused = shape_.query_key_norm == QueryKeyNorm::plain;
+  // What a norm gives is cheap and not kept, so the stem's keys are made again.
+  const auto rows_of = [&](const Tensor& x) {
+    return shape_.query_key_norm == QueryKeyNorm::none ? x : pass.with_stem(x);
+  };
+  const Tensor raw = rows_of(saved.raw);
+  const Tensor positioned = rows_of(saved.positioned);
   if (shape_.query_key_norm == QueryKeyNorm::with_gain) {
-    query_norm_.forward(pass, by_head(queries(saved.positioned)), {by_head(queries(saved.raw))});
-    key_norm_.forward(pass, by_head(keys(saved.positioned)), {by_head(keys(saved.raw))});
+    query_norm_.forward(pass, by_head(queries(positioned)), {by_head(queries(raw))});
+    key_norm_.forward(pass, by_head(keys(positioned)), {by_head(keys(raw))});
   }
   if (!angles_) return;
-  const Tensor x = is_fused ? saved.raw.slice_cols(0, saved.positioned.cols) : saved.positioned;
-  pass.device.run(Rotate{saved.positioned, x, angles_, pass.batch.positions, shape_.head_size,
-                         is_fused, shape_.norm_epsilon});
+  pass.device.run(Rotate{positioned, is_fused ? raw.slice_cols(0, positioned.cols) : positioned,
+                         angles_, rows_of(pass.batch.positions), shape_.head_size, is_fused,
+                         shape_.norm_epsilon});
 }
 
 void Attention::position_backward(const Pass& pass, const Saved& saved, const Tensor& d_raw) const {

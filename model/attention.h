@@ -12,8 +12,9 @@ class Attention {
     Tensor raw;         // queries, keys and values
     Tensor positioned;  // queries and keys, normalized and rotated: `raw` itself with no norm
     Tensor out, log_sums;
-    Tensor memo;   // for short sequences: see Attend
-    Tensor cache;  // when sampling: keys and values, up to those of this pass
+    Tensor memo;    // for short sequences: see Attend
+    Tensor d_stem;  // of its keys and values, from the passes so far
+    Tensor cache;   // when sampling: keys and values, up to those of this pass
   };
 
   // `angles` is absent if the layer does not rotate.
@@ -27,6 +28,7 @@ class Attention {
  private:
   void position(const Pass& pass, const Saved& saved) const;
   void position_backward(const Pass& pass, const Saved& saved, const Tensor& d_raw) const;
+  void carry_stem(const Pass& pass, const Saved& saved, const Tensor& d_all) const;
   Attend operation(const Pass& pass, const Saved& saved) const;
   Tensor queries(const Tensor& x) const { return x.slice_cols(0, shape_.query_width()); }
   Tensor keys(const Tensor& x) const {

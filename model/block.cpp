@@ -11,23 +11,23 @@ Pass in_rows_that_go_on(Pass pass, const Block::Saved& saved) {
 // The gradient of all rows, from that of the picked ones.
 void spread(const Pass& pass, const Tensor& d_all, const Tensor& d_picked) {
   pass.device.zero(d_all);
-  pass.device.run(ScatterAddRows{d_all, pass.batch.picks, d_picked});
+  pass.device.run(ScatterAddRows{pass.with_stem(d_all), pass.batch.picks, d_picked});
 }
 
 }  // namespace
 
-Block::Saved::Saved(const Room& room, const Architecture& architecture, Index rank, Index rows,
-                    Index picked)
+Block::Saved::Saved(const Room& room, const Room& rest, const Architecture& architecture,
+                    Index rank, Index rows, Index picked)
     : qkv(room, architecture, rank, rows),
       attention(room, architecture, qkv.out),
       picks(picked > 0),
-      attended(picks ? room.dear.take(picked, attention.out.cols, room.dtype) : attention.out),
-      projected(room.dear.take(attended.rows, rank, room.dtype)),
-      middle(room.dear.take(attended.rows, architecture.width)),
-      mlp_input(room.cheap.take(middle.rows, middle.cols, room.dtype)),
-      attention_out(architecture.output_norms ? room.dear.take_like(mlp_input) : Tensor()),
-      mlp_out(architecture.output_norms ? room.dear.take_like(mlp_input) : Tensor()),
-      mlp(room, architecture, rank, middle.rows) {}
+      attended(picks ? rest.dear.take(picked, attention.out.cols, rest.dtype) : attention.out),
+      projected(rest.dear.take(attended.rows, rank, rest.dtype)),
+      middle(rest.dear.take(attended.rows, architecture.width)),
+      mlp_input(rest.cheap.take(middle.rows, middle.cols, rest.dtype)),
+      attention_out(architecture.output_norms ? rest.dear.take_like(mlp_input) : Tensor()),
+      mlp_out(architecture.output_norms ? rest.dear.take_like(mlp_input) : Tensor()),
+      mlp(rest, architecture, rank, middle.rows) {}
 
 Block::Block(ParameterStore& store, const std::string& name, const Architecture& architecture,
              std::unique_ptr<Qkv> qkv, Index window, const Tensor& angles)
@@ -47,8 +47,9 @@ Residual Block::forward(const Pass& pass, const Saved& saved, const Residual& in
   qkv_->forward(pass, saved.qkv, in);
   attention_.forward(pass, saved.attention);
   if (saved.picks) {
-    pass.device.run(GatherRows{saved.attended, saved.attention.out, pass.batch.picks});
-    pass.device.run(GatherRows{saved.middle, saved.qkv.input, pass.batch.picks});
+    pass.device.run(
+        GatherRows{saved.attended, pass.with_stem(saved.attention.out), pass.batch.picks});
+    pass.device.run(GatherRows{saved.middle, pass.with_stem(saved.qkv.input), pass.batch.picks});
   }
   const Pass rest = in_rows_that_go_on(pass, saved);
   const Tensor branch = pass.scratch.branch.first_rows(saved.middle.rows);
@@ -79,8 +80,9 @@ void Block::backward(const Pass& pass, const Saved& saved, const Tensor& d_out,
   mlp_norm_.backward(rest, d_out, d_normed, saved.middle, keep_);
 
   Arena wide(pass.scratch.wide);
-  const Tensor d_qkv = wide.take_like(saved.qkv.out);
-  const Tensor d_heads = wide.take_like(saved.attention.out);
+  const Shelf of_rows{wide, pass.batch.skipped};
+  const Tensor d_qkv = of_rows.take_like(saved.qkv.out);
+  const Tensor d_heads = of_rows.take_like(saved.attention.out);
   const Tensor d_attended = saved.picks ? wide.take_like(saved.attended) : d_heads;
   const Tensor d_stream = pass.scratch.d_stream.first_rows(d_qkv.rows);
   output_.backward(rest, d_attended, d_branch(attention_out_norm_, saved.attention_out),

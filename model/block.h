@@ -13,8 +13,9 @@ namespace loramuon {
 class Block {
  public:
   struct Saved {
-    // `picked` is the count of those rows, or 0 for all.
-    Saved(const Room& room, const Architecture& architecture, Index rank, Index rows, Index picked);
+    // `picked` is the count of those rows, or 0 for all. `rest` is their room.
+    Saved(const Room& room, const Room& rest, const Architecture& architecture, Index rank,
+          Index rows, Index picked);
     Qkv::Saved qkv;
     Attention::Saved attention;
     bool picks;

@@ -15,13 +15,45 @@ Index shared_rows(const SequenceView& sequence, const SequenceView& first) {
 
 Index triangle(Index side) { return side * (side + 1) / 2; }
 
+PassPlan plan_pass(std::span<const SequenceView> waiting, const PassLimits& limits) {
+  Index taken = 0;
+  PassWork work;
+  for (; taken < std::min(std::ssize(waiting), limits.sequences); ++taken) {
+    const SequenceView& sequence = waiting[taken];
+    const Index shared = limits.has_examples ? shared_rows(sequence, waiting.front()) : 0;
+    PassWork more = work;
+    more += {sequence.inputs() - shared, std::ranges::count(sequence.targets, 1),
+             triangle(sequence.inputs()) - triangle(shared)};
+    if (taken > 0 &&
+        (more.rows > limits.usual_rows + shared || std::max(more.rows, more.targets) > limits.rows))
+      break;
+    work = more;
+  }
+  // Targets cost little beside rows, so theirs is a coarser unit.
+  const Index target_unit = limits.unit > 1 ? 2 * limits.unit : 1;
+  return {waiting.first(taken),
+          {round_up(work.rows, limits.unit),
+           std::min(round_up(work.targets, target_unit), limits.rows), limits.has_examples},
+          work};
+}
+
+// Up to `most` rows that all sequences have in common, before any of their targets.
+Index stem_rows(std::span<const SequenceView> sequences, Index most) {
+  for (const SequenceView& sequence : sequences) {
+    const auto targets = sequence.targets.subspan(1);
+    most = std::min<Index>(most, std::ranges::find(targets, 1) - targets.begin());
+    if (&sequence != sequences.data()) most = std::min(most, shared_rows(sequence, sequences[0]));
+  }
+  return most;
+}
+
 }  // namespace
 
 Index SequenceView::inputs() const {
   return targets.rend() - std::find(targets.rbegin(), targets.rend(), 1) - 1;
 }
 
-Batch::Batch(const Tensor& words, const PassShape& shape) {
+Batch::Batch(const Tensor& words, const PassShape& of_pass) : shape(of_pass) {
   Index used = 0;
   const auto take = [&](Index rows, Index cols = 1) {
     used += rows * cols;
@@ -33,31 +65,33 @@ Batch::Batch(const Tensor& words, const PassShape& shape) {
   if (shape.picks) picks = take(shape.targets);
 }
 
-PassPlan plan_pass(std::span<const SequenceView> waiting, const PassLimits& limits) {
-  PassPlan plan;
-  for (const SequenceView& sequence :
-       waiting.first(std::min(std::ssize(waiting), limits.sequences))) {
-    const Index shared = limits.has_examples ? shared_rows(sequence, waiting.front()) : 0;
-    const Index rows = plan.rows + sequence.inputs() - shared;
-    const Index targets = plan.targets + std::ranges::count(sequence.targets, 1);
-    if (plan.sequences > 0 &&
-        (rows > limits.usual_rows + shared || std::max(rows, targets) > limits.rows))
-      break;
-    plan = {{},
-            plan.sequences + 1,
-            rows,
-            targets,
-            plan.scores + triangle(sequence.inputs()) - triangle(shared)};
-  }
-  // Targets cost little beside rows, so theirs is a coarser unit.
-  const Index target_unit = limits.unit > 1 ? 2 * limits.unit : 1;
-  plan.shape = {round_up(plan.rows, limits.unit),
-                std::min(round_up(plan.targets, target_unit), limits.rows), limits.has_examples};
-  return plan;
+Batch Batch::without_stem(bool skips) const {
+  Batch rest = *this;
+  rest.skipped = skips ? shape.stem.rows : 0;
+  for (Tensor* of_rows : {&rest.tokens, &rest.positions, &rest.noise, &rest.spans})
+    *of_rows = of_rows->slice_rows(rest.skipped, shape.rows - rest.skipped);
+  return rest;
 }
 
-void write_pass(std::span<std::int32_t> words, std::span<const SequenceView> waiting,
-                const PassPlan& plan, std::uint64_t seed, Index cached) {
+void plan_passes(std::vector<PassPlan>& plans, std::span<const SequenceView> sequences,
+                 const PassLimits& limits) {
+  plans.clear();
+  Stem stem;
+  for (auto waiting = sequences; !waiting.empty();) {
+    const PassPlan& plan = plans.emplace_back(plan_pass(waiting, limits));
+    waiting = waiting.subspan(plan.sequences.size());
+    stem.height = std::max({stem.height, plan.shape.rows, plan.shape.targets});
+  }
+  stem.rows = plans.size() > 1 && limits.has_examples ? stem_rows(sequences, limits.stem) : 0;
+  if (stem.rows == 0) return;
+  for (PassPlan& plan : plans) {
+    plan.shape.stem = stem;
+    if (&plan != plans.data()) plan.work += {-stem.rows, 0, -triangle(stem.rows)};
+  }
+}
+
+void write_pass(std::span<std::int32_t> words, const PassPlan& plan, std::uint64_t seed,
+                Index cached) {
   const Batch batch(Tensor::dense(reinterpret_cast<std::uintptr_t>(words.data()), 1,
                                   std::ssize(words), 1, DType::i32),
                     plan.shape);
@@ -78,8 +112,8 @@ void write_pass(std::span<std::int32_t> words, std::span<const SequenceView> wai
     set(batch.target_noise, targets, batch.noise.data<std::int32_t>()[row]);
     set(batch.targets, targets++, id);
   };
-  for (const SequenceView& sequence : waiting.first(plan.sequences)) {
-    const Index shared = plan.shape.picks ? shared_rows(sequence, waiting.front()) : 0;
+  for (const SequenceView& sequence : plan.sequences) {
+    const Index shared = plan.shape.picks ? shared_rows(sequence, plan.sequences.front()) : 0;
     const Index start = rows;
     for (Index i = 0, inputs = sequence.inputs(); i < inputs; ++i) {
       if (i >= shared) add_row(sequence.ids[i], i, shared, start);

@@ -1,6 +1,8 @@
 // What every layer is given.
 #pragma once
 
+#include <algorithm>
+
 #include "kernels/device.h"
 #include "model/packing.h"
 #include "model/parameter_store.h"
@@ -17,12 +19,23 @@ struct Scratch {
   Tensor dropped;                       // an adapter's input, under dropout
 };
 
+// Deals out tensors of rows. Each has `skipped` rows before it, and with them room for `height`.
+struct Shelf {
+  Arena& arena;
+  Index skipped = 0, height = 0;
+
+  Tensor take(Index rows, Index cols, DType dtype = DType::f32) const {
+    return arena.take(std::max(skipped + rows, height), cols, dtype).slice_rows(skipped, rows);
+  }
+  Tensor take_like(const Tensor& model) const { return take(model.rows, model.cols, model.dtype); }
+};
+
 // Where a block's activations lie. An arena that the next block reuses keeps nothing.
 struct Room {
-  Arena& input;  // the stream that enters
-  Arena& dear;   // what only a product or attention would give again
-  Arena& cheap;  // what a norm, a rotation or the nonlinearity would
-  DType dtype;   // of all but the stream and the statistics, which are fp32
+  Shelf input;  // the stream that enters
+  Shelf dear;   // what only a product or attention would give again
+  Shelf cheap;  // what a norm, a rotation or the nonlinearity would
+  DType dtype;  // of all but the stream and the statistics, which are fp32
 };
 
 // One trip of some tokens through the model, on one lane.
@@ -40,6 +53,12 @@ struct Pass {
     return parameters.gradient(parameter, batch.portion);
   }
   Tensor operand(const Parameter& parameter) const { return parameters.operand(parameter); }
+  // A tensor of rows, together with those that the pass skips.
+  Tensor with_stem(Tensor x) const {
+    x.address -= static_cast<std::uintptr_t>(bytes_in(x.dtype, batch.skipped * x.row_stride));
+    x.rows += batch.skipped;
+    return x;
+  }
   void matmul(const Tensor& out, const Tensor& a, const Tensor& b, float alpha = 1,
               float beta = 0) const {
     device.run(Matmul{out, a, b, alpha, beta, precision});

@@ -7,8 +7,8 @@ namespace loramuon {
 void TokenTable::plan_lane(Arena& arena, const Architecture& architecture, Index rank,
                            const Parameter& embedding) {
   embedding_ = &embedding;
-  Table& table =
-      tables_.emplace_back(Table{{{arena, arena, arena}, architecture, rank, embedding.rows}});
+  Table& table = tables_.emplace_back(
+      Table{{{{arena}, {arena}, {arena}}, architecture, rank, embedding.rows}});
   table.saved.input = embedding.value;
   if (embedding.gradient) table.gradients = arena.take_like(table.saved.out);
 }

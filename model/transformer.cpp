@@ -39,7 +39,8 @@ Transformer::Transformer(Arenas& arenas, const Architecture& architecture, const
   Lane largest;
   lay_out(largest,
           {workload.pass.rows, workload.purpose == Purpose::sample ? 1 : workload.pass.rows,
-           workload.pass.has_examples});
+           workload.pass.has_examples},
+          0);
   for (Index lane = 0; lane < workload.lanes; ++lane) {
     lanes_.push_back({arenas.scratch.carve(largest.own.bytes()),
                       arenas.scratch.carve(largest.reused.bytes()), largest.blocks});
@@ -68,7 +69,7 @@ void Transformer::add_blocks(Arenas& arenas) {
   }
 }
 
-Scratch Transformer::lay_out_scratch(Arena& arena, Index rows) const {
+Scratch Transformer::lay_out_scratch(Arena& arena, Index rows, Index skipped) const {
   const Architecture& shape = architecture_;
   const Adapters& adapters = store_.adapters();
   const auto take = [&](Index height, Index cols) {
@@ -78,7 +79,7 @@ Scratch Transformer::lay_out_scratch(Arena& arena, Index rows) const {
   if (workload_.purpose != Purpose::train) return scratch;
   const Index projected_rows = workload_.token_table ? std::max(rows, shape.vocabulary) : rows;
   const Index in_attention = 3 * shape.query_width() + 2 * shape.key_width();
-  scratch.d_stream = arena.take(rows, shape.width);
+  scratch.d_stream = Shelf{arena, skipped}.take(rows - skipped, shape.width);
   scratch.d_picked = workload_.pass.has_examples ? arena.take(rows, shape.width) : scratch.d_stream;
   scratch.d_normed = take(projected_rows, shape.width);
   scratch.wide = take(1, rows * std::max(shape.hidden, in_attention) + Arena::kAlignment);
@@ -89,11 +90,13 @@ Scratch Transformer::lay_out_scratch(Arena& arena, Index rows) const {
   return scratch;
 }
 
-void Transformer::lay_out(Lane& lane, const PassShape& pass) const {
+void Transformer::lay_out(Lane& lane, const PassShape& pass, Index skipped) const {
   const Architecture& shape = architecture_;
   const Index rank = store_.adapters().rank;
   lane.own.rewind();
-  lane.scratch = lay_out_scratch(lane.own, std::max(pass.rows, pass.targets));
+  lane.scratch =
+      lay_out_scratch(lane.own, std::max({pass.rows, pass.targets, pass.stem.height}), skipped);
+  lay_out_blocks(lane, pass, skipped);
   lane.last_stream = lane.own.take(pass.targets, shape.width);
   lane.features = shape.final_norm ? lane.own.take(pass.targets, shape.width, workload_.activations)
                                    : lane.last_stream;
@@ -101,29 +104,40 @@ void Transformer::lay_out(Lane& lane, const PassShape& pass) const {
       std::min(pass.targets,
                std::max(kFewestRowsInAChunk, std::min(ceil_div(pass.targets, kChunksInAPass),
                                                       kMostLogitsInAChunk / shape.vocabulary)));
-  // Padded, so that rows of any vocabulary stay aligned for vector loads. Logits stay in
-  // fp32, since some models have them near -100.
+  // Padded, so that rows of any vocabulary stay aligned for vector loads. Logits stay in fp32,
+  // since some models have them near -100.
   lane.logits =
       lane.own.take(chunk, round_up(shape.vocabulary, 16)).slice_cols(0, shape.vocabulary);
   lane.projected = lane.own.take(chunk, rank, workload_.activations);
   lane.losses = lane.own.take(pass.targets, 1);
+}
 
+void Transformer::lay_out_blocks(Lane& lane, const PassShape& pass, Index skipped) const {
+  const Architecture& shape = architecture_;
   const bool trains = workload_.purpose == Purpose::train;
-  const auto room_for = [&](Keeping least) -> Arena& {
-    return trains && workload_.keeping <= least ? lane.own : lane.reused;
+  const auto room_with = [&](Index before, Index height) {
+    const auto shelf = [&](Keeping least) {
+      return Shelf{trains && workload_.keeping <= least ? lane.own : lane.reused, before, height};
+    };
+    return Room{shelf(Keeping::block_inputs), shelf(Keeping::what_is_dear),
+                shelf(Keeping::everything), workload_.activations};
   };
-  const Room room{room_for(Keeping::block_inputs), room_for(Keeping::what_is_dear),
-                  room_for(Keeping::everything), workload_.activations};
+  const Room room = room_with(skipped, pass.stem.height);
+  const Tensor d_stems = lane.own.take(shape.layers, workload_.pass.stem, 2 * shape.key_width());
   lane.blocks.clear();
   for (Index layer = 0; layer < shape.layers; ++layer) {
     lane.reused.rewind();
-    Block::Saved& saved = lane.blocks.emplace_back(
-        room, shape, rank, pass.rows, pass.picks && layer == shape.layers - 1 ? pass.targets : 0);
+    const Index picked = pass.picks && layer == shape.layers - 1 ? pass.targets : 0;
+    Block::Saved& saved =
+        lane.blocks.emplace_back(room, picked > 0 ? room_with(0, 0) : room, shape,
+                                 store_.adapters().rank, pass.rows - skipped, picked);
+    if (pass.stem.rows > 0)
+      saved.attention.d_stem = d_stems.matrix(layer).first_rows(pass.stem.rows);
     if (!trains || !workload_.attention_memo) continue;
     const Index tiles =
         ceil_div(pass.rows, workload_.positions) * ceil_div(workload_.positions, Attend::kMemoUnit);
     saved.attention.memo =
-        room.dear.take(tiles * shape.heads, Attend::kMemoUnit * workload_.positions);
+        room.dear.arena.take(tiles * shape.heads, Attend::kMemoUnit * workload_.positions);
   }
 }
 
@@ -133,8 +147,7 @@ void Transformer::start(Device& device) const {
 }
 
 Pass Transformer::begin_pass(Device& device, Index lane, const Batch& batch, bool trains) const {
-  lay_out(lanes_[lane], {batch.tokens.rows, batch.targets.rows, static_cast<bool>(batch.picks)});
-  if (store_.rounded()) device.copy(store_.rounded(), store_.values());
+  lay_out(lanes_[lane], batch.shape, batch.skipped);
   // Integers serve the frozen products of training, and all else stays in floats.
   const bool in_integers = workload_.precision == Precision::int8;
   const Precision usual = in_integers ? Precision::fp32 : workload_.precision;
@@ -152,6 +165,7 @@ Pass Transformer::begin_pass(Device& device, Index lane, const Batch& batch, boo
 // tokens [rows] -> what the head sees [targets, width]
 Tensor Transformer::forward(const Pass& pass) const {
   const Lane& lane = lanes_[pass.lane];
+  if (store_.rounded()) pass.device.copy(store_.rounded(), store_.values());
   Residual x{lane.blocks.front().qkv.input};
   pass.device.run(GatherRows{x.stream, embedding_->value, pass.batch.tokens});
   if (architecture_.embedding_scale != 1)
@@ -195,27 +209,34 @@ Tensor Transformer::evaluate(Device& device, Index lane, const Batch& batch) con
 
 Tensor Transformer::accumulate_gradients(Device& device, Index lane, const Batch& batch,
                                          Scalar loss_scale, Callback<Index> block_done) const {
-  const Pass pass = begin_pass(device, lane, batch, true);
-  const Lane& buffers = lanes_[lane];
-  Tensor d_stream = pass.scratch.d_picked.first_rows(batch.targets.rows);
-  score(pass, forward(pass), loss_scale, d_stream);
-  if (architecture_.final_norm)
-    final_norm_.backward(pass, d_stream, d_stream, buffers.last_stream, 0);
+  const Batch onward = batch.without_stem(!batch.first);
+  const Pass pass = begin_pass(device, lane, onward, true);
+  const Tensor d_features = pass.scratch.d_picked.first_rows(batch.targets.rows);
+  score(pass, forward(pass), loss_scale, d_features);
+  const Batch back = batch.without_stem(!batch.last);
+  backward(back.skipped == onward.skipped ? pass : begin_pass(device, lane, back, true), d_features,
+           block_done);
+  return lanes_[lane].losses;
+}
+
+void Transformer::backward(const Pass& pass, Tensor d_stream, Callback<Index> block_done) const {
+  const Lane& lane = lanes_[pass.lane];
+  if (architecture_.final_norm) final_norm_.backward(pass, d_stream, d_stream, lane.last_stream, 0);
   for (Index layer = architecture_.layers - 1; layer >= 0; --layer) {
-    const Block::Saved& saved = buffers.blocks[layer];
+    const Block::Saved& saved = lane.blocks[layer];
     if (workload_.keeping == Keeping::block_inputs && layer < architecture_.layers - 1)
       blocks_[layer].forward(pass, saved, {saved.qkv.input});
     blocks_[layer].backward(pass, saved, d_stream, layer > 0 || !embedding_->frozen);
-    d_stream = pass.scratch.d_stream.first_rows(batch.tokens.rows);
+    d_stream = pass.scratch.d_stream.first_rows(pass.batch.tokens.rows);
     block_done(layer);
   }
   if (const Tensor d_table = pass.gradient(position_table_))
-    device.run(ScatterAddRows{d_table, batch.positions, d_stream});
+    pass.device.run(ScatterAddRows{d_table, pass.batch.positions, d_stream});
   if (const Tensor d_table = pass.gradient(embedding_)) {
-    if (architecture_.embedding_scale != 1) device.scale(d_stream, architecture_.embedding_scale);
-    device.run(ScatterAddRows{d_table, batch.tokens, d_stream});
+    if (architecture_.embedding_scale != 1)
+      pass.device.scale(d_stream, architecture_.embedding_scale);
+    pass.device.run(ScatterAddRows{d_table, pass.batch.tokens, d_stream});
   }
-  return buffers.losses;
 }
 
 Tensor Transformer::next_logits(Device& device, const Batch& batch, Index cached) const {

@@ -61,10 +61,12 @@ class Transformer {
   };
 
   void add_blocks(Arenas& arenas);
-  void lay_out(Lane& lane, const PassShape& shape) const;
-  Scratch lay_out_scratch(Arena& arena, Index rows) const;
+  void lay_out(Lane& lane, const PassShape& pass, Index skipped) const;
+  void lay_out_blocks(Lane& lane, const PassShape& pass, Index skipped) const;
+  Scratch lay_out_scratch(Arena& arena, Index rows, Index skipped) const;
   Pass begin_pass(Device& device, Index lane, const Batch& batch, bool trains) const;
   Tensor forward(const Pass& pass) const;
+  void backward(const Pass& pass, Tensor d_stream, Callback<Index> block_done) const;
   void score(Pass pass, const Tensor& features, Scalar loss_scale, const Tensor& d_features) const;
 
   Architecture architecture_;

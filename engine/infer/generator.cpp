@@ -16,9 +16,11 @@ Tensor Generator::next_logits(std::span<const Token> tokens, Index cached) {
   example.ids.push_back(0);
   example.targets.push_back(1);
   const std::array<SequenceView, 1> sequence = {{{example.ids, example.targets}}};
-  const PassPlan plan = plan_pass(sequence, state_->layout.workload.pass);
+  std::vector<PassPlan> plans;
+  plan_passes(plans, sequence, state_->layout.workload.pass);
+  const PassPlan& plan = plans.front();
   TokenList words(Batch::words_of(plan.shape));
-  write_pass(words, sequence, plan, 0, cached);
+  write_pass(words, plan, 0, cached);
   const Tensor inputs = state_->inputs.first_rows(std::ssize(words));
   device_.write(inputs, words);
   return state_->model.next_logits(device_, Batch(inputs, plan.shape), cached);

@@ -46,8 +46,10 @@ Index Feeder::load(const Dataset& data, std::span<const Sequence> batch) {
   for (const Entry& entry : entries_)
     views_.push_back({examples_[entry.example].ids, examples_[entry.example].targets});
   for (Index portion = 0; portion < workload.portions; ++portion) {
-    ends_[portion] =
-        std::ranges::upper_bound(entries_, portion, {}, &Entry::owner) - entries_.begin();
+    const auto own = std::ranges::equal_range(entries_, portion, {}, &Entry::owner);
+    plan_passes(plans_[portion],
+                std::span(views_).subspan(own.begin() - entries_.begin(), own.size()),
+                workload.pass);
   }
   return targets;
 }
@@ -69,30 +71,27 @@ void Feeder::for_each_pass(Device& device, std::span<Token> staging, std::uint64
   device.on_lanes(workload.lanes, [&](Device& lane_device, Index lane) {
     std::span<Token> words = staging.subspan(lane * state_.inputs.rows);
     portions.take(lane, [&](Index portion) {
-      PassWork work;
-      for (Index next = begin_of(portion); next < ends_[portion];) {
-        const auto waiting = std::span(views_).subspan(next, ends_[portion] - next);
-        const PassPlan plan = plan_pass(waiting, workload.pass);
+      const std::vector<PassPlan>& plans = plans_[portion];
+      for (const PassPlan& plan : plans) {
         const Tensor inputs = state_.inputs.matrix(lane).first_rows(Batch::words_of(plan.shape));
-        write_pass(words, waiting, plan, seed);
+        write_pass(words, plan, seed);
         lane_device.upload(inputs, words.data());
         if (!device.is_host()) words = words.subspan(inputs.rows);
         Batch batch(inputs, plan.shape);
-        batch.first = next == begin_of(portion);
-        batch.last = (next += plan.sequences) == ends_[portion];
+        batch.first = &plan == &plans.front();
+        batch.last = &plan == &plans.back();
         batch.portion = portion;
-        run({lane_device, lane, plan.shape, batch});
-        work = {work.rows + plan.rows, work.targets + plan.targets, work.scores + plan.scores};
+        run({lane_device, lane, batch});
       }
-      work_[portion] = work;
     });
   });
 }
 
 PassWork Feeder::work() const {
   PassWork total;
-  for (const PassWork& work : work_)
-    total = {total.rows + work.rows, total.targets + work.targets, total.scores + work.scores};
+  for (const std::vector<PassPlan>& plans : plans_) {
+    for (const PassPlan& plan : plans) total += plan.work;
+  }
   return total;
 }
 

@@ -9,28 +9,18 @@ namespace loramuon {
 struct LanePass {
   Device& device;
   Index lane;
-  PassShape shape;
   Batch batch;
-};
-
-// The work in some passes, before any padding.
-struct PassWork {
-  Index rows = 0, targets = 0, scores = 0;
 };
 
 class Feeder {
  public:
   Feeder(const DeviceModel& state, Index rank, Index ranks)
-      : state_(state),
-        rank_(rank),
-        ranks_(ranks),
-        work_(state.layout.workload.portions),
-        ends_(work_.size()) {}
+      : state_(state), rank_(rank), ranks_(ranks), plans_(state.layout.workload.portions) {}
 
   // Reads a batch, and keeps this rank's share of its tokens, dealt into portions. Returns the
   // count of the whole batch's targets.
   Index load(const Dataset& data, std::span<const Sequence> batch);
-  bool is_empty(Index portion) const { return begin_of(portion) == ends_[portion]; }
+  bool is_empty(Index portion) const { return plans_[portion].empty(); }
 
   // The host memory that the passes of one batch need until the device has taken them.
   Index staging_words() const;
@@ -45,12 +35,10 @@ class Feeder {
   };
   template <class Weight>
   void deal(Index takers, const Weight& weight_of);
-  Index begin_of(Index portion) const { return portion > 0 ? ends_[portion - 1] : 0; }
 
   const DeviceModel& state_;
   Index rank_, ranks_;
-  std::vector<PassWork> work_;  // by portion
-  std::vector<Index> ends_;     // of each portion, in `views_`
+  std::vector<std::vector<PassPlan>> plans_;  // by portion
   std::vector<Example> examples_;
   std::vector<Entry> entries_;
   std::vector<Index> loads_;

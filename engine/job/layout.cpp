@@ -15,7 +15,7 @@ constexpr Index kNarrowestToSplit = 384;
 // The rows of a pass: what stays in one core's cache, what feeds several cores, what fills a GPU.
 constexpr Index kFewestRowsOnALane = 128, kMostRowsOnALane = 256;
 constexpr Index kMostParametersInCache = Index{1} << 17;
-constexpr Index kRowsOnAllCores = 1024, kRowsOfExamples = 768;
+constexpr Index kRowsOnAllCores = 1024, kRowsOfExamples = 544;
 constexpr Index kRowsOnAGpu = 8192;
 // A GPU records a graph for each shape of a pass, so rows come in this many sizes.
 constexpr Index kSizesOnAGpu = 8, kSmallestUnitOnAGpu = 16;
@@ -36,9 +36,16 @@ bool suits_token_table(const ModelSpec& spec, Index tokens_in_a_portion) {
              std::min(kLargestTokenTable, tokens_in_a_portion / kFewestUsesOfATableRow);
 }
 
-PassLimits pass_limits(const ModelSpec& spec, const Device& device, Index rows, Index sequences) {
+PassLimits pass_limits(const ModelSpec& spec, const Device& device, Purpose purpose, Index rows,
+                       Index sequences) {
   const DataShape& data = spec.data_shape;
   PassLimits limits{.sequences = sequences, .has_examples = data.has_examples};
+  // A stem needs its activations kept, and on a GPU each length of it would need graphs of its own.
+  if (data.has_examples && purpose == Purpose::train && !spec.config.train.recompute &&
+      device.is_host()) {
+    limits.stem = data.prefix;
+    rows = std::max(rows - data.prefix, rows / 2);
+  }
   if (const Index wanted = spec.config.train.micro_batch_size; wanted > 0) {
     limits.sequences = std::min(wanted, sequences);
     rows = wanted * data.longest;
@@ -106,7 +113,7 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
       {.purpose = purpose,
        .lanes = lanes,
        .portions = lanes * portions_on_a_lane,
-       .pass = pass_limits(spec, device, rows, on_a_lane),
+       .pass = pass_limits(spec, device, purpose, rows, on_a_lane),
        .positions = data.longest,
        .precision = train.precision,
        .activations =
@@ -119,7 +126,7 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
   while (!device.is_host() && rows > data.longest &&
          !fits(spec, layout.workload, trained, device)) {
     rows /= 2;
-    layout.workload.pass = pass_limits(spec, device, rows, on_a_lane);
+    layout.workload.pass = pass_limits(spec, device, purpose, rows, on_a_lane);
   }
   return layout;
 }

@@ -161,7 +161,7 @@ void Stepper::queue(Index step) {
 // A GPU has one portion, and its last pass is recorded with the sums that overlap it.
 void Stepper::replay(const LanePass& pass, bool diagnose) {
   std::function<void()>& recording =
-      recordings_[{pass.shape, pass.batch.last, pass.batch.last && diagnose}];
+      recordings_[{pass.batch.shape, pass.batch.last, pass.batch.last && diagnose}];
   if (!recording) {
     recording = device_.record([this, pass, diagnose] {
       run_pass(pass);

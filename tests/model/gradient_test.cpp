@@ -89,7 +89,7 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
 }
 
 TEST(Packing, GivesTheGradientsOfOneExampleAtATime) {
-  for (std::uint64_t seed = 0; seed < 60; ++seed) {
+  for (std::uint64_t seed = 0; seed < 120; ++seed) {
     EXPECT_LT(packing_error(*make_cpu_device(1 + static_cast<Index>(seed % 4)), seed), 1e-4)
         << seed;
   }
@@ -135,10 +135,17 @@ TEST(Packing, ASharedBeginningAndWhatFollowsTheLastTargetCostNothing) {
   const std::vector<std::int32_t> first = {1, 2, 3, 4, 5, 6};
   const std::vector<std::int32_t> second = {1, 2, 3, 7, 8, 6};
   const std::vector<std::uint8_t> targets = {0, 0, 0, 1, 1, 0};
-  const PassPlan plan =
-      plan_pass(std::vector<SequenceView>{{first, targets}, {second, targets}}, {8, 2, 2, true});
-  EXPECT_EQ(plan.sequences, 2);
-  EXPECT_EQ(plan.shape, (PassShape{5, 4, true}));
+  const std::vector<SequenceView> sequences = {{first, targets}, {second, targets}};
+  std::vector<PassPlan> plans;
+  plan_passes(plans, sequences, {8, 2, 2, true, 1, 8});
+  ASSERT_EQ(plans.size(), 1);
+  EXPECT_EQ(plans[0].shape, (PassShape{5, 4, true}));
+
+  // In two passes, the rows before the first target are still made once.
+  plan_passes(plans, sequences, {4, 2, 2, true, 1, 8});
+  ASSERT_EQ(plans.size(), 2);
+  EXPECT_EQ(plans[1].shape, (PassShape{4, 2, true, {2, 4}}));
+  EXPECT_EQ(plans[0].work.rows + plans[1].work.rows, 6);
 }
 
 INSTANTIATE_TEST_SUITE_P(

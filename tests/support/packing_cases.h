@@ -69,7 +69,9 @@ inline Architecture like_phi() {
 
 struct RandomBatch {
   // Examples begin alike for a while, and have targets here and there. Text has them everywhere.
-  RandomBatch(Random& random, Index count, Index longest, Index vocabulary, bool has_examples)
+  // All get one `prompt` of that many tokens in front.
+  RandomBatch(Random& random, Index count, Index longest, Index vocabulary, bool has_examples,
+              Index prompt = 0)
       : ids(count), targets(count) {
     for (Index i = 0; i < count; ++i) {
       const Index length = 1 + (has_examples && i > 0 ? 1 + random.below(longest) : longest);
@@ -80,8 +82,13 @@ struct RandomBatch {
         targets[i].push_back(t > 0 && (!has_examples || random.below(2) == 0) ? 1 : 0);
       }
       targets[i][1 + random.below(length - 1)] = 1;
-      views.push_back({ids[i], targets[i]});
     }
+    for (Index t = 0; t < prompt; ++t) {
+      const auto token = static_cast<std::int32_t>(random.below(vocabulary));
+      for (auto& example : ids) example.insert(example.begin(), token);
+      for (auto& example : targets) example.insert(example.begin(), 0);
+    }
+    for (Index i = 0; i < count; ++i) views.push_back({ids[i], targets[i]});
   }
 
   std::vector<std::vector<std::int32_t>> ids;
@@ -106,10 +113,15 @@ inline double packing_error(Device& device, std::uint64_t seed) {
   const Architecture& shape = shapes.at(seed % shapes.size());
   const Index longest =
       1 + random.below(shape.learned_positions > 0 ? shape.learned_positions : 70);
-  const RandomBatch batch(random, 2 + random.below(5), longest, shape.vocabulary, true);
+  const Index prompt = seed % 2 == 0 ? 0 : random.below(longest);
+  const RandomBatch batch(random, 2 + random.below(5), longest - prompt, shape.vocabulary, true,
+                          prompt);
   const Adapters adapters{.rank = 2 * random.below(2), .dropout = seed % 3 == 0 ? 0.2F : 0};
   const Index unit = random.below(2) == 0 ? 1 : 8;
-  const Index rows = round_up(longest * (1 + random.below(4)), unit);
+  const Index rows =
+      round_up(longest + (longest - prompt) * random.below(prompt > 0 ? 2 : 4), unit);
+  const auto keeping_of_packed = static_cast<Keeping>(random.below(3));
+  const Index stem = keeping_of_packed == Keeping::block_inputs ? 0 : longest;
   const auto outcome = [&](const PassLimits& limits, Keeping keeping) {
     const Placed<Transformer> model(
         device, shape, adapters,
@@ -120,8 +132,7 @@ inline double packing_error(Device& device, std::uint64_t seed) {
     return std::pair(loss, device.read(model->parameters().gradients(0)));
   };
   const auto [loss, gradients] = outcome({longest, longest, 1, true}, Keeping::everything);
-  const auto [packed_loss, packed] =
-      outcome({rows, rows, 99, true, unit}, static_cast<Keeping>(random.below(3)));
+  const auto [packed_loss, packed] = outcome({rows, rows, 99, true, unit, stem}, keeping_of_packed);
   double largest = 0;
   double error = 0;
   for (std::size_t i = 0; i < gradients.size(); ++i) {

@@ -11,17 +11,17 @@ inline double add_gradients(Device& device, const Transformer& model,
                             float loss_scale = 1, std::uint64_t seed = 0) {
   const Memory memory = device.allocate(4 * Batch::kWordsPerRow * limits.rows);
   double total = 0;
-  for (std::span waiting(sequences); !waiting.empty();) {
-    const PassPlan plan = plan_pass(waiting, limits);
+  std::vector<PassPlan> plans;
+  plan_passes(plans, sequences, limits);
+  for (const PassPlan& plan : plans) {
     std::vector<std::int32_t> words(Batch::words_of(plan.shape));
-    write_pass(words, waiting, plan, seed);
+    write_pass(words, plan, seed);
     const Tensor inputs = Tensor::dense(reinterpret_cast<std::uintptr_t>(memory.get()), 1,
                                         std::ssize(words), 1, DType::i32);
     device.write(inputs, words);
     Batch batch(inputs, plan.shape);
-    batch.first = waiting.size() == sequences.size();
-    waiting = waiting.subspan(plan.sequences);
-    batch.last = waiting.empty();
+    batch.first = &plan == &plans.front();
+    batch.last = &plan == &plans.back();
     const Tensor losses =
         model.accumulate_gradients(device, 0, batch, loss_scale, [](Index /*block*/) {});
     for (const float loss : device.read(losses)) total += loss;
