@@ -36,7 +36,8 @@ void Mlp::forward(const Pass& pass, const Saved& saved, const Tensor& y, const T
 void Mlp::backward(const Pass& pass, const Saved& saved, const Tensor& d_x, const Tensor& d_y,
                    const Tensor& x) const {
   if (pass.redoes_cheap) activate(pass, saved, false);
-  const Tensor d_hidden = pass.scratch.wide.reshape(1, x.rows, saved.hidden.cols);
+  Arena wide(pass.scratch.wide);
+  const Tensor d_hidden = Shelf{wide}.take_like(saved.hidden);
   down_.backward(pass, d_hidden, d_y, saved.hidden, saved.projected_down);
   const Tensor halves = saved.raised.bands(saved.raised.cols / saved.hidden.cols);
   pass.device.map(halves, Function::product, halves, d_hidden.repeat(halves.batch));

@@ -24,8 +24,16 @@ struct Shelf {
   Arena& arena;
   Index skipped = 0, height = 0;
 
+  // Rows whose distance is a multiple of a large power of two compete for a few places in a cache.
+  static constexpr Index kPadding = 16;
+  static Index stride_for(Index cols) {
+    return cols % 256 == 0 && cols > 0 ? cols + kPadding : cols;
+  }
+
   Tensor take(Index rows, Index cols, DType dtype = DType::f32) const {
-    return arena.take(std::max(skipped + rows, height), cols, dtype).slice_rows(skipped, rows);
+    return arena.take(std::max(skipped + rows, height), stride_for(cols), dtype)
+        .slice_rows(skipped, rows)
+        .slice_cols(0, cols);
   }
   Tensor take_like(const Tensor& model) const { return take(model.rows, model.cols, model.dtype); }
 };

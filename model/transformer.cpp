@@ -82,7 +82,8 @@ Scratch Transformer::lay_out_scratch(Arena& arena, Index rows, Index skipped) co
   scratch.d_stream = Shelf{arena, skipped}.take(rows - skipped, shape.width);
   scratch.d_picked = workload_.pass.has_examples ? arena.take(rows, shape.width) : scratch.d_stream;
   scratch.d_normed = take(projected_rows, shape.width);
-  scratch.wide = take(1, rows * std::max(shape.hidden, in_attention) + Arena::kAlignment);
+  scratch.wide = take(
+      1, rows * (std::max(shape.hidden, in_attention) + 2 * Shelf::kPadding) + Arena::kAlignment);
   scratch.d_projected = take(projected_rows, 3 * adapters.rank);
   const Index widest_input = std::max(shape.width, shape.query_width());
   if (shape.norm_gain && adapters.rank == 0) scratch.normalized = take(rows, widest_input);
@@ -107,7 +108,7 @@ void Transformer::lay_out(Lane& lane, const PassShape& pass, Index skipped) cons
   // Padded, so that rows of any vocabulary stay aligned for vector loads. Logits stay in fp32,
   // since some models have them near -100.
   lane.logits =
-      lane.own.take(chunk, round_up(shape.vocabulary, 16)).slice_cols(0, shape.vocabulary);
+      Shelf{lane.own}.take(chunk, round_up(shape.vocabulary, 16)).slice_cols(0, shape.vocabulary);
   lane.projected = lane.own.take(chunk, rank, workload_.activations);
   lane.losses = lane.own.take(pass.targets, 1);
 }

@@ -10,11 +10,11 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kDeepestPacked = 576, kPackedColumns = kPanel == 64 ? 2 * kColumnUnit : kColumnUnit;
+constexpr Index kDeepestPacked = 768, kPackedColumns = kPanel == 64 ? 2 * kColumnUnit : kColumnUnit;
 
 // A few panels of `b` are packed once and stay in L2, while all rows of `a` pass them in place.
 void multiply_by_packed_columns(const Matmul& op, const Tensor& next) {
-  constexpr Index kRowsAtATime = 12;
+  constexpr Index kRowsAtATime = 48;
   const Index depth = op.a.cols;
   const Index panels = ceil_div(op.out.cols, kPanel);
   float* packed = thread_scratch<struct PackedColumns>(kDeepestPacked * kPackedColumns);
@@ -26,9 +26,6 @@ void multiply_by_packed_columns(const Matmul& op, const Tensor& next) {
   Lookahead weights = next ? Lookahead(next, chunks * panels + 1) : Lookahead();
   for (Index row = 0; row < op.out.rows; row += kRowsAtATime) {
     const Index rows = std::min(kRowsAtATime, op.out.rows - row);
-    const Index later = std::min(kRowsAtATime, op.out.rows - row - rows);
-    Lookahead inputs =
-        later > 0 ? Lookahead(op.a.slice_rows(row + rows, later), panels + 1) : Lookahead();
     for (Index column = 0, width = kPanel; column < op.out.cols; column += width) {
       const Index left = op.out.cols - column;
       while (width > std::max(left, kLanes)) width /= 2;
@@ -43,7 +40,6 @@ void multiply_by_packed_columns(const Matmul& op, const Tensor& next) {
                         op.alpha,
                         op.beta};
       weights.fetch_some();
-      inputs.fetch_some();
       left >= width ? multiply_strip(strip, rows, width) : multiply_edge(strip, rows, left);
     }
   }
