@@ -8,7 +8,7 @@ namespace {
 
 // The loss holds the logits of a few targets at a time, and each chunk reads the whole head again.
 // So a chunk grows with the pass, up to a limit.
-constexpr Index kFewestRowsInAChunk = 256, kChunksInAPass = 4, kMostLogitsInAChunk = Index{1} << 26;
+constexpr Index kFewestRowsInAChunk = 320, kChunksInAPass = 4, kMostLogitsInAChunk = Index{1} << 26;
 
 }  // namespace
 

@@ -70,7 +70,6 @@ target_link_libraries(gpu_cost PRIVATE loramuon_engine)
 add_dependencies(gpu_cost loramuon_cuda_emulated)
 
 if(TARGET loramuon_cuda)
-  add_test(NAME ptx COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/ptx_test.sh $<TARGET_FILE:loramuon_cuda>
-                            ${CMAKE_CUDA_COMPILER})
+  add_test(NAME ptx COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/ptx_test.sh ${PROJECT_BINARY_DIR}/nvcc)
   set_tests_properties(ptx PROPERTIES SKIP_RETURN_CODE 77)
 endif()

@@ -32,6 +32,10 @@ set(nvcc_flags -Xptxas=--warn-on-spills)
 if(LORAMUON_WERROR)
   list(APPEND nvcc_flags --Werror=all-warnings -Xptxas=--warning-as-error)
 endif()
+if(LORAMUON_TESTS)  # one reads the PTX
+  file(MAKE_DIRECTORY ${PROJECT_BINARY_DIR}/nvcc)
+  list(APPEND nvcc_flags --keep --keep-dir=${PROJECT_BINARY_DIR}/nvcc)
+endif()
 target_compile_options(loramuon_cuda PRIVATE "$<$<COMPILE_LANGUAGE:CUDA>:${nvcc_flags}>")
 install(TARGETS loramuon_cuda LIBRARY DESTINATION ${install_root}${CMAKE_INSTALL_LIBDIR}/loramuon
         COMPONENT cuda)
