@@ -45,11 +45,11 @@ Index Feeder::load(const Dataset& data, std::span<const Sequence> batch) {
   views_.clear();
   for (const Entry& entry : entries_)
     views_.push_back({examples_[entry.example].ids, examples_[entry.example].targets});
-  for (Index portion = 0; portion < workload.portions; ++portion) {
-    const auto own = std::ranges::equal_range(entries_, portion, {}, &Entry::owner);
-    plan_passes(plans_[portion],
-                std::span(views_).subspan(own.begin() - entries_.begin(), own.size()),
-                workload.pass);
+  for (Index portion = 0, begin = 0; portion < workload.portions; ++portion) {
+    const Index end =
+        std::ranges::upper_bound(entries_, portion, {}, &Entry::owner) - entries_.begin();
+    plan_passes(plans_[portion], std::span(views_).subspan(begin, end - begin), workload.pass);
+    begin = end;
   }
   return targets;
 }
