@@ -10,7 +10,7 @@ Pass in_rows_that_go_on(Pass pass, const Block::Saved& saved) {
 
 // The gradient of all rows, from that of the picked ones.
 void spread(const Pass& pass, const Tensor& d_all, const Tensor& d_picked) {
-  pass.device.zero(d_all);
+  pass.device.combine(d_all, 0, {});  // its rows may be padded
   pass.device.run(ScatterAddRows{pass.with_stem(d_all), pass.batch.picks, d_picked});
 }
 

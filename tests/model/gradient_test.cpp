@@ -95,6 +95,24 @@ TEST(Packing, GivesTheGradientsOfOneExampleAtATime) {
   }
 }
 
+// At this width a Shelf pads its rows. Fresh memory is all zeros, which hides a row left uncleared.
+TEST(Packing, APassLeavesNothingBehindInPaddedRows) {
+  const auto cpu = make_cpu_device(1);
+  const PassLimits limits{80, 80, 2, true};
+  const Placed<Transformer> model(*cpu, paper_architecture(5, 256, 2, 2), Adapters{.rank = 2},
+                                  Workload{.pass = limits, .positions = 40});
+  Random random(5);
+  randomize(*cpu, *model, random);
+  const RandomBatch batch(random, 2, 40, 5, true);
+  const auto gradients = [&] {
+    cpu->zero(model->parameters().gradients(0));
+    add_gradients(*cpu, *model, batch.views, limits);
+    return cpu->read(model->parameters().gradients(0));
+  };
+  const std::vector<float> in_fresh_memory = gradients();
+  EXPECT_TRUE(gradients() == in_fresh_memory);
+}
+
 // The mask is fixed by the seed, so the loss is a smooth function of the weights.
 TEST(Dropout, ItsGradientsAgreeWithFiniteDifferences) {
   const auto cpu = make_cpu_device(1);
