@@ -10,11 +10,12 @@ add_library(loramuon_device STATIC tensor.cpp operations.cpp device.cpp)
 target_link_libraries(loramuon_device PUBLIC loramuon_numbers)
 
 set(vector_sources cpu/attention.cpp cpu/elementwise.cpp cpu/nonlinear.cpp cpu/normalization.cpp
-                   cpu/expansion.cpp cpu/integer_matmul.cpp
-                   cpu/packed_matmul.cpp cpu/thin_matmul.cpp cpu/tiled_matmul.cpp)
+                   cpu/expansion.cpp cpu/integer_matmul.cpp cpu/packed_matmul.cpp
+                   cpu/scheme_matmul.cpp cpu/thin_matmul.cpp cpu/tiled_matmul.cpp)
 add_library(loramuon_kernels STATIC
   backend.cpp checks/conformance.cpp machine.cpp process_group.cpp
-  cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp ${vector_sources})
+  cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp cpu/weight_blocks.cpp
+  ${vector_sources})
 # Highway includes each of these once per instruction set.
 set_source_files_properties(${vector_sources} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 target_include_directories(loramuon_kernels SYSTEM PRIVATE ${DNNL_INCLUDE_DIR})

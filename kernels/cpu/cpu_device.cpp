@@ -147,6 +147,12 @@ class CpuDevice final : public Device {
 
 }  // namespace
 
+void cpu::on_threads(Index threads, Callback<Index> work) {
+  if (threads == 1) return work(0);
+#pragma omp parallel for schedule(static, 1) num_threads(threads)
+  for (Index thread = 0; thread < threads; ++thread) work(thread);
+}
+
 void cpu::parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work) {
   constexpr Index kCostWorthAThread = 8192;
   const Index parts = std::min({threads, count, count * item_cost / kCostWorthAThread});

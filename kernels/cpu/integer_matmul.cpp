@@ -10,10 +10,11 @@
 
 #include "kernels/cpu/byte_dots-inl.h"
 #include "kernels/cpu/tiles-inl.h"
+#include "kernels/cpu/weight_blocks.h"
 
-#ifndef LORAMUON_ROUNDED_ROWS
-#define LORAMUON_ROUNDED_ROWS
-namespace loramuon::cpu {
+HWY_BEFORE_NAMESPACE();
+namespace loramuon::cpu::HWY_NAMESPACE {
+namespace {
 
 constexpr Index kGroup = 64, kGroupWords = kGroup / 4, kRowsInATile = 6;
 
@@ -23,19 +24,12 @@ struct RoundedRows {
   float scales[kRowsInATile];
 };
 
-}  // namespace loramuon::cpu
-#endif
-
-HWY_BEFORE_NAMESPACE();
-namespace loramuon::cpu::HWY_NAMESPACE {
-namespace {
-
 struct Limits {
   float value, norm;
 };
 // The right side keeps to 7 bits, so that AVX2's pairs of products cannot saturate.
 constexpr Limits kLeftLimits{127, 250}, kRightLimits{63, 126};
-constexpr Index kMostGroups = 12, kPanelsAtATime = (kPanel == 64 ? 2 : 1) * kColumnUnit / kPanel;
+constexpr Index kMostGroups = 12, kPanelsAtATime = kBlockColumns / kPanel;
 
 // One group of a panel of the right side.
 struct alignas(kCacheLine) RoundedPanel {
@@ -195,8 +189,9 @@ HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const Tile
 
 // A few panels of `b` are rounded once and stay in L2, while all tiles of rows pass them.
 template <class Dots>
-void multiply_by_rounded_columns(const Matmul& op, const RoundedRows* left, Index tile_stride,
-                                 const Tensor& next) {
+void multiply_by_rounded_columns(const WeightBlock& block, const RoundedRows* rounded) {
+  constexpr Index kRowsAtATime = 8 * kRowsInATile;
+  const Matmul& op = block.op;
   const Index groups = ceil_div(op.b.rows, kGroup);
   const Index panels = ceil_div(op.b.cols, kPanel);
   auto* right = reinterpret_cast<RoundedPanel*>(
@@ -211,9 +206,9 @@ void multiply_by_rounded_columns(const Matmul& op, const RoundedRows* left, Inde
     std::fill(values + b.rows * kPanel, std::end(values), 0.0F);
     round_panel<Dots>(right[index], values);
   }
-  Lookahead weights =
-      next ? Lookahead(next, ceil_div(op.out.rows, kRowsInATile) * panels + 1) : Lookahead();
-  for (Index row = 0; row < op.out.rows; row += kRowsInATile, left += tile_stride) {
+  Lookahead weights(block.next, ceil_div(op.out.rows, kRowsInATile) * panels + 1);
+  const auto multiply_tiles = [&](Index row) HWY_ATTR {
+    const RoundedRows* left = rounded + row / kRowsInATile * groups;
     for (Index panel = 0; panel < panels; ++panel) {
       weights.fetch_some();
       for (Index i = 0; i < std::min(kRowsInATile, op.out.rows - row); ++i) {
@@ -224,10 +219,11 @@ void multiply_by_rounded_columns(const Matmul& op, const RoundedRows* left, Inde
       multiply_groups<Dots>(totals, left, right + panel * groups, groups);
       store_tile(op, row, panel * kPanel, totals);
     }
-  }
+  };
+  block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
+    for (Index row = first; row < first + rows; row += kRowsInATile) multiply_tiles(row);
+  });
 }
-
-}  // namespace
 
 void round_tiles(RoundedRows* rounded, const Tensor& a, Index begin, Index end) {
   const Index groups = ceil_div(a.cols, kGroup);
@@ -243,14 +239,19 @@ void round_tiles(RoundedRows* rounded, const Tensor& a, Index begin, Index end) 
   }
 }
 
-void multiply_integers(const Matmul& op, const RoundedRows* left) {
+}  // namespace
+
+void multiply_integers(const Matmul& op, Index threads) {
   auto kernel = multiply_by_rounded_columns<UsualDots>;
   if (has_byte_dots(kLanes)) kernel = multiply_by_rounded_columns<NewerDots>;
-  const Index groups = ceil_div(op.a.cols, kGroup);
-  for_each_weight_block(op, kGroup, kMostGroups, kPanelsAtATime * kPanel,
-                        [&](const Matmul& block, Index k, const Tensor& next) {
-                          kernel(block, left + k / kGroup, groups, next);
-                        });
+  for_each_depth(op, kGroup, kMostGroups * kGroup, [&](const Matmul& part) {
+    const Index tiles = ceil_div(part.a.rows, kRowsInATile);
+    auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles * ceil_div(part.a.cols, kGroup));
+    parallel_for(tiles, kRowsInATile * part.a.cols, threads,
+                 [&](Index begin, Index end) { round_tiles(rounded, part.a, begin, end); });
+    share_weight_blocks(part, kBlockColumns, threads,
+                        [&](const WeightBlock& block) { kernel(block, rounded); });
+  });
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE
@@ -259,21 +260,10 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace loramuon::cpu {
 
-HWY_EXPORT(round_tiles);
 HWY_EXPORT(multiply_integers);
 
-const RoundedRows* round_rows(const Tensor& a, Index threads) {
-  const Index tiles = ceil_div(a.rows, kRowsInATile);
-  auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles * ceil_div(a.cols, kGroup));
-  parallel_for(tiles, kRowsInATile * a.cols, threads, [&](Index begin, Index end) {
-    HWY_DYNAMIC_DISPATCH(round_tiles)(rounded, a, begin, end);
-  });
-  return rounded;
-}
-
-void integer_matmul(const Matmul& op, const RoundedRows* whole, Index first_row) {
-  HWY_DYNAMIC_DISPATCH(multiply_integers)
-  (op, whole + first_row / kRowsInATile * ceil_div(op.a.cols, kGroup));
+void integer_matmul(const Matmul& op, Index threads) {
+  HWY_DYNAMIC_DISPATCH(multiply_integers)(op, threads);
 }
 
 }  // namespace loramuon::cpu

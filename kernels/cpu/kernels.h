@@ -38,27 +38,21 @@ void run(const CrossEntropy& op, Index threads);
 
 // One product on the calling thread, by the register-tile kernels. `out` is row-major.
 void tiled_matmul(const Matmul& op);
-// The same for many rows of a row-major `a` and a `b` that outgrows the caches, with no rounding.
-void packed_matmul(const Matmul& op);
 // Its forms for a very short side. Returns false, having done nothing, if none suits.
 bool try_thin_matmul(const Matmul& op);
 // The form for a few rows of `a`, and a `b` in blocks that lies along the depth.
 bool try_expanding_dots(const Matmul& op);
 // Whether its tiles are those for 32 registers.
 bool tiles_are_wide();
-// The left side of a product in integers, in memory of the calling thread.
-struct RoundedRows;
-const RoundedRows* round_rows(const Tensor& a, Index threads);
-// A part of that product, which begins at a multiple of 6 of its rows.
-void integer_matmul(const Matmul& op, const RoundedRows* whole, Index first_row);
+
+// Products of many rows of a row-major `a` with a model's weights: by plain register tiles, by
+// fewer tiles and more sums, and in 8-bit integers.
+void packed_matmul(const Matmul& op, Index threads);
+void scheme_matmul(const Matmul& op, Index threads);
+void integer_matmul(const Matmul& op, Index threads);
 
 // Whether the CPU multiplies and sums bytes in one instruction, on vectors of this many words.
 bool has_byte_dots(Index lanes);
-
-// Cuts a product by its weights, into blocks of up to `most_units` of depth and `width` columns:
-// take(a block's product, its place along the depth, the next block's weights if there are any).
-void for_each_weight_block(const Matmul& op, Index unit, Index most_units, Index width,
-                           Callback<const Matmul&, Index, const Tensor&> take);
 
 // Whether the kernels read a type through `expand`.
 constexpr bool needs_expanding(DType dtype) { return dtype >= DType::f16; }
@@ -71,6 +65,9 @@ bool onednn_has_fast_bf16();
 void onednn_limit_to_avx2();
 // Rounds `count` floats to bf16.
 void narrow(BFloat16* out, const float* x, Index count);
+
+// Calls work(thread) on each of the threads.
+void on_threads(Index threads, Callback<Index> work);
 
 // Calls work(begin, end) on fixed, disjoint ranges of [0, count). An item costs about `item_cost`
 // multiplications; work too small to repay a hand-off stays on the calling thread.

@@ -63,16 +63,18 @@ bool has_large_weights(const Matmul& op) {
          op.b.size() >= kLargeWeights && op.b.cols >= kColumnUnit;
 }
 
-// Threads take blocks of the result in turn: kernel(its product, its first row). The blocks are
-// fixed, and so are the sums.
-void split_matmul(const Matmul& op, Index threads, bool packs,
-                  Callback<const Matmul&, Index> kernel) {
-  if (threads == 1) return kernel(op, 0);
+// The scheme's sums need rows and columns to repay them. It is not timed with wide tiles.
+bool suits_scheme(const Matmul& op) {
+  constexpr Index kFewestRows = 96, kFewestColumns = 384;
+  return op.out.rows >= kFewestRows && op.out.cols >= kFewestColumns && !tiles_are_wide();
+}
+
+// Threads take blocks of the result in turn. The blocks are fixed, and so are the sums.
+void split_matmul(const Matmul& op, Index threads) {
+  if (threads == 1) return tiled_matmul(op);
   // Whole register tiles, and enough of them to repay packing.
-  Cut rows(op.out.rows, 24, packs ? op.out.rows : kTallestBlock);
-  const Index unit = tiles_are_wide() ? 2 * kColumnUnit : kColumnUnit;
-  Cut cols = packs ? Cut(op.out.cols, unit, std::max(unit, op.out.cols / (8 * threads)))
-                   : Cut(op.out.cols, 64, 384);
+  Cut rows(op.out.rows, 24, kTallestBlock);
+  Cut cols(op.out.cols, 64, 384);
   const auto blocks = [&] { return rows.parts * cols.parts; };
   while (blocks() < 4 * threads && blocks() % threads != 0 && rows.length() + cols.length() > 0) {
     ++(rows.length() >= cols.length() ? rows : cols).parts;
@@ -80,9 +82,9 @@ void split_matmul(const Matmul& op, Index threads, bool packs,
   const auto multiply = [&](Index block) {
     const auto [row, height] = rows.part(block % rows.parts);
     const auto [column, width] = cols.part(block / rows.parts);
-    kernel({op.out.slice_rows(row, height).slice_cols(column, width), op.a.slice_rows(row, height),
-            op.b.slice_cols(column, width), op.alpha, op.beta, op.precision},
-           row);
+    tiled_matmul({op.out.slice_rows(row, height).slice_cols(column, width),
+                  op.a.slice_rows(row, height), op.b.slice_cols(column, width), op.alpha, op.beta,
+                  op.precision});
   };
   const Index takers = std::min(threads, blocks());
   Turns turns(blocks(), takers);
@@ -116,9 +118,7 @@ void gram_matmul(const Matmul& op) {
 void single_matmul(const Matmul& op, Index threads) {
   const bool rounds = op.precision == Precision::bf16;
   if (op.precision == Precision::int8) {
-    const RoundedRows* rows = round_rows(op.a, threads);
-    split_matmul(op, threads, true,
-                 [&](const Matmul& part, Index row) { integer_matmul(part, rows, row); });
+    integer_matmul(op, threads);
   } else if (rounds && shortest_side(op) >= kSmallestBf16Side && onednn_has_fast_bf16()) {
     native_bf16_matmul(op, threads);
   } else if (!rounds && op.a.column_major() && op.b.dtype == DType::f32 &&
@@ -128,32 +128,14 @@ void single_matmul(const Matmul& op, Index threads) {
     onednn_matmul(op, threads);
   } else if (threads == 1 && is_large_gram(op)) {
     gram_matmul(op);
+  } else if (has_large_weights(op)) {
+    suits_scheme(op) ? scheme_matmul(op, threads) : packed_matmul(op, threads);
   } else {
-    const bool packs = has_large_weights(op);
-    split_matmul(op, threads, packs, [&](const Matmul& part, Index /*row*/) {
-      packs ? packed_matmul(part) : tiled_matmul(part);
-    });
+    split_matmul(op, threads);
   }
 }
 
 }  // namespace
-
-void for_each_weight_block(const Matmul& op, Index unit, Index most_units, Index width,
-                           Callback<const Matmul&, Index, const Tensor&> take) {
-  const Cut depths(op.a.cols, unit, most_units * unit);
-  const Index blocks = depths.parts * ceil_div(op.out.cols, width);
-  const auto block = [&](Index index) {
-    const auto [k, depth] = depths.part(index % depths.parts);
-    const Index column = index / depths.parts * width;
-    const Index cols = std::min(width, op.out.cols - column);
-    return Matmul{op.out.slice_cols(column, cols), op.a.slice_cols(k, depth),
-                  op.b.slice_rows(k, depth).slice_cols(column, cols), op.alpha,
-                  k == 0 ? op.beta : 1};
-  };
-  for (Index index = 0; index < blocks; ++index)
-    take(block(index), depths.part(index % depths.parts).begin,
-         index + 1 < blocks ? block(index + 1).b : Tensor());
-}
 
 void run(const Matmul& op, Index threads) {
   const Matmul stack = with_row_major_output(op);

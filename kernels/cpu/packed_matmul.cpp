@@ -4,28 +4,28 @@
 #include <hwy/foreach_target.h>
 
 #include "kernels/cpu/tiles-inl.h"
+#include "kernels/cpu/weight_blocks.h"
 #include "numbers/blocks.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
-namespace {
 
-constexpr Index kDeepestPacked = 768, kPackedColumns = kPanel == 64 ? 2 * kColumnUnit : kColumnUnit;
+constexpr Index kDeepestPacked = 768;
 
-// A few panels of `b` are packed once and stay in L2, while all rows of `a` pass them in place.
-void multiply_by_packed_columns(const Matmul& op, const Tensor& next) {
+// The block's panels are packed, and the rows of `a` pass them in place.
+void multiply_packed_panels(const WeightBlock& block) {
+  const Matmul& op = block.op;
   constexpr Index kRowsAtATime = 48;
   const Index depth = op.a.cols;
   const Index panels = ceil_div(op.out.cols, kPanel);
-  float* packed = thread_scratch<struct PackedColumns>(kDeepestPacked * kPackedColumns);
+  float* packed = thread_scratch<struct PackedColumns>(kDeepestPacked * kBlockColumns);
   for (Index panel = 0; panel < panels; ++panel) {
     const Tensor b = op.b.slice_cols(panel * kPanel, std::min(kPanel, op.b.cols - panel * kPanel));
     pack_panel(packed + panel * depth * kPanel, kPanel, b);
   }
   const Index chunks = ceil_div(op.out.rows, kRowsAtATime);
-  Lookahead weights = next ? Lookahead(next, chunks * panels + 1) : Lookahead();
-  for (Index row = 0; row < op.out.rows; row += kRowsAtATime) {
-    const Index rows = std::min(kRowsAtATime, op.out.rows - row);
+  Lookahead weights(block.next, chunks * panels + 1);
+  block.for_each_chunk(kRowsAtATime, [&](Index row, Index rows) HWY_ATTR {
     for (Index column = 0, width = kPanel; column < op.out.cols; column += width) {
       const Index left = op.out.cols - column;
       while (width > std::max(left, kLanes)) width /= 2;
@@ -42,16 +42,14 @@ void multiply_by_packed_columns(const Matmul& op, const Tensor& next) {
       weights.fetch_some();
       left >= width ? multiply_strip(strip, rows, width) : multiply_edge(strip, rows, left);
     }
-  }
+  });
 }
 
-}  // namespace
-
-void multiply_large(const Matmul& op) {
-  for_each_weight_block(op, kRunLength, kDeepestPacked / kRunLength, kPackedColumns,
-                        [](const Matmul& block, Index /*k*/, const Tensor& next) {
-                          multiply_by_packed_columns(block, next);
-                        });
+void multiply_large(const Matmul& op, Index threads) {
+  for_each_depth(op, kRunLength, kDeepestPacked, [&](const Matmul& part) {
+    share_weight_blocks(part, kBlockColumns, threads,
+                        [](const WeightBlock& block) { multiply_packed_panels(block); });
+  });
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE
@@ -60,9 +58,15 @@ HWY_AFTER_NAMESPACE();
 #if HWY_ONCE
 namespace loramuon::cpu {
 
+HWY_EXPORT(multiply_packed_panels);
 HWY_EXPORT(multiply_large);
 
-void packed_matmul(const Matmul& op) { HWY_DYNAMIC_DISPATCH(multiply_large)(op); }
+void multiply_packed(const WeightBlock& block) {
+  HWY_DYNAMIC_DISPATCH(multiply_packed_panels)(block);
+}
+void packed_matmul(const Matmul& op, Index threads) {
+  HWY_DYNAMIC_DISPATCH(multiply_large)(op, threads);
+}
 
 }  // namespace loramuon::cpu
 #endif

@@ -13,6 +13,7 @@ namespace loramuon::cpu::HWY_NAMESPACE {
 
 constexpr Index kPanel = kTileVectors * kLanes;  // columns of a register tile
 constexpr Index kRowBlock = kTallestBlock / 4 * kTileVectors;
+constexpr Index kBlockColumns = kPanel == 64 ? 2 * kColumnUnit : kColumnUnit;
 constexpr Index kFloatsInALine = kCacheLine / sizeof(float);
 
 constexpr int tile_rows(Index vectors) { return vectors == kTileVectors ? 6 : 8; }
@@ -32,6 +33,7 @@ class Lookahead {
  public:
   Lookahead() = default;
   Lookahead(const Tensor& panel, Index tiles) {
+    if (!panel) return;
     const Tensor lines = panel.col_stride == 1 ? panel : panel.t();
     run_ = next_ = lines.data<char>();
     run_bytes_ = bytes_in(lines.dtype, lines.skipped + lines.cols + block_length(lines.dtype) - 1);

@@ -68,7 +68,7 @@ TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapter) {
   }
 }
 
-// These go to oneDNN; or, with AVX-512, to packed blocks that the threads take in turn.
+// These go to oneDNN, to the scheme, or to packed blocks that the threads take in turn.
 TEST(CpuMatmul, MatchesFloat64OnLargeProducts) {
   const auto cpu = make_cpu_device(2);
   Random random(2);

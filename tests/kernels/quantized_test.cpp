@@ -108,6 +108,47 @@ TEST(Blocks, ProductsMatchFloat64ForwardAndBackward) {
   }
 }
 
+// From 96 rows and 384 columns on, sums of rows are multiplied. Each row must keep its own
+// accuracy.
+TEST(WeightProducts, MatchFloat64InEachRowWhateverItsNeighbours) {
+  Random random(5);
+  for (Index trial = 0; trial < 12; ++trial) {
+    const DType dtype = std::array{DType::f32, DType::bf16, DType::q4_0}.at(trial % 3);
+    const Index outputs = 384 + random.below(trial % 4 == 0 ? 300 : 30);
+    const Index inputs = round_up(384 + random.below(30), block_length(dtype));
+    const std::string bytes = encode(dtype, random.normals(outputs * inputs));
+    const Tensor weights = view_of(bytes, dtype, outputs, inputs);
+    const Tensor b = trial % 8 < 4 ? weights : weights.t();
+    std::vector<float> a = random.normals((96 + 3 * trial / 2) * b.rows);
+    for (Index i = 0; i < std::ssize(a); ++i)
+      a[i] *= std::array{1e-25F, 0.0F, 1.0F, 1e25F, 300.0F}.at(i / b.rows % 5);
+    EXPECT_LT(error_against_float64(*make_cpu_device(1 + trial % 5), a, b, Precision::fp32), 2e-6)
+        << b.describe();
+  }
+}
+
+TEST(WeightProducts, ThreadsChangeNoBitAndANanGoesOn) {
+  Random random(6);
+  std::vector<float> a = random.normals(Index{200} * 600);
+  std::vector<float> b = random.normals(Index{600} * 400);
+  const auto product = [&](Index threads, Index rows, Precision precision) {
+    std::vector<float> out(rows * 400, 1);
+    make_cpu_device(threads)->run(Matmul{host_view(out, rows, 400), host_view(a, rows, 600),
+                                         host_view(b, 600, 400), 1, 1, precision});
+    return out;
+  };
+  for (const Precision precision : {Precision::fp32, Precision::int8}) {
+    for (const Index rows : {95, 200})
+      EXPECT_EQ(product(1, rows, precision), product(7, rows, precision)) << rows;
+  }
+  for (const float fault : {NAN, INFINITY}) {
+    a[300] = fault;
+    const std::vector<float> out = product(2, 200, Precision::fp32);
+    EXPECT_TRUE(
+        std::none_of(out.begin(), out.begin() + 400, [](float x) { return std::isfinite(x); }));
+  }
+}
+
 // Seven bits of normal values are within 1.3%, and eight within 0.65%.
 constexpr double kIntegerError = 0.025;
 

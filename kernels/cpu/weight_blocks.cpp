@@ -1,0 +1,46 @@
+#include "kernels/cpu/weight_blocks.h"
+
+namespace loramuon::cpu {
+
+void for_each_depth(const Matmul& op, Index unit, Index deepest, Callback<const Matmul&> take) {
+  const Index parts = ceil_div(op.a.cols, deepest);
+  for (Index part = 0; part < parts; ++part) {
+    const Share units = share_of(ceil_div(op.a.cols, unit), part, parts);
+    const Index k = units.begin * unit;
+    const Index depth = std::min(units.count * unit, op.a.cols - k);
+    take({op.out, op.a.slice_cols(k, depth), op.b.slice_rows(k, depth), op.alpha,
+          k == 0 ? op.beta : 1});
+  }
+}
+
+void share_weight_blocks(const Matmul& op, Index width, Index threads,
+                         Callback<const WeightBlock&> multiply) {
+  // Packing a block takes about as long as this many of its rows.
+  constexpr Index kRowsWorthJoining = 24;
+  const Index blocks = ceil_div(op.out.cols, width);
+  constexpr Index kApart = kCacheLine / sizeof(Index);  // a line for each block's counter
+  auto* rows_taken = thread_scratch<WeightBlock, Index>(blocks * kApart);
+  std::fill_n(rows_taken, blocks * kApart, 0);
+  const auto columns = [&](const Tensor& x, Index block) {
+    return block < blocks ? x.slice_cols(block * width, std::min(width, x.cols - block * width))
+                          : Tensor();
+  };
+  const auto work_on = [&](Index block, Index next) {
+    const std::atomic_ref<Index> taken(rows_taken[block * kApart]);
+    if (taken > 0 && op.out.rows - taken < kRowsWorthJoining) return;
+    multiply({{columns(op.out, block), op.a, columns(op.b, block), op.alpha, op.beta},
+              columns(op.b, next),
+              taken});
+  };
+  std::atomic<Index> unclaimed = 0;
+  on_threads(threads, [&](Index thread) {
+    for (Index block = unclaimed++, next = 0; block < blocks; block = next) {
+      next = unclaimed++;
+      work_on(block, next);
+    }
+    // Each thread holds two blocks at most, but a slow one may still be at an early one.
+    for (Index i = 0; i < blocks; ++i) work_on(blocks - 1 - (thread / 2 + i) % blocks, blocks);
+  });
+}
+
+}  // namespace loramuon::cpu

@@ -1,0 +1,35 @@
+// How threads share a product with a model's weights, which come from far down the memory.
+#pragma once
+
+#include <atomic>
+
+#include "kernels/cpu/kernels.h"
+
+namespace loramuon::cpu {
+
+// A few columns of the weights. They are packed once and stay in L2 while the rows go by them.
+struct WeightBlock {
+  Matmul op;
+  Tensor next;  // the weights that this thread packs next, if any
+  std::atomic_ref<Index> rows_taken;
+
+  // Calls work(first row, rows) until none is left. Other threads may take some of them.
+  template <class Work>
+  void for_each_chunk(Index rows, const Work& work) const {
+    for (Index row = 0; (row = rows_taken.fetch_add(rows)) < op.out.rows;)
+      work(row, std::min(rows, op.out.rows - row));
+  }
+};
+
+// The product as a sum of even parts, none deeper than `deepest`, that begin at whole units.
+void for_each_depth(const Matmul& op, Index unit, Index deepest, Callback<const Matmul&> take);
+
+// Threads take blocks of `width` columns in turn. Cores differ in speed, so one that finds none
+// left joins another's block.
+void share_weight_blocks(const Matmul& op, Index width, Index threads,
+                         Callback<const WeightBlock&> multiply);
+
+// One block by plain register tiles.
+void multiply_packed(const WeightBlock& block);
+
+}  // namespace loramuon::cpu
