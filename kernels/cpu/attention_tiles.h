@@ -42,7 +42,7 @@ struct QueryTile {
   }
 };
 
-// The tiles of all heads, head by head, cut into a part of equal work for each thread.
+// The tiles of all heads, head by head, cut into parts of equal work, which threads take in turn.
 class QueryTiles {
  public:
   QueryTiles(const AttentionInputs& in, Index threads) : heads_(in.heads()), threads_(threads) {
@@ -55,8 +55,9 @@ class QueryTiles {
       row += tile.queries;
       work_of_a_head_ += tile.keys * tile.queries;
     }
-    constexpr Index kWorkWorthAThread = 256;
-    parts_ = std::clamp<Index>(heads_ * work_of_a_head_ / kWorkWorthAThread, 1, threads);
+    constexpr Index kWorkWorthAPart = 256, kFewestParts = 8;
+    parts_ = std::clamp<Index>(heads_ * work_of_a_head_ / kWorkWorthAPart, 1,
+                               threads > 1 ? std::max(threads, kFewestParts) : 1);
   }
 
   Index parts() const { return parts_; }

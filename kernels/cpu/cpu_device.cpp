@@ -12,6 +12,7 @@
 #include "kernels/cpu/kernels.h"
 #include "kernels/error.h"
 #include "kernels/machine.h"
+#include "kernels/turns.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -155,13 +156,20 @@ void cpu::on_threads(Index threads, Callback<Index> work) {
 
 void cpu::parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work) {
   constexpr Index kCostWorthAThread = 8192;
-  const Index parts = std::min({threads, count, count * item_cost / kCostWorthAThread});
-  if (parts <= 1) return work(0, count);
-#pragma omp parallel for schedule(static, 1) num_threads(threads)
-  for (Index part = 0; part < parts; ++part) {
-    const Share share = share_of(count, part, parts);
-    work(share.begin, share.begin + share.count);
-  }
+  // Cores differ in speed, so long work comes in more parts than threads.
+  constexpr Index kCostWorthAPart = 16384, kPartsOnAThread = 8;
+  const Index cost = count * item_cost;
+  const Index takers = std::min({threads, count, cost / kCostWorthAThread});
+  if (takers <= 1) return work(0, count);
+  const Index parts = std::min(
+      count, takers * std::clamp<Index>(cost / takers / kCostWorthAPart, 1, kPartsOnAThread));
+  Turns turns(parts, threads);
+  on_threads(threads, [&](Index thread) {
+    turns.take(thread, [&](Index part) {
+      const Share share = share_of(count, part, parts);
+      work(share.begin, share.begin + share.count);
+    });
+  });
 }
 
 bool cpu::has_byte_dots([[maybe_unused]] Index lanes) {

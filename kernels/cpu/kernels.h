@@ -12,6 +12,9 @@ constexpr Index kCacheLine = 64;  // bytes
 // The rows of a product's left side that stay in L2 under the widest register tiles.
 constexpr Index kTallestBlock = 528;
 
+// An adapter's rank, or that of a few which share a product, is seldom more.
+constexpr Index kShortSide = 64;
+
 // The columns of a weight matrix that are packed together; AVX-512 takes twice as many.
 constexpr Index kColumnUnit = 96;
 
@@ -69,8 +72,9 @@ void narrow(BFloat16* out, const float* x, Index count);
 // Calls work(thread) on each of the threads.
 void on_threads(Index threads, Callback<Index> work);
 
-// Calls work(begin, end) on fixed, disjoint ranges of [0, count). An item costs about `item_cost`
-// multiplications; work too small to repay a hand-off stays on the calling thread.
+// Calls work(begin, end) on fixed, disjoint ranges of [0, count), which threads take in turn. An
+// item costs about `item_cost` multiplications; work too small to repay a hand-off stays on the
+// calling thread.
 void parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work);
 
 // Runs kernel(op, begin, end) over the rows of all matrices of `shape`.

@@ -63,6 +63,13 @@ bool has_large_weights(const Matmul& op) {
          op.b.size() >= kLargeWeights && op.b.cols >= kColumnUnit;
 }
 
+// x B of an adapter: one block of weights, whose rows the threads share.
+bool is_narrow(const Matmul& op) {
+  constexpr Index kFewestColumns = 16, kFewestRows = 96;
+  return op.precision != Precision::bf16 && !op.a.column_major() && op.a.rows >= kFewestRows &&
+         op.a.cols > kShortSide && op.b.cols >= kFewestColumns && op.b.cols <= kShortSide;
+}
+
 // The scheme's sums need rows and columns to repay them. It is not timed with wide tiles.
 bool suits_scheme(const Matmul& op) {
   constexpr Index kFewestRows = 96, kFewestColumns = 384;
@@ -72,9 +79,9 @@ bool suits_scheme(const Matmul& op) {
 // Threads take blocks of the result in turn. The blocks are fixed, and so are the sums.
 void split_matmul(const Matmul& op, Index threads) {
   if (threads == 1) return tiled_matmul(op);
-  // Whole register tiles, and enough of them to repay packing.
-  Cut rows(op.out.rows, 24, kTallestBlock);
-  Cut cols(op.out.cols, 64, 384);
+  // Whole register tiles, and enough of them to repay packing, which is quick with a short side.
+  Cut rows(op.out.rows, 24, op.a.cols <= kShortSide ? 96 : kTallestBlock);
+  Cut cols(op.out.cols, 64, op.out.rows <= kShortSide ? 192 : 384);
   const auto blocks = [&] { return rows.parts * cols.parts; };
   while (blocks() < 4 * threads && blocks() % threads != 0 && rows.length() + cols.length() > 0) {
     ++(rows.length() >= cols.length() ? rows : cols).parts;
@@ -130,6 +137,8 @@ void single_matmul(const Matmul& op, Index threads) {
     gram_matmul(op);
   } else if (has_large_weights(op)) {
     suits_scheme(op) ? scheme_matmul(op, threads) : packed_matmul(op, threads);
+  } else if (threads > 1 && is_narrow(op)) {
+    packed_matmul(op, threads);
   } else {
     split_matmul(op, threads);
   }
@@ -147,7 +156,7 @@ void run(const Matmul& op, Index threads) {
                     threads_each);
     }
   };
-  if (op.out.batch < threads) return run_matrices(0, op.out.batch, threads);
+  if (op.out.batch < 2 * threads) return run_matrices(0, op.out.batch, threads);
   parallel_for(op.out.batch, op.out.rows * op.out.cols * op.a.cols / 8, threads,
                [&](Index begin, Index end) { run_matrices(begin, end, 1); });
 }

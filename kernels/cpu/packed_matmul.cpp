@@ -15,7 +15,7 @@ constexpr Index kDeepestPacked = 768;
 // The block's panels are packed, and the rows of `a` pass them in place.
 void multiply_packed_panels(const WeightBlock& block) {
   const Matmul& op = block.op;
-  constexpr Index kRowsAtATime = 48;
+  constexpr Index kRowsAtATime = 24;
   const Index depth = op.a.cols;
   const Index panels = ceil_div(op.out.cols, kPanel);
   float* packed = thread_scratch<struct PackedColumns>(kDeepestPacked * kBlockColumns);

@@ -175,6 +175,7 @@ HWY_NOINLINE void multiply_operands(Tile& tile, const float* a, const float* b, 
   }
 }
 
+template <bool kAdds>
 HWY_NOINLINE void store_band(Tensor out, float alpha, float beta, const float* scales,
                              const Tile (&tiles)[kProducts]) {
   const Full d;
@@ -191,7 +192,7 @@ HWY_NOINLINE void store_band(Tensor out, float alpha, float beta, const float* s
         const auto term = [&](Index p) HWY_ATTR { return hn::Load(d, tiles[p][i] + j); };
         const Vector sum = hn::Mul(hn::Set(d, alpha * scales[third * kTileRows + i]),
                                    signed_sum<kProducts>(d, sign, term));
-        hn::StoreU(beta != 0 ? hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, target), sum) : sum, d,
+        hn::StoreU(kAdds ? hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, target), sum) : sum, d,
                    target);
       }
     }
@@ -219,7 +220,7 @@ void multiply_bands(const WeightBlock& block, const float* bands) {
       kernel(tiles[p], band + kScaleFloats + p * sizes.left(), right + p * sizes.right(),
              sizes.steps);
     }
-    store_band(out, op.alpha, op.beta, band, tiles);
+    (op.beta != 0 ? store_band<true> : store_band<false>)(out, op.alpha, op.beta, band, tiles);
   });
 }
 

@@ -45,13 +45,14 @@ void multiply_block(const Matmul& op) {
   const bool rounds = op.precision == Precision::bf16;
   const Tensor a = rounds || suits_packing(op) ? packed_copy(op.a, rounds) : op.a;
   // Packing pays only when many rows reuse a panel whose own rows would evict each other.
-  constexpr Index kFloatsInHalfOfL1 = 4096;
-  const bool in_place =
-      !rounds && op.b.dtype == DType::f32 && op.b.col_stride == 1 &&
-      (a.rows <= 8 * kTileVectors || a.cols * op.b.row_stride <= kFloatsInHalfOfL1);
+  constexpr Index kFloatsInHalfOfL1 = 4096, kMostRowsInPlace = 32;
+  const bool is_compact = a.cols * op.b.row_stride <= kFloatsInHalfOfL1;
+  const bool in_place = !rounds && op.b.dtype == DType::f32 && op.b.col_stride == 1 &&
+                        (a.rows <= kMostRowsInPlace || is_compact);
   const bool looks_ahead = !in_place && a.rows >= kRowsToLookAhead;
   Strip strip{nullptr,      a.data(), nullptr, op.out.row_stride, a.row_stride,
               a.col_stride, 0,        a.cols,  op.alpha,          op.beta};
+  if (in_place && !is_compact && op.out.cols > kShortSide) strip.b_ahead = kPanel;
   for (Index column = 0, width = kPanel; column < op.out.cols; column += width) {
     const Index left = op.out.cols - column;
     while (width > std::max(left, kLanes)) width /= 2;
@@ -76,9 +77,42 @@ void multiply_block(const Matmul& op) {
   }
 }
 
+bool is_shallow(const Matmul& op) {
+  return op.a.cols <= kShortSide && std::min(op.out.rows, op.out.cols) > kShortSide &&
+         op.out.cols % kPanel == 0 && op.precision != Precision::bf16;
+}
+
+template <int kRows>
+HWY_NOINLINE void multiply_across(Strip strip, Index row, Index panels) {
+  for (Index i = 0; i < panels; ++i, strip.out += kPanel, strip.b += strip.depth * kPanel)
+    multiply_tile<kRows, kTileVectors>(strip, row);
+}
+
+// With so little depth, `out` sets the pace. The tiles walk along its rows, and fetch the next.
+void multiply_shallow(const Matmul& op) {
+  constexpr Index kFloats = 6144, kRows = tile_rows(kTileVectors);
+  HWY_ALIGN float panels[kFloats];
+  const Index depth = op.a.cols;
+  const Index width = kFloats / depth / kPanel * kPanel;
+  Strip strip{
+      nullptr, op.a.data(), panels,   op.out.row_stride, op.a.row_stride,          op.a.col_stride,
+      kPanel,  depth,       op.alpha, op.beta,           kRows * op.out.row_stride};
+  for (Index column = 0; column < op.out.cols; column += width) {
+    const Index count = std::min(width, op.out.cols - column) / kPanel;
+    for (Index i = 0; i < count; ++i)
+      pack_panel(panels + i * depth * kPanel, kPanel, op.b.slice_cols(column + i * kPanel, kPanel));
+    strip.out = op.out.data() + column;
+    Index row = 0;
+    for (; row + kRows <= op.out.rows; row += kRows) multiply_across<kRows>(strip, row, count);
+    for (; row + 2 <= op.out.rows; row += 2) multiply_across<2>(strip, row, count);
+    if (row < op.out.rows) multiply_across<1>(strip, row, count);
+  }
+}
+
 }  // namespace
 
 void multiply(const Matmul& op) {
+  if (is_shallow(op)) return multiply_shallow(op);
   for (Index k = 0; k < op.a.cols; k += kDepthBlock) {
     const Index depth = std::min(kDepthBlock, op.a.cols - k);
     for (Index row = 0; row < op.out.rows; row += kRowBlock) {

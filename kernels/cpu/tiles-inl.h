@@ -25,6 +25,8 @@ struct Strip {
   const float* b;
   Index out_stride, a_row_stride, a_col_stride, b_stride, depth;
   float alpha, beta;
+  // How many floats further on a tile fetches `out`, and the first tile `b`, if at all.
+  Index out_ahead = 0, b_ahead = 0;
 };
 
 // The cache lines of the next panel of `b`, fetched a few at a time while the tiles use this one.
@@ -58,7 +60,7 @@ class Lookahead {
   Index run_bytes_ = 0, stride_ = 0, runs_ = 0, lines_per_tile_ = 0;
 };
 
-template <int kRows, int kVectors>
+template <int kRows, int kVectors, bool kFetchesB = false>
 HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   const Full d;
   Vector sums[kRows][kVectors];
@@ -69,13 +71,15 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   const Index out_stride = strip.out_stride;
   for (int i = 0; i < kRows; ++i) {
     for (Index j = 0; j < kVectors * kLanes; j += kFloatsInALine) {
-      __builtin_prefetch(out + i * out_stride + j, 1);
+      __builtin_prefetch(out + strip.out_ahead + i * out_stride + j, 1);
     }
   }
   const float* a = strip.a + row * strip.a_row_stride;
   const float* b = strip.b;
 #pragma GCC unroll 2
   for (Index k = 0; k < strip.depth; ++k, a += strip.a_col_stride, b += strip.b_stride) {
+    for (Index j = 0; kFetchesB && j < kVectors * kLanes; j += kFloatsInALine)
+      __builtin_prefetch(b + strip.b_ahead + j);
     Vector right[kVectors];
     for (int v = 0; v < kVectors; ++v) right[v] = hn::LoadU(d, b + v * kLanes);
     for (int i = 0; i < kRows; ++i) {
@@ -84,17 +88,25 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
     }
   }
   const Vector alpha = hn::Set(d, strip.alpha);
-  const Vector beta = hn::Set(d, strip.beta);
-  const bool accumulates = strip.beta != 0;
+  const auto store = [&](const auto& result) HWY_ATTR {
 #pragma GCC unroll 8
-  for (int i = 0; i < kRows; ++i) {
+    for (int i = 0; i < kRows; ++i) {
 #pragma GCC unroll 4
-    for (int v = 0; v < kVectors; ++v) {
-      float* target = out + i * out_stride + v * kLanes;
-      Vector result = hn::Mul(alpha, sums[i][v]);
-      if (accumulates) result = hn::MulAdd(beta, hn::LoadU(d, target), result);
-      hn::StoreU(result, d, target);
+      for (int v = 0; v < kVectors; ++v) {
+        float* target = out + i * out_stride + v * kLanes;
+        hn::StoreU(result(sums[i][v], target), d, target);
+      }
     }
+  };
+  if (strip.beta == 0) {
+    store([&](Vector sum, const float*) HWY_ATTR { return hn::Mul(alpha, sum); });
+  } else if (strip.beta == 1) {
+    store([&](Vector sum, const float* x)
+              HWY_ATTR { return hn::MulAdd(alpha, sum, hn::LoadU(d, x)); });
+  } else {
+    const Vector beta = hn::Set(d, strip.beta);
+    store([&](Vector sum, const float* x)
+              HWY_ATTR { return hn::MulAdd(alpha, sum, hn::Mul(beta, hn::LoadU(d, x))); });
   }
 }
 
@@ -102,6 +114,10 @@ template <int kVectors>
 HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows, Lookahead ahead) {
   constexpr int kRows = tile_rows(kVectors);
   Index row = 0;
+  if (strip.b_ahead != 0 && rows >= kRows && rows != kRows + 2) {
+    multiply_tile<kRows, kVectors, true>(strip, 0);
+    row = kRows;
+  }
   // A last tile of two rows would wait on latency, so such a rest goes in fours.
   for (; rows - row >= kRows && rows - row != kRows + 2; row += kRows) {
     ahead.fetch_some();
