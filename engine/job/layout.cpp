@@ -15,7 +15,9 @@ constexpr Index kNarrowestToSplit = 384;
 // The rows of a pass: what stays in one core's cache, what feeds several cores, what fills a GPU.
 constexpr Index kFewestRowsOnALane = 128, kMostRowsOnALane = 256;
 constexpr Index kMostParametersInCache = Index{1} << 17;
-constexpr Index kRowsOnAllCores = 1024, kRowsOfExamples = 544;
+constexpr Index kRowsOnAllCores = 1024;
+// Each pass reads all the weights, and whole examples fill it poorly unless a few of them fit.
+constexpr Index kFewestRowsOfExamples = 544, kMostRowsOfExamples = 672, kExamplesInAPass = 4;
 constexpr Index kRowsOnAGpu = 8192;
 // A GPU records a graph for each shape of a pass, so rows come in this many sizes.
 constexpr Index kSizesOnAGpu = 8, kSmallestUnitOnAGpu = 16;
@@ -95,12 +97,14 @@ Layout choose_layout(const ModelSpec& spec, const Device& device, Purpose purpos
   // Larger weights leave the cache anyway, and then more rows share each reading of them.
   const bool cached =
       spec.architecture.width <= kFewestRowsOnALane && trained <= kMostParametersInCache;
+  const Index length = std::llround(data.mean_inputs);
   Index rows = cached ? kFewestRowsOnALane : kMostRowsOnALane;
   if (lanes < device.lanes()) rows = kRowsOnAllCores;
-  if (splits_examples) rows = kRowsOfExamples;
+  if (splits_examples)
+    rows = std::clamp(kExamplesInAPass * (length - data.prefix), kFewestRowsOfExamples,
+                      kMostRowsOfExamples);
   if (!device.is_host()) rows = kRowsOnAGpu;
 
-  const Index length = std::llround(data.mean_inputs);
   const bool balanced = lanes > 1 &&
                         trained * std::ssize(kPortionsOnALane) <= kMostParametersForLanes &&
                         sequences / lanes / kEighths * length >= kFewestRowsInAPortion;
