@@ -70,10 +70,11 @@ bool is_narrow(const Matmul& op) {
          op.a.cols > kShortSide && op.b.cols >= kFewestColumns && op.b.cols <= kShortSide;
 }
 
-// The scheme's sums need rows and columns to repay them. It is not timed with wide tiles.
+// The scheme's sums need long sides to repay them. Whether they do beside wide tiles is not known.
 bool suits_scheme(const Matmul& op) {
-  constexpr Index kFewestRows = 96, kFewestColumns = 384;
-  return op.out.rows >= kFewestRows && op.out.cols >= kFewestColumns && !tiles_are_wide();
+  constexpr Index kFewestRows = 96, kShortestSide = 384;
+  return op.out.rows >= kFewestRows && std::min(op.b.rows, op.b.cols) >= kShortestSide &&
+         !tiles_are_wide();
 }
 
 // Threads take blocks of the result in turn. The blocks are fixed, and so are the sums.

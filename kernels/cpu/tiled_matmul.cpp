@@ -94,9 +94,9 @@ void multiply_shallow(const Matmul& op) {
   HWY_ALIGN float panels[kFloats];
   const Index depth = op.a.cols;
   const Index width = kFloats / depth / kPanel * kPanel;
-  Strip strip{
-      nullptr, op.a.data(), panels,   op.out.row_stride, op.a.row_stride,          op.a.col_stride,
-      kPanel,  depth,       op.alpha, op.beta,           kRows * op.out.row_stride};
+  Strip strip{nullptr,         op.a.data(), panels, op.out.row_stride, op.a.row_stride,
+              op.a.col_stride, kPanel,      depth,  op.alpha,          op.beta};
+  strip.out_ahead = kRows * op.out.row_stride;
   for (Index column = 0; column < op.out.cols; column += width) {
     const Index count = std::min(width, op.out.cols - column) / kPanel;
     for (Index i = 0; i < count; ++i)

@@ -25,7 +25,7 @@ struct Strip {
   const float* b;
   Index out_stride, a_row_stride, a_col_stride, b_stride, depth;
   float alpha, beta;
-  // How many floats further on a tile fetches `out`, and the first tile `b`, if at all.
+  // Each tile fetches `out` this many floats ahead. The first does so for `b`, unless that is 0.
   Index out_ahead = 0, b_ahead = 0;
 };
 

@@ -68,6 +68,22 @@ TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapter) {
   }
 }
 
+// Over a whole pass they have forms of their own, and threads share them.
+TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapterOverManyRows) {
+  Random random(5);
+  constexpr Index kRows = 203, kWidth = 448;
+  for (const Index rank : {8, 16, 24, 64}) {
+    const auto cpu = make_cpu_device(rank == 24 ? 1 : 3);
+    for (const ProductShape& shape :
+         {ProductShape{kRows, rank, kWidth}, {kRows, kWidth, rank}, {rank, kWidth, kRows}}) {
+      for (const Index turned : {0, 2, 4}) {
+        EXPECT_LT(product_error(*cpu, random, shape, turned, Precision::fp32), 5e-6)
+            << shape.rows << " x " << shape.cols << " x " << shape.depth << ", " << turned;
+      }
+    }
+  }
+}
+
 // These go to oneDNN, to the scheme, or to packed blocks that the threads take in turn.
 TEST(CpuMatmul, MatchesFloat64OnLargeProducts) {
   const auto cpu = make_cpu_device(2);

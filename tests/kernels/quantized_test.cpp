@@ -108,8 +108,7 @@ TEST(Blocks, ProductsMatchFloat64ForwardAndBackward) {
   }
 }
 
-// From 96 rows and 384 columns on, sums of rows are multiplied. Each row must keep its own
-// accuracy.
+// Products this large multiply sums of rows. Each row must keep its own accuracy.
 TEST(WeightProducts, MatchFloat64InEachRowWhateverItsNeighbours) {
   Random random(5);
   for (Index trial = 0; trial < 12; ++trial) {
