@@ -104,8 +104,10 @@ bool suits_streaming(const Matmul& op) {
 }
 
 bool suits_dot_products(const Matmul& op) {
-  return (op.out.cols < 16 || op.out.rows < 4) && op.a.cols % kLanes == 0 && op.a.col_stride == 1 &&
-         op.b.row_stride == 1;
+  // Each ends in a sum across a vector, which a short depth repays only for the fewest columns.
+  const Index most_columns = op.a.cols > kShortSide ? 15 : 3;
+  return (op.out.cols <= most_columns || op.out.rows < 4) && op.a.cols % kLanes == 0 &&
+         op.a.col_stride == 1 && op.b.row_stride == 1;
 }
 
 }  // namespace
