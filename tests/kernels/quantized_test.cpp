@@ -121,8 +121,9 @@ TEST(WeightProducts, MatchFloat64InEachRowWhateverItsNeighbours) {
     std::vector<float> a = random.normals((96 + 3 * trial / 2) * b.rows);
     for (Index i = 0; i < std::ssize(a); ++i)
       a[i] *= std::array{1e-25F, 0.0F, 1.0F, 1e25F, 300.0F}.at(i / b.rows % 5);
-    EXPECT_LT(error_against_float64(*make_cpu_device(1 + trial % 5), a, b, Precision::fp32), 2e-6)
-        << b.describe();
+    // From five threads down to one: LLVM 14's OpenMP leaks when a team shrinks and grows again.
+    const auto cpu = make_cpu_device(5 - trial * 5 / 12);
+    EXPECT_LT(error_against_float64(*cpu, a, b, Precision::fp32), 2e-6) << b.describe();
   }
 }
 
