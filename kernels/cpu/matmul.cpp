@@ -1,6 +1,6 @@
 // Chooses the kernel for a product, and splits it over the threads.
+#include "kernels/cpu/cut.h"
 #include "kernels/cpu/kernels.h"
-#include "kernels/turns.h"
 
 namespace loramuon::cpu {
 namespace {
@@ -42,21 +42,6 @@ void native_bf16_matmul(const Matmul& op, Index threads) {
   }
 }
 
-// One side of a product's result, cut into parts of whole units.
-struct Cut {
-  Cut(Index whole, Index unit_size, Index longest)
-      : extent(whole), unit(unit_size), parts(ceil_div(whole, longest)) {}
-
-  Index units() const { return ceil_div(extent, unit); }
-  Index length() const { return parts < units() ? extent / parts : 0; }  // 0 if it is cut finest
-  Share part(Index index) const {
-    const Share share = share_of(units(), index, parts);
-    return {share.begin * unit, std::min(share.count * unit, extent - share.begin * unit)};
-  }
-
-  Index extent, unit, parts;
-};
-
 bool has_large_weights(const Matmul& op) {
   constexpr Index kLargeWeights = Index{1} << 17, kFewestRows = 24;
   return op.precision != Precision::bf16 && !op.a.column_major() && op.a.rows >= kFewestRows &&
@@ -94,11 +79,9 @@ void split_matmul(const Matmul& op, Index threads) {
                   op.a.slice_rows(row, height), op.b.slice_cols(column, width), op.alpha, op.beta,
                   op.precision});
   };
-  const Index takers = std::min(threads, blocks());
-  Turns turns(blocks(), takers);
-  parallel_for(takers, op.out.size() / takers * op.a.cols / 8, threads,
+  parallel_for(blocks(), op.out.size() / blocks() * op.a.cols / 8, threads,
                [&](Index begin, Index end) {
-                 for (Index taker = begin; taker < end; ++taker) turns.take(taker, multiply);
+                 for (Index block = begin; block < end; ++block) multiply(block);
                });
 }
 

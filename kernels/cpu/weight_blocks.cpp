@@ -1,13 +1,13 @@
 #include "kernels/cpu/weight_blocks.h"
 
+#include "kernels/cpu/cut.h"
+
 namespace loramuon::cpu {
 
 void for_each_depth(const Matmul& op, Index unit, Index deepest, Callback<const Matmul&> take) {
-  const Index parts = ceil_div(op.a.cols, deepest);
-  for (Index part = 0; part < parts; ++part) {
-    const Share units = share_of(ceil_div(op.a.cols, unit), part, parts);
-    const Index k = units.begin * unit;
-    const Index depth = std::min(units.count * unit, op.a.cols - k);
+  const Cut depths(op.a.cols, unit, deepest);
+  for (Index part = 0; part < depths.parts; ++part) {
+    const auto [k, depth] = depths.part(part);
     take({op.out, op.a.slice_cols(k, depth), op.b.slice_rows(k, depth), op.alpha,
           k == 0 ? op.beta : 1});
   }
