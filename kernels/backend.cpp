@@ -43,9 +43,9 @@ bool built_with_nccl() { return LORAMUON_WITH_NCCL != 0; }
 
 CudaAttempt open_cuda_device(Index local_rank) {
   if (const char* path = std::getenv("LORAMUON_CUDA_MODULE")) return open_module(path, local_rank);
-  if (!built_with_cuda()) return {nullptr, "this build has no CUDA backend"};
+  if (!built_with_cuda()) return {nullptr, "this build has no CUDA backend", true};
   if (dlopen("libcuda.so.1", RTLD_LAZY | RTLD_LOCAL) == nullptr) {
-    return {nullptr, "no NVIDIA driver is installed, so there is no CUDA GPU"};
+    return {nullptr, "no NVIDIA driver is installed, so there is no CUDA GPU", true};
   }
   const auto folder = program_path().parent_path();
   load_libraries_of_wheels(folder.parent_path());

@@ -10,7 +10,8 @@ namespace loramuon {
 
 struct CudaAttempt {
   std::unique_ptr<Device> device;
-  std::string why_not;  // if there is no device
+  std::string why_not;       // if there is no device
+  bool is_expected = false;  // whether that is only because the machine has no GPU
 };
 
 // The GPU of this node-local rank. LORAMUON_CUDA_MODULE overrides the module's path.

@@ -69,6 +69,8 @@ class Device {
   virtual bool is_host() const = 0;
   virtual bool has_fast_bf16() const = 0;
   virtual Index available_bytes() const = 0;
+  // The part of that which other programs are not using now.
+  virtual Index free_bytes() const { return available_bytes(); }
   // What was found wrong when it was opened, and is being worked around.
   virtual std::string caveat() const { return ""; }
 

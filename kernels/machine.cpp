@@ -53,6 +53,16 @@ Index number_in(const fs::path& path, int place = 1) {
   return file ? number : 0;
 }
 
+// The number that follows `name` in a file of such pairs.
+std::optional<Index> number_named(const fs::path& path, const std::string& name) {
+  std::ifstream file(path);
+  Index number = 0;
+  for (std::string word; file >> word;) {
+    if (word == name && file >> number) return number;
+  }
+  return std::nullopt;
+}
+
 void tighten(std::optional<Index>& limit, Index amount, Index unit = 1) {
   if (amount <= 0 || unit <= 0) return;
   const Index units = (amount - 1) / unit + 1;
@@ -77,13 +87,27 @@ Quotas read_quotas(const fs::path& root) {
   return quotas;
 }
 
+std::optional<Index> unused_memory(const fs::path& root) {
+  std::optional<Index> unused;
+  tighten(unused, number_named(root / "proc/meminfo", "MemAvailable:").value_or(0) * 1024);
+  // A group's use counts cached files, which give way when memory is wanted.
+  const auto within = [&](const char* limit_file, const char* use_file, const std::string& prefix) {
+    return [=, &unused](const fs::path& group) {
+      const Index limit = number_in(group / limit_file);
+      Index used = number_in(group / use_file);
+      for (const char* cached : {"active_file", "inactive_file"})
+        used -= number_named(group / "memory.stat", prefix + cached).value_or(0);
+      if (limit > 0) tighten(unused, std::max<Index>(limit - std::max<Index>(used, 0), 1));
+    };
+  };
+  for_each_group(root, "", within("memory.max", "memory.current", ""));
+  for_each_group(root, "memory",
+                 within("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"));
+  return unused;
+}
+
 Index resident_bytes(bool at_peak) {
-  std::ifstream status("/proc/self/status");
-  Index kilobytes = 0;
-  for (std::string word; status >> word;) {
-    if (word == (at_peak ? "VmHWM:" : "VmRSS:")) status >> kilobytes;
-  }
-  return kilobytes * 1024;
+  return number_named("/proc/self/status", at_peak ? "VmHWM:" : "VmRSS:").value_or(0) * 1024;
 }
 
 fs::path program_path() { return fs::read_symlink("/proc/self/exe"); }

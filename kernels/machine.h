@@ -15,6 +15,9 @@ struct Quotas {
 // `root` stands for "/".
 Quotas read_quotas(const std::filesystem::path& root = "/");
 
+// The memory that could be had now without swapping, on the machine and within those limits.
+std::optional<Index> unused_memory(const std::filesystem::path& root = "/");
+
 Index resident_bytes(bool at_peak = false);
 std::filesystem::path program_path();
 

@@ -1,7 +1,9 @@
 #include "data/chat/answer_spans.h"
 
 #include "data/chat/python_text.h"
+#include "data/chat/reasoning.h"
 #include "data/io/log.h"
+#include "data/io/text.h"
 
 namespace loramuon {
 namespace {
@@ -12,10 +14,11 @@ std::size_t common_length(std::string_view a, std::string_view b) {
   return std::ranges::mismatch(a, b).in1 - a.begin();
 }
 
-Conversation first_messages(Conversation conversation, std::size_t count) {
-  conversation.messages.resize(count);
-  return conversation;
-}
+// An answer in the rendering of a whole conversation.
+struct StoredAnswer {
+  std::string prompt;  // that generation would give it
+  TextSpan span;
+};
 
 // Some templates rewrite earlier turns, so a prefix's rendering need not begin the whole one's.
 // The conversation is therefore rendered again with a tag at the end of each message. If the two
@@ -33,14 +36,15 @@ class AnswerFinder {
     if (untag(chat.render(tagged_, false), ends_) != text_) tag_answers_only();
   }
 
-  MarkedText run() const {
-    MarkedText marked{text_};
-    for (const std::size_t answer : conversation_.answers) {
-      const std::size_t begin = begin_of(answer);
-      if (!marked.targets.empty() && begin < marked.targets.back().end) refuse(answer);
-      marked.targets.push_back({begin, end_of(answer, begin)});
-    }
-    return marked;
+  const std::string& text() const { return text_; }
+
+  StoredAnswer find(std::size_t answer) const {
+    Places ends;
+    std::string prompt =
+        answer > 0 ? untag(chat_.render(tagged_.truncated(answer), true), ends) : "";
+    const std::size_t begin = begin_of(answer, prompt, ends);
+    if (answer == 0) prompt = text_.substr(0, begin);  // a greeting, which nothing asks for
+    return {prompt, {begin, end_of(answer, begin)}};
   }
 
  private:
@@ -100,10 +104,8 @@ class AnswerFinder {
     return plain.append(rendered);
   }
 
-  std::size_t begin_of(std::size_t answer) const {
-    Places ends;
-    const std::string prompt =
-        answer > 0 ? untag(chat_.render(first_messages(tagged_, answer), true), ends) : "";
+  // `ends` are the places of the messages in `prompt`.
+  std::size_t begin_of(std::size_t answer, const std::string& prompt, const Places& ends) const {
     if (answer > 0 && text_.starts_with(prompt) &&
         prompt.size() < std::min(ends_[answer], text_.size()))
       return prompt.size();
@@ -120,17 +122,13 @@ class AnswerFinder {
     // The generation prompt is not what the template puts before a stored answer.
     // Results of tools would follow no call there.
     const bool calls_tools = conversation_.messages[answer].get("tool_calls").truth();
-    Conversation probe = calls_tools ? first_messages(conversation_, answer + 1) : conversation_;
+    Conversation probe = calls_tools ? conversation_.truncated(answer + 1) : conversation_;
     probe.messages[answer] = Value::dict({"role", "content"}, {"assistant", tag_});
     const std::string probed = chat_.render(probe, false);
     const std::size_t begin = std::min(common_length(probed, text_), probed.find(tag_));
     if (probed.find(tag_) == kNoPlace || (anchor != kNoPlace && begin < anchor) ||
         begin >= text_.size())
       refuse(answer);
-    if (answer > 0)
-      warn_once(
-          "the chat template's generation prompt differs from how it begins a stored answer: the "
-          "targets begin with the answer itself");
     return begin;
   }
 
@@ -138,8 +136,6 @@ class AnswerFinder {
     const Value& message = conversation_.messages[answer];
     const bool calls_tools = message.get("tool_calls").truth();
     if (ends_[answer] == kNoPlace ? !calls_tools : ends_[answer] < begin) refuse(answer);
-    if (ends_[answer] == kNoPlace && tagged_.messages[answer] != message)
-      warn_once("the chat template leaves tool calls out");
     const std::size_t from = ends_[answer] != kNoPlace ? ends_[answer] : begin;
     // The end must come before the next message's text.
     std::size_t limit = text_.size();
@@ -170,7 +166,7 @@ class AnswerFinder {
   // Of a call that no known marker ends: what the template writes when the call comes last.
   std::size_t unclosed_call_length(std::size_t answer, std::string_view closing) const {
     Places ends;
-    const std::string alone = untag(chat_.render(first_messages(tagged_, answer + 1), false), ends);
+    const std::string alone = untag(chat_.render(tagged_.truncated(answer + 1), false), ends);
     if (ends[answer] == kNoPlace) refuse(answer);
     const std::string_view rest = strip_end(std::string_view(alone).substr(ends[answer]));
     if (!closing.starts_with(rest)) refuse(answer);
@@ -184,10 +180,57 @@ class AnswerFinder {
   Places ends_;
 };
 
+// Whether `text` has an earlier answer just as the model would have written it.
+bool stands_as_generated(std::string_view text, const StoredAnswer& answer, const Value& message) {
+  const auto [begin, end] = answer.span;
+  if (begin != answer.prompt.size() || end > text.size() || !text.starts_with(answer.prompt))
+    return false;
+  const std::string_view stored = text.substr(begin, end - begin);
+  return as_generated(answer.prompt, stored, message) == stored &&
+         find_text(stored, reasoning_of(message)) != kNoPlace &&
+         find_text(stored, strip(message.get("content").text())) != kNoPlace;
+}
+
+// The text that ends with the last of `answers`, and has as many of the others as it can. Those
+// that it has are removed.
+MarkedText mark_last_answers(const ChatTemplate& chat, const Conversation& conversation,
+                             std::vector<std::size_t>& answers) {
+  const AnswerFinder finder(chat, conversation);
+  const std::string& whole = finder.text();
+  const auto [prompt, span] = finder.find(answers.back());
+  const std::string generated =
+      as_generated(prompt, whole.substr(span.begin, span.end - span.begin),
+                   conversation.messages[answers.back()]);
+  MarkedText marked{prompt + generated + whole.substr(span.end)};
+  answers.pop_back();
+
+  const std::string_view unchanged =
+      std::string_view(prompt).substr(0, common_length(prompt, whole));
+  std::erase_if(answers, [&](std::size_t answer) {
+    const StoredAnswer earlier = finder.find(answer);
+    const bool stays = stands_as_generated(unchanged, earlier, conversation.messages[answer]) &&
+                       (marked.targets.empty() || marked.targets.back().end <= earlier.span.begin);
+    if (stays) marked.targets.push_back(earlier.span);
+    return stays;
+  });
+  marked.targets.push_back({prompt.size(), prompt.size() + generated.size()});
+  return marked;
+}
+
 }  // namespace
 
-MarkedText mark_answers(const ChatTemplate& chat, const Conversation& conversation) {
-  return AnswerFinder(chat, conversation).run();
+std::vector<MarkedText> mark_answers(const ChatTemplate& chat, const Conversation& conversation) {
+  std::vector<MarkedText> texts;
+  for (std::vector<std::size_t> answers = conversation.answers; !answers.empty();) {
+    // Many templates keep only the reasoning of the last message.
+    const bool is_cut =
+        !texts.empty() || !reasoning_of(conversation.messages[answers.back()]).empty();
+    texts.insert(
+        texts.begin(),
+        mark_last_answers(chat, is_cut ? conversation.truncated(answers.back() + 1) : conversation,
+                          answers));
+  }
+  return texts;
 }
 
 }  // namespace loramuon

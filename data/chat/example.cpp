@@ -16,6 +16,7 @@ Example tokenize_marked(const MarkedText& marked, const Tokenizer& tokenizer) {
   }
   auto span = spans.begin();
   std::size_t end = 0;
+  bool follows_lone_space = false;
   for (const Token id : example.ids) {
     const std::size_t begin = end;
     std::string bytes = tokenizer.decode(id);
@@ -23,8 +24,11 @@ Example tokenize_marked(const MarkedText& marked, const Tokenizer& tokenizer) {
     // A vocabulary may lack some bytes, which no token then stands for.
     for (const char byte : bytes) end = std::min(text.find(byte, end), text.size() - 1) + 1;
     while (span != spans.end() && span->end <= begin) ++span;
-    example.targets.push_back(span != spans.end() && span->begin < std::max(end, begin + 1) ? 1
-                                                                                            : 0);
+    const bool is_target = span != spans.end() && span->begin < std::max(end, begin + 1);
+    // A space that the tokenizer adds belongs to the word after it.
+    if (follows_lone_space && is_target) example.targets.back() = 1;
+    follows_lone_space = bytes.empty();
+    example.targets.push_back(is_target ? 1 : 0);
   }
   return example;
 }

@@ -1,5 +1,7 @@
 #include "data/chat/jinja.h"
 
+#include <span>
+
 #include <array>
 #include <ctime>
 
@@ -205,6 +207,8 @@ class Interpreter {
         return member_of(part(0), node.name);
       case Kind::choice:
         return part(part(0).truth() ? 1 : 2);
+      case Kind::chain:
+        return compare(node);
       case Kind::capture:
         return output_of(node.parts[0], scopes_.size() - 1);
       case Kind::call:
@@ -216,6 +220,19 @@ class Interpreter {
       default:
         return operate(node, part(0));
     }
+  }
+
+  // a < b < c is a < b and b < c, with b evaluated once.
+  Value compare(const Node& node) {
+    Value left = evaluate(node.parts[0]);
+    for (const Node& link : std::span(node.parts).subspan(1)) {
+      const Value right = evaluate(link.parts[0]);
+      line_ = link.line;
+      spend((left.bytes() + right.bytes() * (1 + std::ssize(left.items()) / 16)) / kBytesInAStep);
+      if (!apply_operator(link.name, left, right).truth()) return false;
+      left = right;
+    }
+    return true;
   }
 
   Value operate(const Node& node, const Value& first) {
@@ -306,7 +323,14 @@ class Interpreter {
     CallArguments arguments;
     for (std::size_t i = first; i < node.parts.size(); ++i) {
       const Node& part = node.parts[i];
-      if (part.kind == Kind::keyword) {
+      if (part.kind == Kind::keyword && part.name == "**") {
+        const Value more = evaluate(part.parts[0]);
+        if (!more.is_dict() || !std::ranges::all_of(more.keys(), &Value::is_text))
+          throw ValueError("** needs a dict with strings as keys");
+        spend(std::ssize(more.keys()) *
+              (std::ssize(more.keys()) + std::ssize(arguments.keywords.keys())));
+        arguments.keywords = updated(arguments.keywords, more);
+      } else if (part.kind == Kind::keyword) {
         spend(static_cast<Index>(i));
         arguments.keywords = arguments.keywords.with(part.name, evaluate(part.parts[0]));
       } else {

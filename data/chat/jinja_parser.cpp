@@ -238,12 +238,15 @@ class Parser {
            (sees("not") && sees("in", 1));
   }
   Node comparison() {
-    Node left = sum();
-    if (!sees_comparison()) return left;
-    const std::string word = skip("not") ? "not " + take().text : take().text;
-    Node right = sum();
-    if (sees_comparison()) fail("a chain of comparisons is not supported");
-    return make(Kind::binary, word, std::move(left), std::move(right));
+    Node first = sum();
+    if (!sees_comparison()) return first;
+    Nodes parts;
+    parts.push_back(std::move(first));
+    while (sees_comparison()) {
+      const std::string word = skip("not") ? "not " + take().text : take().text;
+      parts.push_back(make(Kind::unary, word, sum()));
+    }
+    return make(Kind::chain, "", std::move(parts));
   }
   Node sum() { return chain({"+", "-"}, &Parser::concatenation); }
   Node concatenation() { return chain({"~"}, &Parser::product); }
@@ -281,6 +284,7 @@ class Parser {
     parts.push_back(std::move(first));
     if (skip("(")) {
       until(")", [&] {
+        if (skip("**")) return parts.push_back(make(Kind::keyword, "**", expression()));
         if (peek().kind != Lexeme::Kind::name || !sees("=", 1))
           return parts.push_back(expression());
         const std::string keyword = identifier();

@@ -21,9 +21,10 @@ struct Node {
     call,       // function, arguments
     filter,
     test,     // name; operand, arguments
-    keyword,  // name; its argument or default
+    keyword,  // name, or ** for a dict of them; its argument or default
     unary,
     binary,  // operator; operands
+    chain,   // the first operand, then each further comparison as a unary
     choice,  // condition, then, else
 
     block,       // statements

@@ -111,4 +111,10 @@ bool Value::operator<(const Value& other) const {
   return theirs != other.items().end() && (ours == items().end() || *ours < *theirs);
 }
 
+Value updated(const Value& dict, const Value& changes) {
+  Value result = dict.is_dict() ? dict : Value::dict({}, {});
+  for (const Value& key : changes.keys()) result = result.with(key, changes.get(key.text()));
+  return result;
+}
+
 }  // namespace loramuon

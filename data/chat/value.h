@@ -102,4 +102,7 @@ class Value {
   std::shared_ptr<const Content> content_;
 };
 
+// As Python's dict.update. Null stands for an empty dict.
+Value updated(const Value& dict, const Value& changes);
+
 }  // namespace loramuon

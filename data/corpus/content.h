@@ -1,18 +1,31 @@
 // What a record says, whatever its form.
 #pragma once
 
+#include <set>
+
 #include "data/chat/conversation.h"
 
 namespace loramuon {
 
+// What a user should know of how a record was read. Each completes "3 records ...".
+using Notes = std::set<std::string>;
+
 struct Content {
-  enum class Kind : std::uint8_t { text, pair, conversation, unanswered };
+  enum class Kind : std::uint8_t {
+    text,
+    pair,
+    conversation,
+    unanswered,  // its answer is missing
+    skipped      // for the reason in its notes
+  };
   Kind kind = Kind::unanswered;
   const char* form = "";
-  std::string system, prompt, answer;  // a text is its answer
-  bool joined_as_is = false;           // else a newline parts a pair that has no template
-  Conversation conversation;
-  bool had_number = false;
+  std::string prompt, answer;  // a text is its answer
+  bool joined_as_is = false;   // else a newline parts a pair that has no template
+  Conversation conversation;   // of a pair too
+  Notes notes;
+
+  bool is_usable() const { return kind != Kind::unanswered && kind != Kind::skipped; }
 };
 
 }  // namespace loramuon

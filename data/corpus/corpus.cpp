@@ -1,39 +1,11 @@
 #include "data/corpus/corpus.h"
 
+#include "data/chat/python_text.h"
 #include "data/corpus/char_shard.h"
-#include "data/io/log.h"
+#include "data/corpus/contents.h"
 
 namespace loramuon {
 namespace {
-
-// Something that happened to records of one file, to be reported once.
-struct Tally {
-  Index count = 0, first_line = 0;
-
-  void note(bool happened, Index line) {
-    if (happened && count++ == 0) first_line = line;
-  }
-  void report(const DataFile& file, const char* what) const {
-    if (count > 0)
-      warn_once("{}: {} record{} {} (the first on line {})", file.path.string(), count,
-                count == 1 ? "" : "s", what, first_line);
-  }
-};
-
-// Format 1 knew two forms, and tokenized a prompt and its completion apart.
-Content content_in_format_1(const Value& fields) {
-  if (fields.get("prompt").is_text() && fields.get("completion").is_text()) {
-    return {Content::Kind::pair,
-            "pairs",
-            "",
-            fields.get("prompt").text(),
-            fields.get("completion").text(),
-            true};
-  }
-  if (!fields.get("text").is_text())
-    throw ValueError(R"(a run of format 1 reads only "text", or "prompt" and "completion")");
-  return {.kind = Content::Kind::text, .form = "text", .answer = fields.get("text").text()};
-}
 
 Example example_in_format_1(const Content& content, const Tokenizer& tokenizer) {
   Example example{tokenizer.prefix};
@@ -43,53 +15,6 @@ Example example_in_format_1(const Content& content, const Tokenizer& tokenizer) 
   if (tokenizer.end_token) example.ids.push_back(*tokenizer.end_token);
   example.targets.resize(example.ids.size(), 1);
   return example;
-}
-
-// Returns the count of records that were skipped.
-Index read_contents(const DataFile& file, const FileSettings& settings,
-                    const std::function<void(const Content&, Index line)>& take) {
-  const std::string name = file.path.string();
-  FormReader forms(settings.fields, name);
-  Index records = 0;
-  Tally unanswered;
-  Tally unasked;
-  Tally numbers;
-  Tally surrogates;
-  file.read_records([&](const Record& record) {
-    const auto placed = [&](const std::exception& error) {
-      return fmt::format("{}: line {}: {}", name, record.line, error.what());
-    };
-    try {
-      const Content content =
-          settings.as_format_1 ? content_in_format_1(record.fields) : forms.read(record.fields);
-      ++records;
-      unanswered.note(content.kind == Content::Kind::unanswered, record.line);
-      unasked.note(content.kind == Content::Kind::pair && content.prompt.empty(), record.line);
-      numbers.note(content.had_number, record.line);
-      surrogates.note(record.had_lone_surrogate, record.line);
-      if (content.kind != Content::Kind::unanswered) take(content, record.line);
-    } catch (const TemplateNeeded& error) {
-      throw TemplateNeeded("{}", placed(error));
-    } catch (const DataError& error) {
-      throw DataError("{}", placed(error));
-    } catch (const ValueError& error) {
-      throw DataError("{}", placed(error));
-    }
-  });
-  if (records == 0)
-    throw DataError(R"({} has no records: add some below any header, or set data.format to "text")",
-                    name);
-  if (2 * unanswered.count > records) {
-    throw DataError(
-        "{}: {} of its {} records would be skipped for a null or empty answer (the first on line "
-        "{}): fill them in, or name other fields in data.fields",
-        name, unanswered.count, records, unanswered.first_line);
-  }
-  unanswered.report(file, "with a null or empty answer or prompt: skipped");
-  unasked.report(file, "with an empty prompt: kept");
-  numbers.report(file, "with a number or a boolean: read as its text");
-  surrogates.report(file, "with half of a surrogate pair: read as U+FFFD");
-  return unanswered.count;
 }
 
 void append_text(const DataFile& file, bool as_format_1, const Tokenizer& tokenizer,
@@ -115,16 +40,42 @@ void append_text(const DataFile& file, bool as_format_1, const Tokenizer& tokeni
   tokens.append(tokenizer.suffix);
 }
 
-std::uint32_t hash_of_prompt(const Content& content) {
-  std::string_view prompt = content.answer;
-  for (const Value& message : content.conversation.messages) {
-    if (message.get("role") != Value("user")) continue;
-    prompt = message.get("content").text();
-    break;
-  }
+std::uint32_t hash_of(std::string_view text) {
   Checksum checksum;
-  checksum.add(prompt);
+  checksum.add(text);
   return static_cast<std::uint32_t>(std::stoull(checksum.hex(), nullptr, 16));
+}
+
+ExampleKey key_of(const Content& content) {
+  std::optional<std::string_view> prompt;
+  std::string whole;
+  for (const Value& message : content.conversation.messages) {
+    const std::string& role = message.get("role").text();
+    const std::string& said = message.get("content").text();
+    if (role == "user" && !prompt) prompt = said;
+    if (!prompt) continue;  // a system prompt may as well come from the config
+    whole += said + to_string(message.get("tool_calls")) + '\0';
+  }
+  return {hash_of(prompt.value_or(content.answer)), hash_of(prompt ? whole : content.answer)};
+}
+
+// Returns false if no target is left.
+bool cut_to_length(Example& example, Index sequence_length) {
+  const Index length = std::min(std::ssize(example.ids), sequence_length + 1);
+  example.ids.resize(length);
+  example.targets.resize(length);
+  return length > 1 && std::count(example.targets.begin() + 1, example.targets.end(), 1) > 0;
+}
+
+void note_what_is_shared(LoadedCorpus& loaded, const Content& content) {
+  const Conversation& conversation = content.conversation;
+  if (loaded.dataset.size() == 0) {
+    loaded.form = content.form;
+    loaded.shared_system = conversation.system_prompt();
+    loaded.shared_variables = conversation.variables;
+  }
+  if (loaded.shared_system != conversation.system_prompt()) loaded.shared_system.clear();
+  if (loaded.shared_variables != conversation.variables) loaded.shared_variables = {};
 }
 
 }  // namespace
@@ -136,6 +87,8 @@ std::vector<std::int32_t> code_points_of(const Corpus& corpus, const TokenizerSp
       seen.at(next_code_point(text, position)) = 1;
   };
   const auto bytes = make_byte_tokenizer(false);
+  FileSettings settings = corpus.file_settings;
+  settings.fields_must_fit = false;  // the files are read one by one
   ExampleMaker maker(corpus.example_settings, spec, *bytes);
   for (const DataFile& file : corpus.files) {
     if (file.kind == DataFile::Kind::shard) {
@@ -148,8 +101,9 @@ std::vector<std::int32_t> code_points_of(const Corpus& corpus, const TokenizerSp
       }
       for (const std::int32_t code_point : listed) seen.at(code_point) = 1;
     } else if (file.has_records()) {
-      read_contents(file, corpus.file_settings, [&](const Content& content, Index /*line*/) {
-        note(maker.text_of(content).text);
+      read_contents({&file, 1}, settings, [&](Content& content, const Record& /*record*/) {
+        for (const MarkedText& marked : maker.texts_of(content)) note(marked.text);
+        return true;
       });
     } else {
       file.read_text(note);
@@ -171,9 +125,12 @@ TokenStore tokenize_files(const Corpus& corpus, const TokenizerSpec& spec,
     if (file.kind == DataFile::Kind::shard) {
       append_shard(file.path, tokenizer, tokens);
     } else if (file.has_records()) {
-      read_contents(file, corpus.file_settings, [&](const Content& content, Index /*line*/) {
-        tokens.append(maker.example_of(content).ids);
-      });
+      read_contents({&file, 1}, corpus.file_settings,
+                    [&](Content& content, const Record& /*record*/) {
+                      for (const Example& example : maker.examples_of(content))
+                        tokens.append(example.ids);
+                      return true;
+                    });
     } else {
       append_text(file, as_format_1, tokenizer, tokens);
       Token last = -1;
@@ -198,37 +155,38 @@ LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
   }
   LoadedCorpus loaded;
   ExampleMaker maker(corpus.example_settings, spec, tokenizer);
-  for (const DataFile& file : corpus.files) {
-    Tally cut;
-    Tally too_long;
-    loaded.skipped_examples +=
-        read_contents(file, corpus.file_settings, [&](const Content& content, Index line) {
-          Example example = corpus.file_settings.as_format_1
-                                ? example_in_format_1(content, tokenizer)
-                                : maker.example_of(content);
-          const Index length = std::min(std::ssize(example.ids), sequence_length + 1);
-          const auto targets = example.targets.begin();
-          const bool has_target =
-              length > 1 && std::find(targets + 1, targets + length, 1) != targets + length;
-          too_long.note(!has_target, line);
-          if (!has_target) return;
-          cut.note(length < std::ssize(example.ids), line);
-          example.ids.resize(length);
-          if (loaded.dataset.size() == 0) loaded.form = content.form;
-          if (content.kind == Content::Kind::pair && !corpus.example_settings.chat)
-            loaded.pair_separator = content.joined_as_is ? "" : "\n";
-          loaded.dataset.add(example);
-          loaded.prompts.push_back(hash_of_prompt(content));
-        });
-    cut.report(file, "longer than train.sequence_length: cut");
-    too_long.report(file, "with no target within train.sequence_length: skipped");
-    loaded.cut_examples += cut.count;
-    loaded.skipped_examples += too_long.count;
-  }
+  bool any_too_long = false;
+  const auto add = [&](Content& content, const Record& /*record*/) {
+    std::vector<Example> examples = corpus.file_settings.as_format_1
+                                        ? std::vector{example_in_format_1(content, tokenizer)}
+                                        : maker.examples_of(content);
+    const Index before = loaded.dataset.size();
+    for (Example& example : examples) {
+      const bool is_cut = std::ssize(example.ids) > sequence_length + 1;
+      if (!cut_to_length(example, sequence_length)) {
+        content.notes.insert("with no target within train.sequence_length: skipped");
+        any_too_long = true;
+        continue;
+      }
+      if (is_cut) content.notes.insert("longer than train.sequence_length: cut");
+      loaded.cut_examples += is_cut ? 1 : 0;
+      note_what_is_shared(loaded, content);
+      loaded.dataset.add(example);
+      loaded.keys.push_back(key_of(content));
+    }
+    loaded.uses_template = loaded.uses_template || maker.uses_template(content);
+    if (content.kind == Content::Kind::pair && !corpus.example_settings.chat)
+      loaded.pair_separator = content.joined_as_is ? "" : "\n";
+    return loaded.dataset.size() > before;
+  };
+  loaded.skipped_examples = read_contents(corpus.files, corpus.file_settings, add);
+  const std::string name = corpus.files.front().path.string();
+  if (loaded.dataset.size() == 0 && !any_too_long)
+    throw DataError("every record of {} is skipped, so there is nothing to learn", name);
   if (loaded.dataset.size() == 0) {
     throw DataError(
         "no example in {} has a target within its first {} tokens: raise train.sequence_length",
-        corpus.files.front().path.string(), sequence_length + 1);
+        name, sequence_length + 1);
   }
   loaded.turn_end = maker.turn_end();
   return loaded;

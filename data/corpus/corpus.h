@@ -21,15 +21,26 @@ struct Corpus {
   bool has_records() const { return std::ranges::any_of(files, &DataFile::has_records); }
 };
 
+// Tells examples apart, however they are tokenized. Each part is a hash.
+struct ExampleKey {
+  std::uint32_t prompt = 0;  // of a conversation, the first one
+  std::uint32_t whole = 0;
+  auto operator<=>(const ExampleKey&) const = default;  // NOLINT(modernize-use-nullptr)
+};
+
 struct LoadedCorpus {
   Dataset dataset;
-  std::deque<std::uint32_t> prompts;  // a hash of each example's
+  std::deque<ExampleKey> keys;        // for each example
   std::string form = "running text";  // of the first record
   Index cut_examples = 0;             // longer than a sequence
   Index skipped_examples = 0;         // with no answer, or no target within a sequence
   // What generation must know to prompt and to stop as training did.
   std::optional<std::string> pair_separator;
   std::optional<Token> turn_end;
+  // What all records have in common: empty, and null, if they differ.
+  std::string shared_system;
+  Value shared_variables;
+  bool uses_template = false;
 };
 
 // Ascending: the `char` vocabulary. `spec` has the chat template, if there is one.

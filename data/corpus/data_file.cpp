@@ -71,10 +71,53 @@ bool looks_like_ids(std::string_view text) {
 }
 
 bool looks_like_json(std::string_view text) {
-  while ((text = strip_start(text)).starts_with("//") || text.starts_with("```json"))
+  while ((text = strip_start(text)).starts_with("//") || text.starts_with("```"))
     text.remove_prefix(std::min(text.find('\n'), text.size()));
   if (text.starts_with('[')) text = strip_start(text.substr(1));
   return text.starts_with('{') && strip_start(text.substr(1)).find_first_of("\"'") == 0;
+}
+
+// Whether the text is mostly JSON in a fence, below a few words.
+bool has_fenced_json(std::string_view text, bool is_named_as_json) {
+  const std::size_t begin = text.find("\n```");
+  if (begin == std::string_view::npos || !looks_like_json(text.substr(begin))) return false;
+  const std::size_t end = std::min(text.find("\n```", begin + 1), text.size());
+  return is_named_as_json || 4 * (end - begin) > 3 * text.size();
+}
+
+// Text in a code page is almost never valid UTF-8, unless it is all ASCII.
+bool is_evidently_utf8(const Path& path) {
+  bool is_ascii = true;
+  try {
+    decode_text(*open_unpacked(path), {path.string(), "UTF-8"}, [&](std::string_view piece) {
+      is_ascii =
+          is_ascii && std::ranges::none_of(piece, [](char byte) { return (byte & 0x80) != 0; });
+    });
+  } catch (const DataError&) {
+    return false;
+  }
+  return !is_ascii;
+}
+
+bool holds_examples(const DataFile& file) {
+  try {
+    return file.has_records() &&
+           !recognize_form(file.first_record(), {}, true).used_fields().empty();
+  } catch (const ValueError&) {
+    return false;
+  }
+}
+
+// In a folder of documents, a table of results or a JSON file of settings is one more document.
+void read_strays_as_text(std::span<DataFile> files, const Path& folder) {
+  const auto others = std::ranges::count_if(files, &DataFile::has_records);
+  if (others == 0 || 2 * others >= std::ssize(files) || std::ranges::any_of(files, holds_examples))
+    return;
+  for (DataFile& file : files) {
+    if (file.has_records()) file.kind = DataFile::Kind::text;
+  }
+  warn_once("{}: most files are running text, so the {} with tables or JSON are read as text too",
+            folder.string(), others);
 }
 
 bool is_about_the_data(const Path& path) {
@@ -117,6 +160,7 @@ std::set<Path> paths_named(const Path& name) {
 
 DataFile::DataFile(Path file, const FileSettings& settings)
     : path(std::move(file)), encoding(settings.encoding) {
+  if (!encoding.empty() && !is_shard(path) && is_evidently_utf8(path)) encoding.clear();
   const std::string extension = extension_of(path);
   const bool named_as_json =
       extension == ".jsonl" || extension == ".ndjson" || extension == ".json";
@@ -132,15 +176,21 @@ DataFile::DataFile(Path file, const FileSettings& settings)
         R"({} is full of control characters, and may hold token ids with no header: write a shard with `loramuon tokenize`, or set data.format to "text")",
         path.string());
   }
-  if (looks_like_json(start)) {
+  is_amid_prose = !looks_like_json(start) && has_fenced_json(start, named_as_json);
+  if (looks_like_json(start) || is_amid_prose) {
     kind = Kind::json;
     return;
   }
   table = sniff_table(
-      start, [&](const std::string& name) { return is_known_field(name, settings.fields); });
-  const bool is_asked = settings.format == DataFormat::records || !settings.fields.empty();
+      start, [&](const std::string& name) { return is_known_field(name, settings.fields); },
+      settings.has_header);
+  const bool is_asked =
+      settings.format == DataFormat::records || settings.has_header || !settings.fields.empty();
+  const bool is_page = extension == ".md" || extension == ".rst" || extension == ".html";
+  const bool reads_as_table =
+      table.is_regular || (table.known_names > 1 && (table.is_markdown || !is_page));
   const bool is_table =
-      table.known_names > 1 || table.is_regular || extension == ".csv" || extension == ".tsv";
+      (reads_as_table && !table.is_excerpt) || extension == ".csv" || extension == ".tsv";
   if (named_as_json && !is_table) {
     kind = Kind::json;
   } else if (is_asked || (is_table && (settings.guesses_tables || named_as_json))) {
@@ -170,22 +220,41 @@ void DataFile::read_records(const RecordSink& sink) const {
     reader.finish();
   };
   if (kind == Kind::table) return read_with(TableRecords(table, path.string(), sink));
-  read_with(JsonRecords(path.string(), [&](const Record& record) {
-    // Such as {"version": 1, "data": [...]}.
-    const auto is_wrapped = [](const Value& value) {
-      return value.is_list() && value.truth() &&
-             std::ranges::any_of(value.items().front().keys(),
-                                 [](const Value& key) { return is_known_field(key.text(), {}); });
-    };
-    const Value::Items& values = record.fields.items();
-    const bool is_wrapper = std::ranges::count_if(values, is_wrapped) == 1 &&
-                            std::ranges::none_of(record.fields.keys(), [](const Value& key) {
-                              return is_known_field(key.text(), {});
-                            });
-    if (!is_wrapper) return sink(record);
-    for (const Value& inner : std::ranges::find_if(values, is_wrapped)->items())
-      sink({inner, record.line, record.had_lone_surrogate});
-  }));
+  read_with(JsonRecords(
+      path.string(),
+      [&](const Record& record) {
+        // Such as {"version": 1, "data": [...]}.
+        const auto is_wrapped = [](const Value& value) {
+          return value.is_list() && value.truth() &&
+                 std::ranges::any_of(value.items().front().keys(),
+                                     [](const Value& key) { return is_known_field(key.text()); });
+        };
+        const Value::Items& values = record.fields.items();
+        const bool is_wrapper = std::ranges::count_if(values, is_wrapped) == 1 &&
+                                std::ranges::none_of(record.fields.keys(), [](const Value& key) {
+                                  return is_known_field(key.text());
+                                });
+        if (!is_wrapper) return sink(record);
+        for (const Value& inner : std::ranges::find_if(values, is_wrapped)->items())
+          sink({inner, record.line, record.had_lone_surrogate});
+      },
+      is_amid_prose));
+}
+
+Value DataFile::first_record() const {
+  struct Enough {};
+  Value first;
+  try {
+    read_records([&](const Record& record) {
+      first = record.fields;
+      throw Enough();
+    });
+  } catch (const Enough&) {
+    return first;
+  } catch (const DataError&) {  // reading the whole file will say what is wrong
+    return {};
+  }
+  return {};
 }
 
 std::vector<DataFile> find_data_files(const std::vector<Path>& names,
@@ -194,7 +263,9 @@ std::vector<DataFile> find_data_files(const std::vector<Path>& names,
   for (const Path& name : names) {
     const std::set<Path> paths = paths_named(name);
     for (const Path& path : paths) files.emplace_back(path, settings);
-    if (paths.size() > 1)
+    if (settings.format == DataFormat::automatic)
+      read_strays_as_text(std::span(files).last(paths.size()), name);
+    if (paths.size() > 1 && is_news("the files of " + name.string()))
       log_info("{}: {} files, from {} to {}", name.string(), paths.size(),
                paths.begin()->filename().string(), paths.rbegin()->filename().string());
   }

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "data/corpus/forms.h"
+#include "data/corpus/field_names.h"
 #include "data/corpus/table_records.h"
 #include "data/io/text.h"
 
@@ -10,9 +10,11 @@ enum class DataFormat : std::uint8_t { automatic, text, records };
 
 // How to take the files' bytes.
 struct FileSettings {
-  std::string encoding;  // empty means UTF-8
+  std::string encoding;  // of the files that are not Unicode
   DataFormat format = DataFormat::automatic;
-  FieldNames fields;
+  FieldChoices fields;
+  bool fields_must_fit = true;  // one of the files at least
+  std::optional<bool> has_header;
   bool guesses_tables = false;  // from scratch, a CSV file is a text like any other
   bool as_format_1 = false;     // as runs of that format began: by extension, and by its two forms
 };
@@ -27,10 +29,14 @@ struct DataFile {
   void read_text(const TextSink& sink) const;
   void read_records(const RecordSink& sink) const;
 
+  // The fields of its first record, or null if that cannot be read.
+  Value first_record() const;
+
   Path path;
   std::string encoding;
   Kind kind = Kind::text;
   TableLayout table;
+  bool is_amid_prose = false;  // of JSON: see JsonRecords
 };
 
 // Each name is a file, a folder or a pattern. The files of one come in the order of their names.

@@ -35,7 +35,6 @@ Dataset Dataset::filtered(const std::function<bool(Index)>& keep) const {
 }
 
 Dataset Dataset::part(Index begin, Index count) const {
-  if (has_examples()) return filtered([&](Index i) { return i >= begin && i < begin + count; });
   Dataset result = *this;
   result.begin_ += begin;
   result.size_ = count;

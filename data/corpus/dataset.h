@@ -37,6 +37,7 @@ class Dataset {
   void add(const Example& example);
   // The examples for which keep(index) holds.
   Dataset filtered(const std::function<bool(Index)>& keep) const;
+  // Of running text.
   Dataset part(Index begin, Index count) const;
 
   bool has_examples() const { return window_ == 0; }

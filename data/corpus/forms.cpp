@@ -1,99 +1,61 @@
 #include "data/corpus/forms.h"
 
-#include <set>
+#include <algorithm>
 
+#include "data/chat/chat_template.h"
 #include "data/chat/python_text.h"
 #include "data/corpus/messages.h"
-#include "data/io/json.h"
+#include "data/corpus/tools.h"
 #include "data/io/log.h"
 #include "data/io/text.h"
 
 namespace loramuon {
 namespace {
 
-using Names = std::vector<std::string>;
-using NameSet = std::initializer_list<std::string_view>;
+// These bound the work on a file whose records all differ in their fields.
+constexpr std::size_t kMostForms = 64, kMostUnusedFields = 64;
 
-const NameSet kPromptNames = {"instruction", "prompt", "question", "query", "input", "text"};
-const NameSet kAnswerNames = {"completion", "response", "answer", "output"};
-const NameSet kConversationNames = {"messages", "conversations"};
-// No form has these, and they must not be dropped unless data.fields says so.
-const NameSet kOtherAnswerNames = {"answers", "responses", "outputs", "completions", "target",
-                                   "targets", "label",     "labels",  "chosen",      "rejected",
-                                   "reply",   "solution",  "summary", "translation", "assistant"};
+const Value& value_of(const Value& record, const std::string& name) {
+  static const Value absent;
+  return name.empty() ? absent : record.get(name);
+}
 
-std::string plain_name(const std::string& name) { return lower_case(std::string(strip(name))); }
+bool has(const Value& record, const std::string& name) {
+  return !value_of(record, name).is(Value::Kind::undefined);
+}
 
-// The record's own spellings of those names, in the order of `among`.
-Names found_among(const Value& fields, NameSet among) {
-  Names found;
-  for (const std::string_view name : among) {
-    for (const Value& key : fields.keys()) {
-      if (plain_name(key.text()) == name) found.push_back(key.text());
-    }
+bool is_blank(const Value& value) {
+  return value.is_text() ? strip(value.text()).empty() : !value.is_number() && !value.truth();
+}
+
+void add_paragraph(std::string& text, const std::string& paragraph) {
+  if (text.empty() || !strip(paragraph).empty()) text += (text.empty() ? "" : "\n\n") + paragraph;
+}
+
+std::string joined_fields(const Value& record, const std::vector<std::string>& names,
+                          Notes& notes) {
+  std::string text;
+  for (const std::string& name : names)
+    add_paragraph(text, text_of_field(record.get(name), name, notes));
+  return text;
+}
+
+// "A. ...", a line for each.
+std::string lettered_options(const Value& record, const Form& form, Notes& notes) {
+  Value::Items options;
+  for (const std::string& name : form.options) options.push_back(record.get(name));
+  if (options.size() == 1 && !options.front().is_list())
+    return text_of_field(options.front(), form.options.front(), notes);
+  if (options.size() == 1) options = Value::Items(options.front().items());
+  std::string lines;
+  for (std::size_t i = 0; i < options.size(); ++i) {
+    const std::string option = text_of_field(options[i], form.options.front(), notes);
+    const std::string letter =
+        i < 26 ? std::string(1, static_cast<char>('A' + i)) : std::to_string(i + 1);
+    if (!strip(option).empty())
+      lines += fmt::format("{}{}. {}", lines.empty() ? "" : "\n", letter, option);
   }
-  return found;
-}
-
-bool are(const Names& names, NameSet wanted) {
-  return std::ranges::equal(names, wanted, {}, plain_name);
-}
-
-[[noreturn]] void refuse_fields(const Value& fields, const std::string& fault) {
-  Names all;
-  Names texts;
-  for (const Value& key : fields.keys()) {
-    if (all.size() == 30) break;
-    all.push_back(key.text().substr(0, 60));
-    if (fields.get(key.text()).is_text() && plain_name(key.text()) != "id")
-      texts.push_back(all.back());
-  }
-  const auto first_of = [&](const Names& names, const std::string& other) {
-    for (const Names& source : {names, texts, all}) {
-      const auto found =
-          std::ranges::find_if(source, [&](const std::string& name) { return name != other; });
-      if (found != source.end()) return *found;
-    }
-    return std::string("NAME");
-  };
-  Names answers = found_among(fields, kAnswerNames);
-  if (answers.empty()) answers = found_among(fields, kOtherAnswerNames);
-  const std::string prompt =
-      first_of(found_among(fields, kPromptNames), answers.empty() ? "" : answers.front());
-  const Names lists = found_among(fields, kConversationNames);
-  const std::string choice = !lists.empty()
-                                 ? fmt::format(R"({{"messages": {}}})", to_text(lists.front()))
-                                 : fmt::format(R"({{"prompt": {}, "completion": {}}})",
-                                               to_text(prompt), to_text(first_of(answers, prompt)));
-  throw ValueError(
-      R"(the fields {} {}. Say which to use, such as with --set data.fields='{}'; it may also be {{"text": NAME}})",
-      to_text(all), fault, replaced(choice, "'", R"('\'')"));
-}
-
-FieldNames recognize(const Value& fields) {
-  Names prompts = found_among(fields, kPromptNames);
-  const Names answers = found_among(fields, kAnswerNames);
-  const Names lists = found_among(fields, kConversationNames);
-  const std::size_t kinds_of_answer =
-      answers.size() + lists.size() + found_among(fields, kOtherAnswerNames).size();
-  if (kinds_of_answer > 1) refuse_fields(fields, "fit more than one form");
-  if (!lists.empty()) return {.messages = lists.front()};
-  if (kinds_of_answer == 0 && are(prompts, {"text"})) return {.text = prompts.front()};
-  // Some data sets also have the whole example, ready joined.
-  if (are(prompts, {"instruction", "input", "text"}) ||
-      (are(prompts, {"prompt", "text"}) && are(answers, {"completion"})))
-    prompts.pop_back();
-  if (answers.empty() || prompts.empty()) refuse_fields(fields, "fit no form");
-  if (prompts.size() > 1 && !are(prompts, {"instruction", "input"}))
-    refuse_fields(fields, "fit more than one form");
-  return {prompts, answers.front()};
-}
-
-Names all_of(const FieldNames& names) {
-  Names all = names.prompt;
-  all.insert(all.end(), {names.completion, names.text, names.messages});
-  std::erase(all, "");
-  return all;
+  return lines;
 }
 
 // LLaMA-Factory's earlier turns of an Alpaca record.
@@ -101,114 +63,212 @@ void add_history(const Value& history, Content& content) {
   for (const Value& pair : history.items()) {
     if (!pair.is_list() || pair.items().size() != 2)
       throw ValueError(R"("history" must be a list of [prompt, answer])");
-    content.conversation.add("user", text_of_field(pair.items()[0], "history", content));
-    content.conversation.answers.push_back(content.conversation.messages.size());
-    content.conversation.add("assistant", text_of_field(pair.items()[1], "history", content));
+    content.conversation.add("user", text_of_field(pair.items()[0], "history", content.notes));
+    content.conversation.add_answer(text_of_field(pair.items()[1], "history", content.notes));
   }
 }
 
-Content read_conversation(const Value& fields, const FieldNames& names) {
-  Content content{.form = plain_name(names.messages) == "conversations" ? "sharegpt" : "messages"};
-  bool is_whole = false;
-  if (!names.messages.empty()) {
-    is_whole =
-        add_messages(as_structure(field_of(fields, names.messages), names.messages), true, content);
-  } else {
-    const auto turns = [&](const std::string& name, const char* role) {
-      const Value& value = field_of(fields, name);
-      return value.is_list() ? value
-                             : Value::list({Value::dict({"role", "content"}, {role, value})});
-    };
-    content.form = "trl";
-    is_whole = add_messages(turns(names.prompt.front(), "user"), false, content);
-    is_whole = add_messages(turns(names.completion, "assistant"), true, content) && is_whole;
-  }
-  if (is_whole && !content.conversation.answers.empty()) content.kind = Content::Kind::conversation;
+Content read_document(const Value& record, const Form& form, bool needs_answer) {
+  Content content{.form = "text"};
+  content.answer = text_of_field(record.get(form.text), form.text, content.notes);
+  if (strip(content.answer).empty()) return content;
+  content.kind = Content::Kind::text;
+  if (!needs_answer) content.prompt = std::exchange(content.answer, "");
   return content;
 }
 
-Content read_pair(const Value& fields, const FieldNames& names) {
-  Content content{.form = !names.prompt.empty() && plain_name(names.prompt.front()) == "instruction"
-                              ? "alpaca"
-                              : "pairs"};
-  bool has_prompt = false;
-  for (const std::string& name : names.prompt) {
-    const std::string part = text_of_field(field_of(fields, name), name, content);
-    has_prompt = has_prompt || !field_of(fields, name).is_null();
-    if (content.prompt.empty() || !strip(part).empty())
-      content.prompt += (content.prompt.empty() ? "" : "\n\n") + part;
-  }
-  content.answer = text_of_field(field_of(fields, names.completion), names.completion, content);
+Content read_pair(const Value& record, const Form& form, bool needs_answer) {
+  const bool is_alpaca = plain_name(form.prompt.front()) == "instruction";
+  Content content{.form = is_alpaca ? "alpaca" : "pairs"};
+  content.prompt = joined_fields(record, form.prompt, content.notes);
+  add_paragraph(content.prompt, lettered_options(record, form, content.notes));
+  content.answer = joined_fields(record, form.completion, content.notes);
   content.joined_as_is =
-      are(names.prompt, {"prompt"}) && plain_name(names.completion) == "completion";
-  if (!has_prompt || strip(content.answer).empty()) return content;
-  if (field_of(fields, "history").is_list()) add_history(field_of(fields, "history"), content);
+      form.prompt.size() == 1 && plain_name(form.prompt.front()) == "prompt" &&
+      (form.completion.empty() || plain_name(form.completion.front()) == "completion");
+  if (needs_answer && strip(content.answer).empty()) return content;
+
+  const auto is_null = [&](const std::string& name) { return record.get(name).is_null(); };
+  if (form.question.empty() ? std::ranges::all_of(form.prompt, is_null) : is_null(form.question))
+    return {.kind = Content::Kind::skipped, .notes = {"with a null or missing prompt: skipped"}};
+  if (content.prompt.empty()) {
+    content.notes.insert("with an empty prompt: kept");
+  } else if (!form.question.empty() && is_blank(record.get(form.question))) {
+    content.notes.insert(fmt::format("with an empty {}: kept, with the rest of the prompt",
+                                     quoted_list({form.question})));
+  }
+
+  // A table's `history` may be a list's JSON, or notes of another kind.
+  const Value& history = value_of(record, form.history);
+  if (history.is_list() || strip(history.text()).starts_with('[')) {
+    add_history(as_structure(history, form.history), content);
+  } else if (!is_blank(history)) {
+    content.notes.insert(R"(with a "history" that is no list of turns: left out)");
+  }
   content.kind =
       content.conversation.messages.empty() ? Content::Kind::pair : Content::Kind::conversation;
   content.conversation.add("user", content.prompt);
-  content.conversation.answers.push_back(content.conversation.messages.size());
-  content.conversation.add("assistant", content.answer);
+  content.conversation.add_answer(content.answer);
   return content;
+}
+
+Content read_conversation(const Value& record, const Form& form, bool needs_answer) {
+  Content content{.form = plain_name(form.messages) == "conversations" ? "sharegpt" : "messages"};
+  Conversation& conversation = content.conversation;
+  const auto turns = [&](const std::string& name, const char* role) {
+    const Value& value = record.get(name);
+    return value.is_list() ? value : Value::list({Value::dict({"role", "content"}, {role, value})});
+  };
+  bool is_whole = true;
+  if (form.messages.empty()) {
+    content.form = "trl";
+    is_whole = add_messages(turns(form.prompt.front(), "user"), false, content);
+    for (const std::string& name : form.completion)
+      is_whole = add_messages(turns(name, "assistant"), true, content) && is_whole;
+  } else {
+    is_whole = add_messages(as_structure(record.get(form.messages), form.messages), true, content);
+  }
+  const auto is_assistants = [](const Value& message) {
+    return message.get("role") == Value("assistant");
+  };
+  if (!needs_answer && !conversation.messages.empty()) {
+    if (!is_assistants(conversation.messages.back())) conversation.add_answer("");
+    conversation.answers = {conversation.messages.size() - 1};
+  } else if (!is_whole || std::ranges::none_of(conversation.messages, is_assistants)) {
+    return content;
+  }
+  if (conversation.answers.empty())
+    return {.kind = Content::Kind::skipped,
+            .notes = {"with no answer that is to be learned: skipped"}};
+  content.kind = Content::Kind::conversation;
+  return content;
+}
+
+// The system prompt, the tools and the template's variables.
+void read_setting(const Value& record, const Form& form, Content& content) {
+  Conversation& conversation = content.conversation;
+  const std::string system =
+      text_of_field(value_of(record, form.system), form.system, content.notes);
+  conversation.add_system_prompt(system);
+  if (!system.empty() && conversation.system_prompt() != system)
+    content.notes.insert(
+        "with a system prompt both in a field and as a message: the message is used");
+  conversation.tools =
+      standard_tools(as_structure(value_of(record, form.tools), form.tools), content.notes);
+  const Value variables =
+      as_structure(value_of(record, form.template_variables), form.template_variables);
+  if (!are_template_variables(variables))
+    throw ValueError(
+        R"("chat_template_kwargs" must be an object, whose keys are the names of variables)");
+  conversation.variables = variables;
+}
+
+// Whether `record` is of the form `known`, and only leaves out a part of the prompt.
+bool lacks_a_part(const Value& record, const Form& known) {
+  const auto is_present = [&](const std::string& name) { return has(record, name); };
+  return known.prompt.size() > 1 && std::ranges::any_of(known.prompt, is_present) &&
+         !std::ranges::all_of(known.prompt, is_present) &&
+         std::ranges::all_of(known.completion, is_present);
 }
 
 }  // namespace
 
-bool is_known_field(const std::string& name, const FieldNames& chosen) {
-  const Value alone = Value::dict({name}, {Value::none()});
-  if (!chosen.empty())
-    return std::ranges::any_of(all_of(chosen), [&](const std::string& wanted) {
-      return plain_name(wanted) == plain_name(name);
-    });
-  return !found_among(alone, kPromptNames).empty() || !found_among(alone, kAnswerNames).empty() ||
-         !found_among(alone, kConversationNames).empty();
+Form FormReader::form_of(const Value& record) {
+  for (const FieldNames& chosen : choices_) {
+    const auto names = find_chosen(record, chosen, needs_answer_);
+    if (!names) continue;
+    follows_a_choice_ = true;
+    return recognize_form(record, *names, needs_answer_);
+  }
+  if (!forms_.empty() && lacks_a_part(record, forms_[current_].form)) {
+    const Form& known = forms_[current_].form;
+    Form form = recognize_form(record, {known.prompt, known.completion}, needs_answer_);
+    form.question = known.question;
+    form.options = known.options;
+    return form;
+  }
+  if (follows_a_choice_) refuse_fields(record, kLacksAChosenField);
+  try {
+    return recognize_form(record, {}, needs_answer_);
+  } catch (const ValueError&) {
+    if (choices_.empty()) throw;
+    refuse_fields(record, kLacksAChosenField);
+  }
 }
 
-void FormReader::settle(const Value& fields) {
-  names_ = chosen_.empty() ? recognize(fields) : chosen_;
-  for (const std::string& name : all_of(names_)) {
-    const auto count = std::ranges::count(fields.keys(), name, &Value::text);
-    const bool may_lack = names_.prompt.size() > 1 && name != names_.prompt.front() &&
-                          name != names_.completion && !known_keys_.empty();
-    if (count > 1) refuse_fields(fields, fmt::format("have {} twice", to_text(name)));
-    if (field_of(fields, name).is(Value::Kind::undefined) && !may_lack)
-      refuse_fields(fields, fmt::format("lack {}, which data.fields names", to_text(name)));
+void FormReader::settle(const Value& record) {
+  const Form form = form_of(record);
+  for (const std::string& name : form.used_fields()) {
+    if (std::ranges::count(record.keys(), name, &Value::text) > 1)
+      throw ValueError("two fields are named {}: rename one", quoted_list({name}));
   }
-  text_is_prompt_ = text_is_prompt_ || are(names_.prompt, {"text"});
-  if (text_is_prompt_ && !names_.text.empty())
-    refuse_fields(fields, "lack the answer that earlier records have");
-  if (chosen_.empty() && !names_.prompt.empty() && !found_among(fields, {"context"}).empty()) {
-    Names prompt = names_.prompt;
-    prompt.push_back(found_among(fields, {"context"}).front());
-    warn_once(
-        R"({}: the field "context" is not used. To add it to the prompt: --set data.fields='{{"prompt": {}, "completion": {}}}')",
-        file_, to_text(prompt), to_text(names_.completion));
-  }
-  known_keys_ = fields.keys();
+  const auto asks_the_text = [&](const UsedForm& used) {
+    return std::ranges::count(used.form.prompt, form.text) > 0;
+  };
+  if (std::ranges::any_of(forms_, asks_the_text))
+    throw ValueError("the record lacks the answer that earlier records have");
+  const auto description = [](const UsedForm& used) { return used.form.describe(); };
+  current_ = std::ranges::find(forms_, form.describe(), description) - forms_.begin();
+  if (current_ == kMostForms)
+    throw ValueError("the records have more than the limit of {} different forms", kMostForms);
+  if (current_ == forms_.size()) forms_.push_back({form});
+  current_keys_ = record.keys();
 }
 
-Content FormReader::read(const Value& fields) {
-  if (known_keys_.empty() || fields.keys() != known_keys_) settle(fields);
-  if (!names_.text.empty()) {
-    Content content{.form = "text"};
-    content.answer = text_of_field(field_of(fields, names_.text), names_.text, content);
-    if (!strip(content.answer).empty()) content.kind = Content::Kind::text;
-    return content;
+void FormReader::note_unused_fields(const Value& record) {
+  auto& [form, unused] = forms_[current_];
+  const std::vector<std::string> used = form.used_fields();
+  for (std::size_t i = 0; i < record.keys().size() && unused.size() < kMostUnusedFields; ++i) {
+    const std::string& name = record.keys()[i].text();
+    if (std::ranges::count(used, name) + std::ranges::count(unused, name) == 0 &&
+        !is_blank(record.items()[i]))
+      unused.push_back(name);
   }
-  const auto has_turns = [&](const std::string& name) {
-    const Value& value = field_of(fields, name);
+}
+
+Content FormReader::read(const Value& record) {
+  if (forms_.empty() || record.keys() != current_keys_) settle(record);
+  note_unused_fields(record);
+  const Form& form = forms_[current_].form;
+  const auto has_turns = [&](const std::vector<std::string>& names) {
+    if (names.size() != 1) return false;
+    const Value& value = record.get(names.front());
     return value.is_list() && (value.items().empty() || value.items().front().is_dict());
   };
-  const bool has_messages = !names_.messages.empty() ||
-                            (names_.prompt.size() == 1 &&
-                             (has_turns(names_.prompt.front()) || has_turns(names_.completion)));
-  Content content = has_messages ? read_conversation(fields, names_) : read_pair(fields, names_);
-  for (const char* name : {"system", "system_prompt"}) {
-    if (content.system.empty() && (chosen_.empty() || !is_known_field(name, chosen_)))
-      content.system = text_of_field(field_of(fields, name), name, content);
+  const bool has_messages =
+      !form.messages.empty() ||
+      (form.prompt.size() == 1 && (has_turns(form.prompt) || has_turns(form.completion)));
+  const auto read_content = !form.text.empty() ? read_document
+                            : has_messages     ? read_conversation
+                                               : read_pair;
+  Content content = read_content(record, form, needs_answer_);
+  if (!content.is_usable()) return content;
+  read_setting(record, form, content);
+
+  const Value& weight = value_of(record, form.weight);
+  if (is_blank(weight) || !needs_answer_) return content;
+  const std::optional<bool> is_learned = as_flag(weight);
+  if (!is_learned)
+    content.notes.insert("with a weight that is neither 0 nor 1: trained as any other");
+  if (is_learned.value_or(true)) return content;
+  return {.kind = Content::Kind::skipped, .notes = {"with a weight of 0: skipped"}};
+}
+
+void FormReader::report(const std::string& file) const {
+  for (const auto& [form, unused] : forms_) {
+    std::string line = form.describe();
+    if (!unused.empty()) line += "; not used: " + quoted_list(unused);
+    std::string hint;
+    for (const std::string& name : unused) {
+      const std::string options = options_to_use(form, name);
+      if (hint.empty() && !options.empty() && !follows_a_choice_ && needs_answer_)
+        hint = fmt::format(". To use {}: {}", quoted_list({name}), options);
+    }
+    // The parts of a large data set would all say the same.
+    if (is_news(line + hint))
+      log_message(hint.empty() ? Severity::info : Severity::warning,
+                  fmt::format("{}: {}{}", file, line, hint));
   }
-  if (const Value tools = as_structure(field_of(fields, "tools"), "tools"); tools.truth())
-    content.conversation.tools = tools;
-  return content;
 }
 
 }  // namespace loramuon

@@ -1,39 +1,41 @@
 // The forms that people's records take.
 #pragma once
 
-#include <optional>
-
 #include "data/corpus/content.h"
+#include "data/corpus/field_names.h"
 
 namespace loramuon {
-
-// data.fields: which fields hold what, for names that are not recognized.
-struct FieldNames {
-  std::vector<std::string> prompt;
-  std::string completion, text, messages;
-
-  bool empty() const { return prompt.empty() && text.empty() && messages.empty(); }
-  bool operator==(const FieldNames&) const = default;
-};
 
 // Reads the records of one file. Throws ValueError for fields that fit no form, or two.
 class FormReader {
  public:
-  FormReader(FieldNames chosen, std::string file)
-      : chosen_(std::move(chosen)), file_(std::move(file)) {}
+  // Without `needs_answer`, a record with none gives a pair or a conversation whose last answer is
+  // empty.
+  explicit FormReader(FieldChoices choices, bool needs_answer = true)
+      : choices_(std::move(choices)), needs_answer_(needs_answer) {}
 
-  Content read(const Value& fields);
+  Content read(const Value& record);
+
+  // Whether the file has the fields of one of the choices.
+  bool follows_a_choice() const { return follows_a_choice_; }
+  // Logs a line for each form that was met: which fields were used for what, and which were not.
+  void report(const std::string& file) const;
 
  private:
-  void settle(const Value& fields);
+  struct UsedForm {
+    Form form;
+    std::vector<std::string> unused;  // that held a value
+  };
 
-  FieldNames chosen_;
-  std::string file_;
-  Value::Items known_keys_;  // of the last record, for which `names_` holds
-  FieldNames names_;
-  bool text_is_prompt_ = false;
+  Form form_of(const Value& record);
+  void settle(const Value& record);
+  void note_unused_fields(const Value& record);
+
+  FieldChoices choices_;
+  bool needs_answer_, follows_a_choice_ = false;
+  std::vector<UsedForm> forms_;
+  std::size_t current_ = 0;
+  Value::Items current_keys_;
 };
-
-bool is_known_field(const std::string& name, const FieldNames& chosen);
 
 }  // namespace loramuon

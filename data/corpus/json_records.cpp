@@ -6,6 +6,7 @@
 #include "data/chat/python_text.h"
 #include "data/io/csv.h"
 #include "data/io/json.h"
+#include "data/io/log.h"
 #include "data/io/text.h"
 
 namespace loramuon {
@@ -151,8 +152,14 @@ void JsonRecords::fail(const std::string& reason) const {
 }
 
 void JsonRecords::between_records(char letter) {
-  if (letter == '`') {  // a Markdown fence, as a chat's answer is copied
+  if (letter == '`' && !in_comment_) {
     in_comment_ = true;
+    in_prose_ = std::exchange(in_fence_, !in_fence_);
+  } else if (in_prose_ && !in_comment_ &&
+             std::string_view(" \t\n{").find(letter) == std::string_view::npos) {
+    in_comment_ = true;
+    if (is_news(name_ + " has text outside its fences"))
+      log_warning("{}: text outside the fences is not read (the first on line {})", name_, line_);
   } else if (in_comment_ || letter == '/') {
     in_comment_ = letter != '\n' && (in_comment_ || previous_ == '/');
   } else if (previous_ == '/') {

@@ -8,7 +8,9 @@ namespace loramuon {
 // a time. It takes what Python writes: NaN is null, and half of a surrogate pair is U+FFFD.
 class JsonRecords {
  public:
-  JsonRecords(std::string name, RecordSink sink) : name_(std::move(name)), sink_(std::move(sink)) {}
+  // With `amid_prose`, the records stand in Markdown fences, as in an answer copied from a chat.
+  JsonRecords(std::string name, RecordSink sink, bool amid_prose = false)
+      : name_(std::move(name)), sink_(std::move(sink)), in_prose_(amid_prose) {}
 
   void add(std::string_view piece);
   void finish();
@@ -22,7 +24,8 @@ class JsonRecords {
   std::string name_, record_;
   RecordSink sink_;
   Index line_ = 1, record_line_ = 0, depth_ = 0;
-  char previous_ = '\0';
+  char previous_ = '\n';
+  bool in_prose_, in_fence_ = false;
   bool in_array_ = false, in_string_ = false, escaped_ = false, in_comment_ = false;
 };
 

@@ -1,26 +1,50 @@
 #include "data/corpus/messages.h"
 
+#include <algorithm>
+#include <array>
 #include <map>
 
 #include "data/chat/python_text.h"
 #include "data/corpus/json_records.h"
-#include "data/io/log.h"
+#include "data/corpus/tools.h"
 #include "data/io/text.h"
 
 namespace loramuon {
 namespace {
 
-std::string role_of(const Value& name) {
+// By a name in any letter case. Undefined if it is missing.
+const Value& field_of(const Value& fields, std::string_view name) {
+  const Value& exact = fields.get(name);
+  if (!exact.is(Value::Kind::undefined)) return exact;
+  for (const Value& key : fields.keys()) {
+    if (lower_case(std::string(strip(key.text()))) == name) return fields.get(key.text());
+  }
+  return exact;
+}
+
+// Empty if the name is no role's.
+std::string role_of(const std::string& name) {
   static const std::map<std::string, std::string> roles = {
       {"system", "system"},   {"developer", "developer"}, {"user", "user"},
       {"human", "user"},      {"assistant", "assistant"}, {"gpt", "assistant"},
       {"model", "assistant"}, {"bot", "assistant"},       {"function_call", "assistant"},
       {"tool", "tool"},       {"observation", "tool"},    {"function", "tool"},
       {"ipython", "ipython"}};
-  const auto found = roles.find(lower_case(std::string(strip(name.text()))));
-  if (found != roles.end()) return found->second;
-  throw ValueError("a message has the role {:.40}: it must be system, user, assistant or tool",
-                   name.is_null() ? "null" : to_literal(name));
+  const auto found = roles.find(lower_case(std::string(strip(name))));
+  return found != roles.end() ? found->second : "";
+}
+
+// The keys by which OpenAI, ms-swift, Axolotl and torchtune say whether an answer is learned.
+constexpr std::array kTargetKeys = {"weight", "loss", "train", "training", "masked"};
+
+bool is_to_be_learned(const Value& turn) {
+  return std::ranges::all_of(kTargetKeys, [&](std::string_view key) {
+    const Value& mark = field_of(turn, key);
+    if (mark.is_null()) return true;
+    const std::optional<bool> flag = as_flag(mark);
+    if (!flag) throw ValueError("a message's {} must be 0 or 1", key);
+    return *flag != (key == "masked");
+  });
 }
 
 Value content_of(const Value& stored, const std::string& role, Content& content) {
@@ -31,7 +55,7 @@ Value content_of(const Value& stored, const std::string& role, Content& content)
   if (role == "tool" &&
       (stored.is_dict() || (stored.is_list() && !std::ranges::all_of(stored.items(), is_part))))
     return stored;
-  if (!stored.is_list()) return text_of_field(stored, "content", content);
+  if (!stored.is_list()) return text_of_field(stored, "content", content.notes);
   std::string text;
   for (const Value& part : stored.items()) {
     if (!part.is_text() && !part.get("text").is_text()) {
@@ -49,26 +73,22 @@ Value message_of_turn(const Value& turn, Content& content) {
                      turn.type_name());
   const bool is_sharegpt = field_of(turn, "role").is_null() && !field_of(turn, "from").is_null();
   const Value& speaker = field_of(turn, is_sharegpt ? "from" : "role");
-  const std::string role = role_of(speaker);
+  const std::string role = role_of(speaker.text());
+  if (role.empty()) {
+    throw ValueError("a message has the role {:.40}: it must be system, user, assistant or tool",
+                     speaker.is_null() ? "null" : to_literal(speaker));
+  }
   Value said = content_of(field_of(turn, is_sharegpt ? "value" : "content"), role, content);
   Value message = Value::dict({"role"}, {role});
   Value calls = as_structure(field_of(turn, "tool_calls"), "tool_calls");
-  if (lower_case(speaker.text()) == "function_call" || field_of(turn, "function_call").is_dict()) {
-    const Value functions = is_sharegpt ? as_structure(std::exchange(said, ""), "function_call")
-                                        : field_of(turn, "function_call");
-    Value::Items wrapped = functions.is_list() ? functions.items() : Value::Items{functions};
-    for (Value& call : wrapped) call = Value::dict({"type", "function"}, {"function", call});
-    calls = Value::list(std::move(wrapped));
+  if (field_of(turn, "function_call").is_dict()) {
+    calls = field_of(turn, "function_call");
+  } else if (lower_case(speaker.text()) == "function_call") {
+    calls = as_structure(std::exchange(said, ""), "function_call");
   }
+  if (calls.truth() && said.is_null()) said = "";
   if (!said.is(Value::Kind::undefined)) message = message.with("content", said);
-  if (calls.truth()) message = message.with("tool_calls", calls);
-  for (const Value& call : calls.items()) {
-    if (call.get("function").get("arguments").is_text()) {
-      warn_once(
-          "tool calls have their arguments as a string, which most chat templates quote again: "
-          "check them with `inspect`, or write them as objects");
-    }
-  }
+  if (calls.truth()) message = message.with("tool_calls", standard_calls(calls));
   // Such as `name` and `reasoning_content`. Tables of data sets fill the unused ones with null.
   constexpr std::size_t kMostKeys = 64;
   if (turn.keys().size() > kMostKeys)
@@ -76,7 +96,8 @@ Value message_of_turn(const Value& turn, Content& content) {
   for (const Value& key : turn.keys()) {
     const std::string name = lower_case(key.text());
     const bool is_read = name == "role" || name == "content" || name == "from" || name == "value" ||
-                         name == "weight" || name == "tool_calls" || name == "function_call";
+                         name == "tool_calls" || name == "function_call" ||
+                         std::ranges::count(kTargetKeys, name) > 0;
     if (!is_read && !turn.get(key.text()).is_null())
       message = message.with(key, turn.get(key.text()));
   }
@@ -85,22 +106,22 @@ Value message_of_turn(const Value& turn, Content& content) {
 
 }  // namespace
 
-const Value& field_of(const Value& fields, std::string_view name) {
-  const Value& exact = fields.get(name);
-  if (!exact.is(Value::Kind::undefined)) return exact;
-  const std::string wanted = lower_case(std::string(name));
-  for (const Value& key : fields.keys()) {
-    if (lower_case(std::string(strip(key.text()))) == wanted) return fields.get(key.text());
-  }
-  return exact;
+bool is_known_role(const std::string& name) { return !role_of(name).empty(); }
+
+std::optional<bool> as_flag(const Value& value) {
+  if (value.is_number() && (value.number() == 0 || value.number() == 1)) return value.truth();
+  const std::string text = lower_case(std::string(strip(value.text())));
+  if (text == "1" || text == "1.0" || text == "true") return true;
+  if (text == "0" || text == "0.0" || text == "false") return false;
+  return std::nullopt;
 }
 
-std::string text_of_field(const Value& value, std::string_view name, Content& content) {
+std::string text_of_field(const Value& value, std::string_view name, Notes& notes) {
   if (value.is_text() || value.is_null()) return value.text();
   if (!value.is_number())
     throw ValueError(R"("{}" is {}: write it as a string, or name another field in data.fields)",
                      name, value.type_name());
-  content.had_number = true;
+  notes.insert("with a number or a boolean: read as its text");
   return value.text().empty() ? to_json_text(value) : value.text();
 }
 
@@ -120,11 +141,8 @@ bool add_messages(const Value& list, bool are_targets, Content& content) {
   bool is_whole = true;
   for (const Value& turn : list.items()) {
     const Value message = message_of_turn(turn, content);
-    const Value& weight = field_of(turn, "weight");
-    if (!weight.is_null() && weight != Value(false) && weight != Value(true))
-      throw ValueError("a message's weight must be 0 or 1");
     const bool calls_tools = message.get("tool_calls").truth();
-    if (are_targets && message.get("role") == Value("assistant") && weight != Value(false)) {
+    if (are_targets && message.get("role") == Value("assistant") && is_to_be_learned(turn)) {
       content.conversation.answers.push_back(content.conversation.messages.size());
       is_whole = is_whole && (calls_tools || !strip(message.get("content").text()).empty());
     }

@@ -1,13 +1,16 @@
 #pragma once
 
+#include <optional>
+
 #include "data/corpus/content.h"
 
 namespace loramuon {
 
-// By a name in any letter case. Undefined if it is missing.
-const Value& field_of(const Value& fields, std::string_view name);
+bool is_known_role(const std::string& name);
 // A number or a boolean is its text, and null is empty.
-std::string text_of_field(const Value& value, std::string_view name, Content& content);
+std::string text_of_field(const Value& value, std::string_view name, Notes& notes);
+// Of 0, 1, true or false, as a value or as a cell's text.
+std::optional<bool> as_flag(const Value& value);
 // A table's cell, and some files, hold a list as its JSON.
 Value as_structure(const Value& value, std::string_view name);
 

@@ -3,80 +3,47 @@
 #include <algorithm>
 
 #include "data/chat/python_text.h"
+#include "data/io/log.h"
 
 namespace loramuon {
 namespace {
 
-constexpr Index kMostLinesAboveAHeader = 20;
-constexpr std::size_t kLongestName = 40;
+bool is_filled(const std::string& cell) { return !strip(cell).empty(); }
 
-Index filled_cells(const CsvParser::Row& row) {
-  return std::ranges::count_if(row, [](const std::string& cell) { return !strip(cell).empty(); });
-}
-
-// The whole rows, up to any fault.
-std::vector<CsvParser::Row> rows_of(std::string_view text, char delimiter) {
-  std::vector<CsvParser::Row> rows;
-  try {
-    CsvParser(delimiter, "", [&](CsvParser::Row& row, Index /*line*/) {
-      rows.push_back(row);
-    }).add(text);
-  } catch (const DataError&) {
-    return rows;
+// Drops the bars at the edges and the padding, and keeps \| within its cell.
+CsvParser::Row markdown_cells(const CsvParser::Row& row) {
+  CsvParser::Row cells;
+  for (const std::string& cell : row) {
+    if (!cells.empty() && cells.back().ends_with('\\')) {
+      cells.back().back() = '|';
+      cells.back() += cell;
+    } else {
+      cells.push_back(cell);
+    }
   }
-  return rows;
+  for (std::string& cell : cells) cell = std::string(strip(cell));
+  if (cells.back().empty()) cells.pop_back();
+  if (!cells.empty() && cells.front().empty()) cells.erase(cells.begin());
+  return cells;
 }
 
-bool is_regular(std::string_view text, char delimiter) {
-  std::vector<CsvParser::Row> rows = rows_of(text, delimiter);
-  std::erase_if(rows, [](const CsvParser::Row& row) { return filled_cells(row) == 0; });
-  const auto is_name = [](const std::string& cell) {
-    return cell.size() <= kLongestName && !cell.starts_with(' ') &&
-           cell.find_first_of(".!?") == std::string::npos && std::ranges::count(cell, ' ') < 3;
-  };
-  return rows.size() > 2 && filled_cells(rows.front()) > 1 &&
-         std::ranges::all_of(rows.front(), is_name) &&
-         std::ranges::all_of(
-             rows, [&](const CsvParser::Row& row) { return row.size() == rows.front().size(); });
+std::string as_written(const CsvParser::Row& row, char delimiter) {
+  std::string text;
+  for (const std::string& cell : row) text += cell + delimiter;
+  text.pop_back();
+  return text;
 }
 
 }  // namespace
 
-TableLayout sniff_table(std::string_view start, const NameTest& is_known_name) {
-  // The most known names win, and then the most columns, and then the earliest line.
-  TableLayout best;
-  std::pair<Index, Index> best_score{0, 0};
-  std::string_view from_header = start;
-  for (Index line = 1; line <= kMostLinesAboveAHeader && !start.empty(); ++line) {
-    const std::string text = std::string(start.substr(0, start.find('\n'))) + '\n';
-    for (const char delimiter : {',', '\t', ';', '|'}) {
-      for (const CsvParser::Row& row : rows_of(text, delimiter)) {
-        const Index known = std::ranges::count_if(row, is_known_name);
-        const std::pair score(
-            known, known > 0 ? filled_cells(row) : std::min<Index>(filled_cells(row), 2));
-        if (score <= best_score ||
-            (best.known_names > 0 && known <= best.known_names && line > best.header_line))
-          continue;
-        best_score = score;
-        best = {delimiter, line, known};
-        from_header = start;
-      }
-    }
-    if (best.known_names > 1) break;
-    start.remove_prefix(std::min(text.size(), start.size()));
-  }
-  best.is_regular = is_regular(from_header, best.delimiter);
-  return best;
-}
-
 TableRecords::TableRecords(const TableLayout& layout, const std::string& name, RecordSink sink)
-    : lines_to_skip_(layout.header_line - 1),
-      header_line_(layout.header_line),
+    : layout_(layout),
+      lines_to_skip_(layout.first_line - 1),
       name_(name),
       sink_(std::move(sink)),
       parser_(
           layout.delimiter, name, [this](CsvParser::Row& row, Index line) { take(row, line); },
-          layout.header_line) {}
+          layout.first_line, !layout.is_markdown) {}
 
 void TableRecords::add(std::string_view piece) {
   for (; lines_to_skip_ > 0; --lines_to_skip_) {
@@ -86,13 +53,71 @@ void TableRecords::add(std::string_view piece) {
   parser_.add(piece);
 }
 
-void TableRecords::take(CsvParser::Row& row, Index line) {
-  if (filled_cells(row) == 0 || row == CsvParser::Row{"\x1a"} || row == CsvParser::Row{"```"})
-    return;
-  if (header_.empty()) {
-    header_ = row;
-    return;
+// The words around a table that was copied from a chat.
+bool TableRecords::is_outside(const CsvParser::Row& row, Index line) {
+  if (row.size() == 1 && row.front().starts_with("```")) {
+    is_past_fence_ = row.front() == "```" && !is_past_fence_;
+    return true;
   }
+  if (layout_.is_markdown && is_markdown_rule(as_written(row, '|'))) return true;
+  if (!is_past_fence_ && (!layout_.is_markdown || row.size() > 1)) return false;
+  if (is_news(name_ + " has text outside its table"))
+    log_warning("{}: text outside the table is not read (the first on line {})", name_, line);
+  return true;
+}
+
+// A stray quote joins the lines up to the next one into one cell. Each still looks like a row.
+void TableRecords::check_quotes(const CsvParser::Row& row, Index line) const {
+  const auto spans_lines = [](const std::string& cell) {
+    return cell.find('\n') != std::string::npos;
+  };
+  if (header_.size() < 2 || std::ranges::none_of(row, spans_lines)) return;
+  Index lines = 0;
+  bool are_rows = true;
+  const auto count = [&](CsvParser::Row& cells, Index /*line*/) {
+    ++lines;
+    are_rows = are_rows && cells.size() == header_.size() && std::ranges::all_of(cells, is_filled);
+  };
+  CsvParser(layout_.delimiter, name_, count, 1, false)
+      .add(as_written(row, layout_.delimiter) + '\n');
+  if (are_rows && layout_.delimiter == '\t') {
+    throw DataError(
+        R"({}: line {}: a quote joins this line and the next {} into one row, though each looks like a row of its own: remove the quote, or put the cell in quotes and write it as "")",
+        name_, line, lines - 1);
+  }
+  // Commas are common within a text, so there it takes more to raise a doubt.
+  if (are_rows && lines > 2 && is_news(name_ + " may have a stray quote"))
+    log_warning(
+        "{}: line {}: a quote joins {} lines into one row, though each looks like a row of its own",
+        name_, line, lines);
+}
+
+Value TableRecords::record_of(CsvParser::Row& row, Index line) const {
+  const std::size_t columns =
+      layout_.has_header
+          ? std::find_if(header_.rbegin(), header_.rend(), is_filled).base() - header_.begin()
+          : header_.size();
+  if (std::any_of(row.begin() + std::min(columns, row.size()), row.end(), is_filled)) {
+    throw DataError(
+        "{}: line {}: the row has more cells than {} on line {}: put quotes around a cell that "
+        "holds the delimiter",
+        name_, line, layout_.has_header ? "the header has names" : "the first row",
+        layout_.first_line);
+  }
+  Value::Items names;
+  Value::Items cells;
+  for (std::size_t i = 0; i < columns; ++i) {
+    names.emplace_back(is_filled(header_[i]) ? std::string(strip(header_[i]))
+                                             : std::to_string(i + 1));
+    cells.push_back(i >= row.size() || row[i] == "NaN" ? Value::none() : Value(std::move(row[i])));
+  }
+  return Value::dict(std::move(names), std::move(cells));
+}
+
+void TableRecords::take(CsvParser::Row& row, Index line) {
+  if (filled_cells(row) == 0 || row == CsvParser::Row{"\x1a"} || is_outside(row, line)) return;
+  if (layout_.is_markdown) row = markdown_cells(row);
+  if (header_.empty()) header_ = layout_.has_header ? row : CsvParser::Row(row.size());
   // Files that were joined repeat their header, and perhaps their byte-order mark.
   if (row.front().starts_with("\xef\xbb\xbf")) row.front().erase(0, 3);
   if (row == header_) return;
@@ -101,24 +126,8 @@ void TableRecords::take(CsvParser::Row& row, Index line) {
     if (header_[i].starts_with(' ') && !header_.front().starts_with(' ') && row[i].starts_with(' '))
       row[i].erase(0, 1);
   }
-  Value::Items names;
-  Value::Items cells;
-  const auto named = [&](const std::string& name) { return !strip(name).empty(); };
-  const auto last_named = static_cast<std::size_t>(
-      std::find_if(header_.rbegin(), header_.rend(), named).base() - header_.begin());
-  for (std::size_t i = 0; i < std::max(row.size(), last_named); ++i) {
-    if (i < last_named && named(header_[i])) {
-      names.emplace_back(std::string(strip(header_[i])));
-      cells.push_back(i >= row.size() || row[i] == "NaN" ? Value::none()
-                                                         : Value(std::move(row[i])));
-    } else if (i >= last_named && named(row[i])) {
-      throw DataError(
-          "{}: line {}: the row has more cells than the header on line {} has names: put quotes "
-          "around a cell that holds the delimiter",
-          name_, line, header_line_);
-    }
-  }
-  sink_({Value::dict(std::move(names), std::move(cells)), line});
+  check_quotes(row, line);
+  sink_({record_of(row, line), line});
 }
 
 }  // namespace loramuon

@@ -3,23 +3,13 @@
 #include <optional>
 
 #include "data/corpus/record.h"
+#include "data/corpus/table_layout.h"
 #include "data/io/csv.h"
 
 namespace loramuon {
 
-struct TableLayout {
-  char delimiter = ',';
-  Index header_line = 1;
-  Index known_names = 0;    // in the header
-  bool is_regular = false;  // whether the text would pass for a table even with none
-};
-
-using NameTest = std::function<bool(const std::string&)>;
-
-// Finds the delimiter, and the header below any title, from a file's first text.
-TableLayout sniff_table(std::string_view start, const NameTest& is_known_name);
-
-// The rows of a CSV or TSV file, a piece of text at a time.
+// The rows of a CSV, TSV or Markdown table, a piece of text at a time. A column with no name is
+// named by its number.
 class TableRecords {
  public:
   TableRecords(const TableLayout& layout, const std::string& name, RecordSink sink);
@@ -31,12 +21,17 @@ class TableRecords {
 
  private:
   void take(CsvParser::Row& row, Index line);
+  bool is_outside(const CsvParser::Row& row, Index line);
+  void check_quotes(const CsvParser::Row& row, Index line) const;
+  Value record_of(CsvParser::Row& row, Index line) const;
 
-  Index lines_to_skip_, header_line_;
+  TableLayout layout_;
+  Index lines_to_skip_;
   std::string name_;
   RecordSink sink_;
   CsvParser parser_;
   CsvParser::Row header_;
+  bool is_past_fence_ = false;
 };
 
 }  // namespace loramuon

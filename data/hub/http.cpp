@@ -142,8 +142,13 @@ HttpResponse follow_redirects(HttpRequest request, const BodySink& sink) {
   }
 }
 
-// Retry-After is a number of seconds, or a date.
+// Retry-After is a number of seconds, or a date. The hub sends `RateLimit: "api";r=0;t=SECONDS`.
 double seconds_asked(const HttpResponse& response) {
+  std::string limit = response.header("ratelimit");
+  std::erase(limit, ' ');
+  if (const std::size_t place = limit.find(";t=");
+      response.status == 429 && place != std::string::npos)
+    return static_cast<double>(leading_number(limit.substr(place + 3)));
   const std::string asked = response.header("retry-after");
   const std::time_t date =
       asked.find(':') != std::string::npos ? curl_getdate(asked.c_str(), nullptr) : -1;

@@ -90,7 +90,10 @@ class CachedModel {
     try {
       const HttpResponse response = download(file, usable ? 1 : HttpRequest().attempts);
       if (response.status != 404 && !response.ok()) fail(response, file);
-      if (response.ok()) return true;
+      // Other tools trust the mark for good, so a proxy's own 404 must not leave one.
+      if (response.header("x-error-code") != "EntryNotFound" ||
+          response.header("x-repo-commit") != commit_)
+        return response.ok();
       create_directories(mark.parent_path());
       File(mark, File::Mode::append).sync();
     } catch (const std::runtime_error& error) {  // a cache may also be read-only
@@ -195,15 +198,17 @@ bool is_model_id(const std::string& text) {
          (at == std::string::npos || is_inner_path(text.substr(at + 1)));
 }
 
-Path cached_model_folder(const std::string& id, const std::string& commit) {
+Path cached_model_folder(const std::string& id, const std::string& commit,
+                         const std::function<void(const Path&)>& check_config) {
   const std::size_t at = id.find('@');
   const std::string revision = at != std::string::npos ? id.substr(at + 1) : "main";
   CachedModel model(id.substr(0, at), is_made_of(commit, "") ? commit : revision);
   model.fetch("config.json");
+  check_config(model.folder() / "config.json");
   model.fetch("tokenizer.json");
-  for (const char* file :
-       {"tokenizer_config.json", "generation_config.json", "chat_template.jinja",
-        "special_tokens_map.json", "added_tokens.json", "vocab.json", "merges.txt"}) {
+  for (const char* file : {"tokenizer_config.json", "generation_config.json", "chat_template.jinja",
+                           "special_tokens_map.json", "added_tokens.json", "vocab.json",
+                           "merges.txt", "tokenizer.model"}) {
     model.fetch_if_any(file);
   }
   if (model.has(kWeights) || (!model.has(kWeightIndex) && model.fetch_if_any(kWeights)))

@@ -54,7 +54,7 @@ bool CsvParser::read_plain_cell(std::string_view& rest, std::string& cell) const
 bool CsvParser::read_cell(std::string_view& rest, std::string& cell) const {
   constexpr std::size_t kNone = std::string_view::npos;
   std::size_t from = rest.find_first_not_of(' ');
-  if (from == kNone || rest[from] != '"') return read_plain_cell(rest, cell);
+  if (!has_quoting_ || from == kNone || rest[from] != '"') return read_plain_cell(rest, cell);
   for (std::size_t quote = 0; (quote = rest.find('"', from + 1)) != kNone; from = quote + 1) {
     cell += rest.substr(from + 1, quote - from - 1);
     const std::size_t next = rest.find_first_not_of(' ', quote + 1);

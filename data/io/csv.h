@@ -16,8 +16,13 @@ class CsvParser {
   using Row = std::vector<std::string>;
   using RowSink = std::function<void(Row& row, Index line)>;
 
-  CsvParser(char delimiter, std::string name, RowSink sink, Index first_line = 1)
-      : delimiter_(delimiter), name_(std::move(name)), sink_(std::move(sink)), line_(first_line) {}
+  CsvParser(char delimiter, std::string name, RowSink sink, Index first_line = 1,
+            bool has_quoting = true)
+      : delimiter_(delimiter),
+        has_quoting_(has_quoting),
+        name_(std::move(name)),
+        sink_(std::move(sink)),
+        line_(first_line) {}
 
   void add(std::string_view piece);
   void finish();
@@ -30,6 +35,7 @@ class CsvParser {
   bool read_plain_cell(std::string_view& rest, std::string& cell) const;
 
   char delimiter_;
+  bool has_quoting_;
   std::string name_, pending_;
   RowSink sink_;
   Index line_;

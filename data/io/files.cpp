@@ -134,7 +134,9 @@ std::shared_ptr<const char> File::map(Index bytes) {
 }
 
 AtomicFile::AtomicFile(const Path& target)
-    : File(partial_name(target), Mode::replace), target_(target) {}
+    : File(partial_name(target), Mode::replace),
+      target_(target),
+      cleanup_([partial = partial_name(target)] { unlink(partial.c_str()); }) {}
 
 AtomicFile::~AtomicFile() {
   std::error_code ignored;

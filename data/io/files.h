@@ -7,6 +7,7 @@
 #include <string>
 #include <string_view>
 
+#include "data/io/cleanup.h"
 #include "data/io/error.h"
 
 namespace loramuon {
@@ -70,6 +71,7 @@ class AtomicFile : public File {
 
  private:
   Path target_;
+  SignalCleanup cleanup_;
 };
 
 void write_file(const Path& path, std::string_view contents);

@@ -8,6 +8,8 @@
 #include <mutex>
 #include <set>
 
+#include "data/io/text.h"
+
 namespace loramuon {
 namespace {
 
@@ -26,15 +28,16 @@ std::atomic<bool> status_is_shown = false;
 
 void log_message(Severity severity, const std::string& message) {
   erase_status();
-  if (severity == Severity::info) return logger().info(message);
-  return severity == Severity::warning ? logger().warn(message) : logger().error(message);
+  const std::string shown = printable(message);  // it may quote a stranger's file
+  if (severity == Severity::info) return logger().info(shown);
+  return severity == Severity::warning ? logger().warn(shown) : logger().error(shown);
 }
 
-void log_new_warning(const std::string& message) {
+bool is_news(const std::string& topic) {
   static std::mutex mutex;
   static std::set<std::string> said;
   const std::lock_guard lock(mutex);
-  if (said.insert(message).second) log_message(Severity::warning, message);
+  return said.insert(topic).second;
 }
 
 void log_only_errors() { logger().set_level(spdlog::level::err); }

@@ -12,7 +12,8 @@ namespace loramuon {
 enum class Severity : std::uint8_t { info, warning, error };
 
 void log_message(Severity severity, const std::string& message);
-void log_new_warning(const std::string& message);
+// True the first time that it is asked about a topic.
+bool is_news(const std::string& topic);
 // For all ranks but the first.
 void log_only_errors();
 
@@ -28,7 +29,8 @@ void log_warning(fmt::format_string<Args...> format, Args&&... args) {
 // For what each record, or each cell of a sweep, would say again.
 template <class... Args>
 void warn_once(fmt::format_string<Args...> format, Args&&... args) {
-  log_new_warning(fmt::format(format, std::forward<Args>(args)...));
+  const std::string message = fmt::format(format, std::forward<Args>(args)...);
+  if (is_news(message)) log_message(Severity::warning, message);
 }
 
 class Stopwatch {

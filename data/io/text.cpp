@@ -184,4 +184,37 @@ std::string with_all(std::string_view text, std::string_view from, std::string_v
   return result.append(text);
 }
 
+std::string printable(std::string_view text) {
+  std::string shown;
+  for (std::size_t begin = 0, end = 0; begin < text.size(); begin = end) {
+    const std::int32_t code_point = next_code_point(text, end);
+    const bool is_control = code_point < 0x20 || (code_point >= 0x7f && code_point < 0xa0);
+    if (is_control && code_point != '\n' && code_point != '\t') {
+      shown += fmt::format("\\x{:02x}", static_cast<unsigned char>(text[end - 1]));
+    } else {
+      shown += text.substr(begin, end - begin);
+    }
+  }
+  return shown;
+}
+
+std::string shell_word(const std::string& word) {
+  const auto is_plain = [](char letter) {
+    return std::isalnum(static_cast<unsigned char>(letter)) != 0 ||
+           std::string_view("-_./=@:,+").find(letter) != std::string_view::npos;
+  };
+  if (!word.empty() && std::ranges::all_of(word, is_plain)) return word;
+  std::string quoted = "'";
+  for (const char letter : word) quoted += letter == '\'' ? R"('\'')" : std::string(1, letter);
+  return quoted + "'";
+}
+
+std::string quoted_list(const std::vector<std::string>& names) {
+  constexpr std::size_t kMostNames = 30;
+  std::string list;
+  for (std::size_t i = 0; i < std::min(names.size(), kMostNames); ++i)
+    list += fmt::format("{}\"{:.60}\"", i == 0 ? "" : ", ", names[i]);
+  return names.size() > kMostNames ? list + " and more" : list;
+}
+
 }  // namespace loramuon

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <functional>
+#include <vector>
 
 #include "data/io/files.h"
 
@@ -31,5 +32,12 @@ std::string lower_case(std::string text);
 
 // Each `from`, which is not empty, becomes `to`.
 std::string with_all(std::string_view text, std::string_view from, std::string_view to);
+
+// Control characters but tabs and line ends as \xNN, so that the text cannot steer a terminal.
+std::string printable(std::string_view text);
+// As a shell must be given it.
+std::string shell_word(const std::string& word);
+// For a message: "a", "b". Long names and long lists are cut.
+std::string quoted_list(const std::vector<std::string>& names);
 
 }  // namespace loramuon

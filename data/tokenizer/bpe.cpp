@@ -96,9 +96,12 @@ class AddedTokens {
 
 class BpeTokenizer final : public Tokenizer {
  public:
-  BpeTokenizer(const Json& file, const std::string& name) : name_(name), pipeline_(file, name) {
+  BpeTokenizer(const Json& file, const std::string& name, std::optional<Index> vocabulary)
+      : name_(name), pipeline_(file, name) {
     read_model(file.at("model"));
+    const Index without_added = size_;
     for (const Json& token : member(file, "added_tokens")) read_added(token);
+    if (vocabulary) size_ = std::min(size_, std::max(without_added, *vocabulary));
     read_template(member(file, "post_processor"));
     adds_space = pipeline_.adds_space();
   }
@@ -118,6 +121,17 @@ class BpeTokenizer final : public Tokenizer {
 
   std::string normalized(std::string_view text) const override { return pipeline_.spelled(text); }
   bool is_added(Token id) const override { return added_ids_.contains(id); }
+  std::vector<std::string> special_tokens_in(std::string_view text) const override {
+    TokenList ids;
+    for (const AddedTokens* added : {&added_, &added_to_normalized_})
+      added->find(text, TextPlace::start, ids,
+                  [](std::string_view /*text*/, TextPlace /*place*/) {});
+    std::vector<std::string> found;
+    for (const Token id : ids) {
+      if (special_ids_.contains(id)) found.push_back(decode(id));
+    }
+    return found;
+  }
   std::size_t safe_cut(std::string_view text) const override {
     return spans_words_ ? 0 : last_word_end(text);
   }
@@ -182,6 +196,7 @@ class BpeTokenizer final : public Tokenizer {
     name_token(entry.id, pipeline_.spelled(entry.text));
     if (entry.text.empty()) return;
     added_ids_.insert(entry.id);
+    if (member(token, "special") == true) special_ids_.insert(entry.id);
     spans_words_ = spans_words_ || last_word_end(entry.text) > 0;
     const bool is_normalized = member(token, "normalized") == true;
     if (is_normalized) entry.text = pipeline_.normalize(entry.text, TextPlace::start);
@@ -211,6 +226,7 @@ class BpeTokenizer final : public Tokenizer {
   }
 
   void encode_at(std::string_view text, TextPlace place, TokenList& ids) const {
+    const std::size_t before = ids.size();
     added_.find(text, place, ids, [&](std::string_view raw, TextPlace raw_place) {
       warn_of_unknown_characters(raw);
       added_to_normalized_.find(pipeline_.normalize(raw, raw_place), raw_place, ids,
@@ -219,6 +235,11 @@ class BpeTokenizer final : public Tokenizer {
                                     encode_plain(std::string(plain), plain_place, ids);
                                 });
     });
+    for (const Token id : std::span(ids).subspan(before)) {
+      if (id >= size_)
+        throw DataError("the text has {}, whose id {} is past the model's vocabulary: remove it",
+                        decode(id), id);
+    }
   }
 
   void encode_plain(std::string text, TextPlace place, TokenList& ids) const {
@@ -268,7 +289,7 @@ class BpeTokenizer final : public Tokenizer {
   std::array<Token, 256> byte_ids_{};
   Merges merges_;
   AddedTokens added_, added_to_normalized_;
-  std::unordered_set<Token> added_ids_;
+  std::unordered_set<Token> added_ids_, special_ids_;
   mutable std::mutex mutex_;
   mutable std::unordered_map<std::string, TokenList> recent_words_;
   mutable std::size_t recent_bytes_ = 0;
@@ -277,9 +298,11 @@ class BpeTokenizer final : public Tokenizer {
 
 }  // namespace
 
-std::unique_ptr<Tokenizer> make_bpe_tokenizer(std::string_view json_text, const std::string& name) {
-  return reading(name,
-                 [&] { return std::make_unique<BpeTokenizer>(parse_json(json_text, name), name); });
+std::unique_ptr<Tokenizer> make_bpe_tokenizer(std::string_view json_text, const std::string& name,
+                                              std::optional<Index> vocabulary) {
+  return reading(name, [&] {
+    return std::make_unique<BpeTokenizer>(parse_json(json_text, name), name, vocabulary);
+  });
 }
 
 }  // namespace loramuon

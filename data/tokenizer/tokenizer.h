@@ -42,6 +42,9 @@ class Tokenizer {
   // Whether it is found whole in a text, before any splitting, as markers are.
   virtual bool is_added(Token /*id*/) const { return false; }
 
+  // The special tokens that a text spells, such as <|im_end|>, by their text.
+  virtual std::vector<std::string> special_tokens_in(std::string_view /*text*/) const { return {}; }
+
   // What the tokenizer itself puts around a text, such as Llama 3's begin token.
   TokenList prefix, suffix;
   bool adds_space = false;         // in front of a text, as SentencePiece does
@@ -67,8 +70,10 @@ std::unique_ptr<Tokenizer> make_char_tokenizer(std::vector<std::int32_t> code_po
                                                bool with_end_token);
 std::unique_ptr<Tokenizer> make_byte_tokenizer(bool with_end_token);
 
-// BPE from the text of a Hugging Face tokenizer.json.
-std::unique_ptr<Tokenizer> make_bpe_tokenizer(std::string_view json_text, const std::string& name);
+// BPE from the text of a Hugging Face tokenizer.json. An added token past a model's `vocabulary`,
+// such as Gemma 3's for images, does not count in the size, and a text that has it is refused.
+std::unique_ptr<Tokenizer> make_bpe_tokenizer(std::string_view json_text, const std::string& name,
+                                              std::optional<Index> vocabulary = {});
 
 // For a model that has no tokenizer, and so reads only shards.
 std::unique_ptr<Tokenizer> make_absent_tokenizer(Index size);

@@ -88,7 +88,7 @@ std::unique_ptr<Tokenizer> TokenizerSpec::make() const {
   if (kind == "char") return make_char_tokenizer(code_points, end_token.has_value());
   if (kind == "none") return make_absent_tokenizer(size);
   if (kind == "byte") return make_byte_tokenizer(end_token.has_value());
-  auto tokenizer = make_bpe_tokenizer(read_text(file, kLargestJsonFile), file.string());
+  auto tokenizer = make_bpe_tokenizer(read_text(file, kLargestJsonFile), file.string(), vocabulary);
   const auto is_known = [&](Token id) { return id >= 0 && id < tokenizer->size(); };
   if (end_token && is_known(*end_token)) tokenizer->end_token = end_token;
   if (prefix && std::ranges::all_of(*prefix, is_known)) tokenizer->prefix = *prefix;

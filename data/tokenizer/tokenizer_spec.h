@@ -13,7 +13,8 @@ struct TokenizerSpec {
   std::vector<std::int32_t> code_points;  // for "char"
   Path file;                              // for "bpe"
   std::optional<Token> end_token;
-  Index size = 0;  // for "none"
+  Index size = 0;                   // for "none"
+  std::optional<Index> vocabulary;  // of the pretrained model, if there is one
 
   // What the files beside a tokenizer.json add.
   TokenList other_end_tokens;

@@ -62,7 +62,7 @@ Json profile_steps(Stepper& stepper, Device& device, const std::function<double(
 ExitStatus run_bench(const Invocation& call) {
   const Stopwatch since_start;
   const Job job = prepare_job(load_config(call));
-  const auto device = call.open_device();
+  const auto device = call.open_device(true);
   Stepper stepper(job, *device, call.processes);
   load_initial_weights(*device, stepper.state(), job, true);
   const double startup = since_start.seconds();

@@ -18,12 +18,11 @@ ChatTemplate template_for_chat(const ModelSpec& spec) {
     log_warning("this model has no chat template: it will continue each message as plain text");
     tokenizer.chat_templates["plain"] = plain_template(*spec.tokenizer, "");
   }
-  return {tokenizer, *spec.tokenizer, spec.config.pins.date};
+  return {tokenizer, *spec.tokenizer, spec.config.pins.date, spec.config.data.template_variables};
 }
 
 AnswerSettings chat_settings(const Arguments& arguments, const ModelSpec& spec) {
-  Sampling sampling = default_sampling(
-      spec.base ? read_json_if_present(spec.base->folder() / "generation_config.json") : Json());
+  Sampling sampling = spec.base ? spec.base->sampling() : default_sampling({});
   // Asking for a way to sample is asking to sample.
   if (sampling.temperature == 0 && (arguments.top_k || arguments.top_p)) sampling.temperature = 1;
   return {arguments.tokens.value_or(kLongestAnswer),
@@ -65,6 +64,7 @@ class Chat {
     turns_.add("assistant", answer.text);
   }
 
+  bool has_history() const { return !turns_.messages.empty(); }
   void forget() { turns_ = {}; }
 
  private:
@@ -119,6 +119,10 @@ ExitStatus run_chat(const Invocation& call) {
     if (line == "/clear") {
       chat.forget();
     } else if (!line.empty()) {
+      if (!is_typed && chat.has_history())
+        warn_once(
+            "piped lines are one conversation, so each answer sees the earlier ones. To keep them "
+            "apart, put a line with /clear between them");
       chat.answer(line);
     }
   }

@@ -41,7 +41,8 @@ struct Invocation {
 
   // This rank's share of the cores, unless --threads says otherwise.
   Index threads() const;
-  std::unique_ptr<Device> open_device() const;
+  // A command that `trains` says why it has no GPU. Others do so only if one should have worked.
+  std::unique_ptr<Device> open_device(bool trains = false) const;
 };
 
 ExitStatus run_finetune(const Invocation& call);

@@ -47,6 +47,18 @@ void print_lines(const Json& object, Index depth) {
   }
 }
 
+// `finetune` inherits these from the run that it goes on from. A config must state them.
+void warn_of_keys_not_inherited(const Config& config, const std::set<std::string>& given) {
+  auto own = config_values(config);
+  auto theirs = config_values(source_config(config));
+  for (const char* key : {"data.system", "data.template_variables", "data.chat",
+                          "model.frozen_precision", "train.precision"}) {
+    if (!given.contains(key) && own[key] != theirs[key])
+      log_warning("{} was trained with {} = {:.80}, which this config does not set",
+                  config.model.init_from, key, to_text(theirs[key]));
+  }
+}
+
 }  // namespace
 
 Index Invocation::threads() const {
@@ -54,7 +66,7 @@ Index Invocation::threads() const {
   return std::min(usable_cores(), fair_share(processes));
 }
 
-std::unique_ptr<Device> Invocation::open_device() const {
+std::unique_ptr<Device> Invocation::open_device(bool trains) const {
   CudaAttempt cuda;
   if (arguments.device != "cpu") cuda = open_cuda_device(processes.local_rank());
   if (!cuda.device && arguments.device == "cuda") {
@@ -69,7 +81,8 @@ std::unique_ptr<Device> Invocation::open_device() const {
     log_warning("{}: {}", cuda.device->description(), cuda.device->caveat());
   if (cuda.device) return std::move(cuda.device);
 
-  if (arguments.device == "auto") log_info("using the CPU: {}", cuda.why_not);
+  if (arguments.device == "auto" && (trains || !cuda.is_expected))
+    log_info("using the CPU: {}", cuda.why_not);
   const Index wanted = arguments.threads > 0 ? arguments.threads : fair_share(processes);
   if (std::getenv("OMPI_COMM_WORLD_SIZE") != nullptr && usable_cores() < wanted) {
     log_warning(
@@ -88,6 +101,8 @@ Config load_config(const Invocation& call, const Path& run) {
       log_warning("model.{} is ignored: model.pretrained decides it", key);
     }
   }
+  if (!config.model.init_from.empty() && config.pins.run.empty())
+    warn_of_keys_not_inherited(config, keys_in(json));
   return config;
 }
 
@@ -99,19 +114,9 @@ void print_result(const Invocation& call, const Json& result) {
 
 void stream_text(const Invocation& call, std::string_view text) {
   if (call.arguments.json || !call.processes.is_leader()) return;
-  std::fwrite(text.data(), 1, text.size(), stdout);
+  const std::string shown = isatty(STDOUT_FILENO) != 0 ? printable(text) : std::string(text);
+  std::fwrite(shown.data(), 1, shown.size(), stdout);
   std::fflush(stdout);
-}
-
-std::string shell_word(const std::string& word) {
-  const auto is_plain = [](char letter) {
-    return std::isalnum(static_cast<unsigned char>(letter)) != 0 ||
-           std::string_view("-_./=@:,+").find(letter) != std::string_view::npos;
-  };
-  if (!word.empty() && std::ranges::all_of(word, is_plain)) return word;
-  std::string quoted = "'";
-  for (const char letter : word) quoted += letter == '\'' ? R"('\'')" : std::string(1, letter);
-  return quoted + "'";
 }
 
 }  // namespace loramuon

@@ -15,7 +15,4 @@ void print_result(const Invocation& call, const Json& result);
 // Generated text as it comes, unless --json is to have the output.
 void stream_text(const Invocation& call, std::string_view text);
 
-// As a shell must be given it.
-std::string shell_word(const std::string& word);
-
 }  // namespace loramuon

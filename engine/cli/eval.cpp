@@ -1,10 +1,38 @@
 #include <cmath>
 
+#include "data/io/log.h"
 #include "engine/cli/common.h"
 #include "engine/infer/saved_model.h"
 #include "engine/train/validation.h"
 
 namespace loramuon {
+
+namespace {
+
+// Says what would make this loss unlike that of another model on the same files.
+Json describe_reading(const ModelSpec& spec, const LoadedCorpus& corpus) {
+  if (!corpus.dataset.has_examples()) return Json::object();
+  if (corpus.pair_separator && spec.tokenizer_spec.chat_templates.contains("default"))
+    log_warning(
+        "the pairs are measured with no chat template, so this loss cannot be compared with that "
+        "of a run that used one: --set data.chat=true applies the model's");
+  if (corpus.cut_examples + corpus.skipped_examples > 0) {
+    log_warning(
+        "{} examples are cut and {} skipped at {} tokens, so this loss can be compared only with "
+        "one at the same train.sequence_length",
+        corpus.cut_examples, corpus.skipped_examples, spec.config.train.sequence_length);
+  }
+  SeenExamples seen;
+  seen.add_those_of({spec.config.pins.run});
+  const Overlap overlap = seen.overlap_with(corpus.keys);
+  warn_of(overlap, corpus.dataset.size(), "examples");
+  return {{"chat_template", corpus.uses_template},
+          {"cut_examples", corpus.cut_examples},
+          {"skipped_examples", corpus.skipped_examples},
+          {"validation_overlap", overlap.examples}};
+}
+
+}  // namespace
 
 ExitStatus run_eval(const Invocation& call) {
   const Arguments& arguments = call.arguments;
@@ -15,9 +43,15 @@ ExitStatus run_eval(const Invocation& call) {
   if (files.empty() && data.train.empty()) {
     throw InputError("a pretrained model has no validation split: pass --data FILE");
   }
-  const Dataset dataset =
-      files.empty() ? load_splits(saved.spec).validation : load_validation(saved.spec, files);
-
+  Json report = Json::object();
+  Dataset dataset;
+  if (files.empty()) {
+    dataset = load_splits(saved.spec).validation;
+  } else {
+    const LoadedCorpus corpus = load_validation(saved.spec, files);
+    report = describe_reading(saved.spec, corpus);
+    dataset = corpus.dataset;
+  }
   if (dataset.rows() == 0) throw InputError("this run held nothing out: pass --data FILE");
 
   saved.spec.data_shape = dataset.shape();
@@ -29,10 +63,10 @@ ExitStatus run_eval(const Invocation& call) {
   if (!std::isfinite(result.loss))
     throw SystemError("the loss is not finite: the weights of {} are so large that they overflow",
                       arguments.input);
-  print_result(call, with_step({{"val_loss", result.loss},
-                                {"perplexity", std::exp(result.loss)},
-                                {"tokens", result.targets}},
-                               saved));
+  report.update({{"val_loss", result.loss},
+                 {"perplexity", std::exp(result.loss)},
+                 {"tokens", result.targets}});
+  print_result(call, with_step(report, saved));
   return kDone;
 }
 

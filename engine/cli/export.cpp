@@ -7,22 +7,60 @@
 #include "engine/infer/saved_model.h"
 #include "engine/run/run_folder.h"
 #include "engine/run/weights.h"
+#include "numbers/encoding.h"
 
 namespace loramuon {
 
 namespace {
 
-// Other tools know one usual template, and nothing of data.system.
+// Other tools know one usual template, and nothing of data.system or data.template_variables.
 TokenizerSpec exported_tokenizer(const ModelSpec& spec) {
   TokenizerSpec tokenizer = spec.tokenizer_spec;
   if (const auto plain = tokenizer.chat_templates.extract("plain"))
     tokenizer.chat_templates.emplace("default", plain.mapped());
   for (auto& [name, source] : tokenizer.chat_templates)
-    source = with_system_prompt(source, spec.config.data.system);
+    source = with_variables(with_system_prompt(source, spec.config.data.system),
+                            spec.config.data.template_variables);
   return tokenizer;
 }
 
-void write_export(const TrainedModel& model, const Arguments& arguments) {
+// The type that training rounded the base's matrices to, if that took 8 bits or fewer.
+std::optional<DType> rounding_of_base(const ModelSpec& spec) {
+  const DType type = spec.config.model.frozen_precision.value_or(DType::f32);
+  return spec.adapters.rank > 0 && is_quantized(type) ? std::optional(type) : std::nullopt;
+}
+
+std::string commands_to_serve_adapter(const ModelSpec& spec, const std::string& adapter) {
+  const std::string base = shell_word(spec.config.model.pretrained);
+  const std::optional<DType> rounding = rounding_of_base(spec);
+  if (is_gguf_file(spec.config.model.pretrained) && !rounding)
+    return fmt::format("  llama-server --jinja -m {} --lora {}", base, adapter);
+  return fmt::format(
+      "  loramuon export {} --format gguf{} --out base.gguf\n  llama-server --jinja -m base.gguf "
+      "--lora {}",
+      base, rounding ? fmt::format(" --dtype {}", name_of(*rounding)) : "", adapter);
+}
+
+void warn_of_other_answers(const ModelSpec& spec, const Arguments& arguments) {
+  const Config& config = spec.config;
+  if (arguments.format == "gguf-lora") {
+    if (!config.data.system.empty() || !config.data.chat_template.empty() ||
+        config.data.template_variables.truth() ||
+        spec.tokenizer_spec.chat_templates.contains("plain"))
+      log_warning(
+          "a GGUF adapter runs under its base file's template, without this run's own template, "
+          "system prompt or variables: --format gguf carries them");
+  } else if (const std::optional<DType> rounding = rounding_of_base(spec)) {
+    log_warning(
+        "this adapter was trained over a base rounded to {}, and over the full base it may answer "
+        "differently. To keep its answers, serve it over the rounded base:\n"
+        "  loramuon export {} --format gguf-lora --out adapter.gguf\n{}",
+        rounding == DType::q4_0 ? "int4" : "int8", shell_word(arguments.input),
+        commands_to_serve_adapter(spec, "adapter.gguf"));
+  }
+}
+
+void write_export(const ModelSpec& spec, const TrainedModel& model, const Arguments& arguments) {
   const std::map<std::string, DType> types = {{"", DType::f32},      {"f32", DType::f32},
                                               {"f16", DType::f16},   {"bf16", DType::bf16},
                                               {"q8_0", DType::q8_0}, {"q4_0", DType::q4_0}};
@@ -34,14 +72,8 @@ void write_export(const TrainedModel& model, const Arguments& arguments) {
   }
   if (arguments.format == "gguf-lora") {
     export_gguf_adapter(model, arguments.out, dtype);
-    if (is_gguf_file(model.base_name))
-      return log_info("to run it:\n  llama-server --jinja -m {} --lora {}",
-                      shell_word(model.base_name), out);
-    return log_info(
-        "to run it, over a GGUF file of its base, which brings the template and the end tokens:\n"
-        "  loramuon export {} --format gguf --out base.gguf\n  llama-server --jinja -m base.gguf "
-        "--lora {}",
-        shell_word(model.base_name), out);
+    return log_info("to run it, over a GGUF file of its base:\n{}",
+                    commands_to_serve_adapter(spec, out));
   }
   if (is_quantized(dtype) || (arguments.format == "peft" && dtype != DType::f32))
     throw InputError("--format {} has no --dtype {}", arguments.format, arguments.dtype);
@@ -72,7 +104,9 @@ ExitStatus run_export(const Invocation& call) {
   const auto frozen_base = spec.adapters.over_run
                                ? std::optional(open_weights(spec.config.pins.frozen_base))
                                : std::nullopt;
-  write_export({*spec.base, spec.config.model.pretrained, spec.architecture, spec.adapters,
+  warn_of_other_answers(spec, arguments);
+  write_export(spec,
+               {*spec.base, spec.config.model.pretrained, spec.architecture, spec.adapters,
                 spec.config.lora.alpha.value_or(spec.adapters.rank), weights ? &*weights : nullptr,
                 frozen_base ? &*frozen_base : nullptr, exported_tokenizer(spec), spec.context()},
                arguments);

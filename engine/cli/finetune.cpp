@@ -8,6 +8,7 @@
 #include "engine/cli/tune.h"
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
+#include "engine/exchange/peft.h"
 #include "engine/report/report.h"
 #include "engine/run/origin.h"
 #include "engine/train/recipe.h"
@@ -17,12 +18,17 @@ namespace loramuon {
 namespace {
 
 // The command line, laid over `config`.
-Json with_wishes(Json config, const Arguments& arguments) {
+Json with_arguments(Json config, const Arguments& arguments) {
   const auto set = [&](const char* key, const Json& value) {
     set_config_key(config, key, value, std::filesystem::current_path());
   };
-  set(exists(RunPaths{arguments.input}.manifest()) ? "model.init_from" : "model.pretrained",
-      arguments.input);
+  if (exists(RunPaths{arguments.input}.manifest())) {
+    set("model.init_from", arguments.input);
+  } else if (is_peft_folder(arguments.input)) {
+    config.merge_patch(config_of_peft(arguments.input));
+  } else {
+    set("model.pretrained", arguments.input);
+  }
   set("data.train", arguments.data);
   if (!arguments.validation.empty()) set("data.validation", arguments.validation);
   if (!arguments.encoding.empty()) set("data.encoding", arguments.encoding);
@@ -38,7 +44,11 @@ Recipe recipe_for(const Invocation& call, const Device& device) {
   const Arguments& arguments = call.arguments;
   const RunPaths run{arguments.out};
   if (arguments.out.empty() || !exists(run.manifest())) {
-    return choose_recipe(with_wishes(Json::object(), arguments), device, call.processes.size());
+    const UserConfig user(with_arguments(Json::object(), arguments));
+    if (user.config.model.pretrained.empty() && user.config.model.init_from.empty())
+      throw InputError("{} names no pretrained model: name its base with --set model.pretrained=",
+                       arguments.input);
+    return choose_recipe(user, device, call.processes);
   }
   if (!arguments.resume) {
     throw InputError(
@@ -46,7 +56,7 @@ Recipe recipe_for(const Invocation& call, const Device& device) {
         arguments.out);
   }
   const ModelSpec spec = describe_model(
-      resolve_config(with_wishes(member(read_manifest(run), "config"), arguments), run.folder));
+      resolve_config(with_arguments(member(read_manifest(run), "config"), arguments), run.folder));
   const LoadedCorpus corpus = load_training_data(spec);
   return {prepare_job(spec, corpus), corpus};
 }
@@ -67,7 +77,8 @@ void announce_choices(const Recipe& recipe, const Json& plan, const Device& devi
            plan["peak_memory_bytes"].get<double>() / 1e9);
   if (device.is_host() && config.train.precision == Precision::fp32 && config.lora.rank > 0 &&
       cpu_instruction_set() != "portable")
-    log_info("--set train.precision=int8 would train faster, to much the same loss");
+    log_info("--precision int8 would train faster, to much the same loss");
+  warn_of_low_rate(config);
 }
 
 void say_what_is_next(const RunPaths& run, const Config& config) {
@@ -84,12 +95,16 @@ void say_what_is_next(const RunPaths& run, const Config& config) {
       weights = " --best";
     }
   }
+  // Over a base that was rounded, only the adapter itself keeps the answers.
+  const bool was_rounded = is_quantized(config.model.frozen_precision.value_or(DType::f32));
+  const std::string format = was_rounded                             ? "gguf-lora"
+                             : is_gguf_file(config.model.pretrained) ? "gguf --dtype f16"
+                                                                     : "gguf --dtype q8_0";
   log_info(
-      "next:\n  loramuon chat {0}{1}\n  loramuon export {0}{1} --format gguf --dtype {4} --out "
-      "{2}\nThe "
-      "curves and some answers are in {3}",
+      "next:\n  loramuon chat {0}{1}\n  loramuon export {0}{1} --format {4} --out {2}\n"
+      "The curves and some answers are in {3}",
       shell_word(run.folder), weights, shell_word(run.folder / "model.gguf"),
-      write_report(run.folder).string(), is_gguf_file(config.model.pretrained) ? "f16" : "q8_0");
+      write_report(run.folder).string(), format);
 }
 
 }  // namespace
@@ -98,7 +113,7 @@ ExitStatus run_finetune(const Invocation& call) {
   const Arguments& arguments = call.arguments;
   if (arguments.out.empty() && !arguments.dry_run)
     throw InputError("--out is required: name a folder for the run");
-  const auto device = call.open_device();
+  const auto device = call.open_device(true);
   Recipe recipe = recipe_for(call, *device);
   const Json plan = describe_plan(recipe.job, *device, call.processes.size());
   if (arguments.dry_run) {

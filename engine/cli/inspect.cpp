@@ -9,20 +9,9 @@
 namespace loramuon {
 namespace {
 
-// Line ends stay visible, and nothing in the data can steer the terminal.
+// Line ends and tabs stay visible, and nothing in the data can steer the terminal.
 std::string visible(std::string_view text) {
-  std::string shown;
-  for (std::size_t position = 0; position < text.size();) {
-    const std::int32_t code_point = next_code_point(text, position);
-    if (code_point == '\n') {
-      shown += "\\n\n";
-    } else if (code_point < 0x20 || (code_point >= 0x7f && code_point < 0xa0)) {
-      shown += fmt::format("\\x{:02x}", code_point);
-    } else {
-      append_utf8(shown, code_point);
-    }
-  }
-  return shown;
+  return with_all(with_all(printable(text), "\n", "\\n\n"), "\t", "\\x09");
 }
 
 std::string marked_text(const Json& row, const Tokenizer& tokenizer) {

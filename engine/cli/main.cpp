@@ -7,6 +7,7 @@
 #include "data/io/log.h"
 #include "engine/cli/commands.h"
 #include "engine/cli/completion.h"
+#include "engine/config/parser.h"
 #include "engine/train/signals.h"
 #include "kernels/error.h"
 
@@ -33,14 +34,19 @@ class CommandLine {
     declare_searches();
     declare_model_tools();
     declare_checks();
+    for (const char* name :
+         {"finetune", "eval", "inspect", "train", "plan", "bench", "sweep", "tune"})
+      reads_records(*app_.get_subcommand(name));
   }
 
   // The exit status, if there is nothing more to do.
   std::optional<ExitStatus> parse(int argc, char** argv) {
     try {
       values_.words.assign(argv, argv + argc);
+      if (argc > 1) require_known_command(argv[1]);
       app_.parse(argc, argv);
       expand_paths();
+      add_shorthands();
       return std::nullopt;
     } catch (const CLI::ParseError& error) {
       return app_.exit(error) == 0 ? kDone : kBadInput;
@@ -49,6 +55,28 @@ class CommandLine {
   ExitStatus run(ProcessGroup& processes) const { return handler_({values_, processes}); }
 
  private:
+  void require_known_command(const std::string& word) const {
+    std::vector<std::string> names;
+    for (const CLI::App* known : app_.get_subcommands({})) names.push_back(known->get_name());
+    if (word.starts_with('-') || std::ranges::count(names, word) > 0) return;
+    throw InputError(
+        R"(unknown command "{:.40}": did you mean "{}"? `loramuon --help` lists them all)", word,
+        nearest_word(word, names));
+  }
+
+  // Options that stand for a --set, which still overrides them.
+  void add_shorthands() {
+    const auto add = [&](const char* key, const Json& value) {
+      values_.overrides.insert(values_.overrides.begin(),
+                               fmt::format("{}={}", key, to_text(value)));
+    };
+    if (!prompt_fields_.empty()) add("data.fields", {{"prompt", prompt_fields_}});
+    if (!answer_fields_.empty()) add("data.fields", {{"completion", answer_fields_}});
+    if (rate_) add("optimizer.lr", *rate_);
+    if (batch_size_) add("train.batch_size", *batch_size_);
+    if (precision_ != "auto") add("train.precision", precision_);
+  }
+
   // The shell leaves the ~ of --out=~/run alone.
   void expand_paths() {
     for (std::string* path :
@@ -76,6 +104,7 @@ class CommandLine {
     return added;
   }
   void writes_folder(CLI::App& to) {
+    to.preparse_callback([](std::size_t /*arguments*/) { survive_closed_pipes(); });
     to.add_option("--out", values_.out, "The folder to write")->required();
     to.add_flag("--resume", values_.resume,
                 "Continue what is in the folder, or start if nothing is");
@@ -85,6 +114,19 @@ class CommandLine {
   }
   void reads_text(CLI::App& to) {
     to.add_option("--encoding", values_.encoding, "The code page of a file that is not Unicode");
+  }
+
+  void reads_records(CLI::App& to) {
+    to.add_option("--prompt-field", prompt_fields_,
+                  "A field or column number that holds the prompt; repeatable")
+        ->allow_extra_args(false);
+    to.add_option("--answer-field", answer_fields_,
+                  "The field or column number that holds the answer")
+        ->allow_extra_args(false);
+  }
+  void has_precision(CLI::App& to) {
+    to.add_option("--precision", precision_, "The arithmetic of the model's products")
+        ->check(CLI::IsMember({"auto", "fp32", "bf16", "int8"}));
   }
 
   void takes_steps(CLI::App& to) {
@@ -125,7 +167,12 @@ class CommandLine {
     finetune.add_flag("--dry-run", values_.dry_run,
                       "Show the data and the plan, and train nothing");
     finetune.add_flag("--tune", values_.tune, "First search for the rate, on short runs");
+    finetune.add_option("--lr", rate_, "The learning rate (default: by the rank and the steps)")
+        ->check(CLI::Range(0.0, 1e12));
+    finetune.add_option("--batch-size", batch_size_, "Examples in a step (default: 8)")
+        ->check(positive_);
     reads_text(finetune);
+    has_precision(finetune);
 
     CLI::App& chat = command("chat", run_chat, "Talk to a run or a model", "runs/mine", "RUN");
     chat.add_option("--prompt", values_.prompt, "Answer this one message, and exit");
@@ -188,6 +235,7 @@ class CommandLine {
     eval.add_option("--data", values_.data, "A file to measure on (default: the validation split)")
         ->allow_extra_args(false);
     reads_text(eval);
+    has_precision(eval);
     CLI::App& sample = command("sample", run_sample, "Generate text",
                                "runs/a --prompt ROMEO: --tokens 200 --temperature 0.8", "RUN");
     sample.add_option("--prompt", values_.prompt, "The text to continue");
@@ -234,6 +282,10 @@ class CommandLine {
                 "loramuon"};
   CLI::Range count_{0, 1'000'000'000}, positive_{1, 1'000'000'000};
   Arguments values_;
+  std::vector<std::string> prompt_fields_, answer_fields_;
+  std::optional<double> rate_;
+  std::optional<Index> batch_size_;
+  std::string precision_ = "auto";
   Handler handler_;
 };
 
@@ -254,7 +306,7 @@ ExitStatus run_program(int argc, char** argv) {
     processes = join_job();
     if (!processes->is_leader()) log_only_errors();
     const ExitStatus status = command_line.run(*processes);
-    if (std::fflush(stdout) != 0) throw SystemError("cannot write the output");
+    if (std::fflush(stdout) != 0 && errno != EPIPE) throw SystemError("cannot write the output");
     return status;
   } catch (const std::exception& error) {
     const bool users_fault = dynamic_cast<const InputError*>(&error) != nullptr ||

@@ -37,7 +37,7 @@ ExitStatus run_sweep(const Invocation& call) {
     throw InputError("--out is required, unless this is a --dry-run");
   }
   const Grid grid = read_sweep(arguments.input, arguments.overrides);
-  const auto device = call.open_device();
+  const auto device = call.open_device(true);
   CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
   const double flops = runner.check(grid.cells);
   for (const std::string& other : arguments.reuse) runner.reuse(other, grid.cells);

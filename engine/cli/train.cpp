@@ -3,6 +3,7 @@
 #include "data/io/log.h"
 #include "engine/train/signals.h"
 #include "engine/train/trainer.h"
+#include "optim/methods.h"
 
 namespace loramuon {
 namespace {
@@ -39,12 +40,29 @@ std::string explain_divergence(const Arguments& arguments, const Job& job, Index
 
 }  // namespace
 
+void warn_of_low_rate(const Config& config) {
+  constexpr double kFarBelow = 25;
+  OptimizerSettings usual = config.optimizer;
+  usual.lr.reset();
+  const double usual_rate = with_defaults(usual, config.has_adapters(), true).lr.value_or(0);
+  const double rate = config.optimizer.lr.value_or(0);
+  if (!config.has_base() || rate == 0 || rate * kFarBelow > usual_rate) return;
+  warn_once(
+      "a rate of {:g} is far below the range of {}, which begins near {:g}, so the model will "
+      "learn little. "
+      "Rates from other trainers do not carry over: leave it out{}",
+      rate, usual.name, usual_rate,
+      usual.name == "adamw" ? "" : ", or add --set optimizer.name=adamw");
+}
+
 ExitStatus train_and_report(const Invocation& call, const Job& job, Device& device) {
   const Arguments& arguments = call.arguments;
+  warn_of_low_rate(job.config);
   catch_stop_signals();
   const Json summary =
       train(job, {arguments.out, arguments.resume, arguments.stop_after, arguments.no_graph},
             device, call.processes);
+  catch_stop_signals(false);
   print_result(call, summary);
   const Index steps = summary["steps"];
   if (summary["status"] == "diverged") {
@@ -60,7 +78,7 @@ ExitStatus train_and_report(const Invocation& call, const Job& job, Device& devi
 
 ExitStatus run_train(const Invocation& call) {
   const Job job = prepare_job(load_config(call, call.arguments.resume ? call.arguments.out : ""));
-  return train_and_report(call, job, *call.open_device());
+  return train_and_report(call, job, *call.open_device(true));
 }
 
 }  // namespace loramuon

@@ -51,7 +51,7 @@ Json tune_rate(const Invocation& call, const Job& target, Device& device, const 
           Cell cell{"proxy", {{kRateKey, rate}}, proxy};
           cell.config.optimizer.lr = rate;
           try {
-            parse_config(to_json(cell.config), proxy.pins);
+            check_config(cell.config);
             cells.push_back(cell);
           } catch (const InputError& error) {
             log_warning("rate {} counts as diverged: {}", rate, error.what());
@@ -104,7 +104,7 @@ Json tune_rate(const Invocation& call, const Job& target, Device& device, const 
 
 ExitStatus run_tune(const Invocation& call) {
   const Job target = prepare_job(load_config(call));
-  const Json result = tune_rate(call, target, *call.open_device(), call.arguments.out);
+  const Json result = tune_rate(call, target, *call.open_device(true), call.arguments.out);
   if (result["lr"].is_null()) return kDiverged;
   print_result(call, result);
   return kDone;

@@ -19,9 +19,11 @@ struct DataConfig {
   std::string tokenizer;  // "char", "byte", "pretrained" or a path
   std::string encoding;
   DataFormat format = DataFormat::automatic;
-  FieldNames fields;
+  std::optional<bool> header;
+  FieldChoices fields;
   bool chat = false;
   std::string chat_template;  // "chatml" or a path
+  Value template_variables;   // a dict, or null
   std::string system;
   TrainOn train_on = TrainOn::assistant;
   HoldOut hold_out = HoldOut::end;
@@ -56,17 +58,18 @@ struct TrainConfig {
   bool recompute = false, tensorboard = false;
 };
 
-// Of run.json. Format 1 read records and stepped GPT-2's fused matrix in another way, and a run
-// keeps the way that it began with.
-constexpr Index kRunFormat = 2;
+// Of run.json. A run keeps the ways of the format that it began with. Format 1 read records and
+// stepped GPT-2's fused matrix in another way, and format 2 never parted the examples of a prompt.
+constexpr Index kRunFormat = 3;
 
 // What no key says: it is settled when a run starts, and kept in its run.json.
 struct Pins {
   Index format = kRunFormat;
-  std::string commit;       // of a base model from the hub
-  std::string date;         // for chat templates
-  std::string frozen_base;  // a file of weights, for adapters over a dense run
-  std::string run;          // the folder that these came from, if any
+  std::string commit;         // of a base model from the hub
+  std::string date;           // for chat templates
+  std::string frozen_base;    // a file of weights, for adapters over a dense run
+  std::string run;            // the folder that these came from, if any
+  bool names_fields = false;  // whether a command that opens a model was given data.fields
 };
 
 // fields.cpp describes each key.
@@ -79,6 +82,7 @@ struct Config {
   TrainConfig train;
   Pins pins;
 
+  bool has_adapters() const { return lora.rank > 0 || !lora.init_from.empty(); }
   // Whether the weights, if there are adapters, stay as something else trained them.
   bool has_base() const { return !model.pretrained.empty() || !pins.frozen_base.empty(); }
 };

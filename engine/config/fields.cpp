@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "data/chat/python_text.h"
+#include "data/corpus/json_records.h"
 #include "optim/methods.h"
 
 namespace loramuon {
@@ -121,42 +123,90 @@ Domain<std::optional<T>> or_null(const Domain<T>& inner) {
           [=](const Value& value) { return value ? inner.write(*value) : Json(); }};
 }
 
-Domain<FieldNames> field_names() {
-  const auto form = [](const Json& properties) {
-    Json names = Json::array();
-    for (const auto& entry : properties.items()) names.push_back(entry.key());
-    return Json{{"type", "object"},
-                {"properties", properties},
-                {"required", names},
-                {"additionalProperties", false}};
+// A field's name, or its column's number.
+std::optional<std::vector<std::string>> read_names(const Json& json) {
+  std::vector<std::string> names;
+  for (const Json& name : json) {
+    if (json.is_object() || name == Json("") || !(name.is_string() || name.is_number_unsigned()))
+      return {};
+    names.push_back(name.is_string() ? name.get<std::string>() : to_text(name));
+  }
+  return names;
+}
+
+std::optional<FieldNames> read_field_names(const Json& json) {
+  FieldNames fields;
+  const std::map<std::string, std::string*> singles = {
+      {"text", &fields.text}, {"messages", &fields.messages}, {"system", &fields.system}};
+  if (!json.is_object() || json.empty()) return {};
+  for (const auto& [key, value] : json.items()) {
+    const auto names = read_names(value);
+    if (!names || names->empty()) return {};
+    if (key == "prompt" || key == "completion") {
+      (key == "prompt" ? fields.prompt : fields.completion) = *names;
+    } else if (singles.contains(key) && names->size() == 1) {
+      *singles.at(key) = names->front();
+    } else {
+      return {};
+    }
+  }
+  const bool is_pair = !fields.prompt.empty() || !fields.completion.empty();
+  if ((!fields.text.empty() && json.size() > 1) || (!fields.messages.empty() && is_pair)) return {};
+  return fields;
+}
+
+Json write_field_names(const FieldNames& fields) {
+  Json json;
+  const auto add = [&](const char* key, const Json& value) {
+    if (!value.is_null()) json[key] = value;
   };
-  const Json name = {{"type", "string"}};
+  add("prompt", texts().write(fields.prompt));
+  add("completion", texts().write(fields.completion));
+  add("text", text().write(fields.text));
+  add("messages", text().write(fields.messages));
+  add("system", text().write(fields.system));
+  return json;
+}
+
+Domain<FieldChoices> field_choices() {
+  const Json name = {{"type", {"string", "integer"}}};
+  const Json names = {{"type", {"string", "integer", "array"}}, {"items", name}};
+  const Json form = {{"type", "object"},
+                     {"properties",
+                      {{"prompt", names},
+                       {"completion", names},
+                       {"text", name},
+                       {"messages", name},
+                       {"system", name}}},
+                     {"additionalProperties", false}};
   return {
-      {{"anyOf",
-        {form({{"prompt", texts().schema}, {"completion", name}}),
-         form({{"text", name}}),
-         form({{"messages", name}}),
-         {{"type", "null"}}}}},
-      R"({"prompt": NAME or [NAMES], "completion": NAME}, {"text": NAME}, {"messages": NAME} or null)",
-      [](const Json& json) -> std::optional<FieldNames> {
-        const auto read = [&](const char* key) {
-          return text().read(member(json, key)).value_or("");
-        };
-        const FieldNames names{
-            texts().read(member(json, "prompt")).value_or(std::vector<std::string>()),
-            read("completion"), read("text"), read("messages")};
-        const bool is_pair = !names.prompt.empty() && !names.completion.empty();
-        const bool is_single = !names.text.empty() || !names.messages.empty();
-        if (json.is_null() || (is_pair && json.size() == 2) || (is_single && json.size() == 1))
-          return names;
-        return {};
+      {{"anyOf", {form, {{"type", "array"}, {"items", form}}, {{"type", "null"}}}}},
+      R"({"prompt": NAMES, "completion": NAMES}, {"text": NAME}, {"messages": NAME}, a list of those, or null)",
+      [](const Json& json) -> std::optional<FieldChoices> {
+        FieldChoices choices;
+        for (const Json& entry : json.is_object() ? Json::array({json}) : json) {
+          const auto fields = read_field_names(entry);
+          if (!fields) return {};
+          choices.push_back(*fields);
+        }
+        return choices;
       },
-      [](const FieldNames& names) -> Json {
-        if (!names.text.empty()) return {{"text", names.text}};
-        if (!names.messages.empty()) return {{"messages", names.messages}};
-        if (names.empty()) return nullptr;
-        return {{"prompt", texts().write(names.prompt)}, {"completion", names.completion}};
+      [](const FieldChoices& choices) {
+        Json json;
+        for (const FieldNames& fields : choices) json.push_back(write_field_names(fields));
+        return choices.size() == 1 ? json.front() : json;
       }};
+}
+
+Domain<Value> variables() {
+  return {
+      {{"type", {"object", "null"}}},
+      R"(an object, such as {"enable_thinking": false}, or null)",
+      [](const Json& json) -> std::optional<Value> {
+        const Value value = json.is_null() ? Value() : parse_record(to_text(json), "", 1).fields;
+        return are_template_variables(value) ? std::optional(value) : std::nullopt;
+      },
+      [](const Value& value) { return value.truth() ? Json::parse(to_json_text(value)) : Json(); }};
 }
 
 template <class T>
@@ -204,12 +254,16 @@ std::vector<Field> fields_of(Config& config) {
                           {"text", DataFormat::text},
                           {"records", DataFormat::records}}),
       "Overrides the guess of what the files hold.");
-  add("data.fields", data.fields, field_names(),
+  add("data.header", data.header, or_null(flag()),
+      "Whether a table begins with the names of its columns; null guesses.");
+  add("data.fields", data.fields, field_choices(),
       "Which fields of a record hold what; null recognizes them.");
   add("data.chat", data.chat, flag(),
       "Renders a prompt and its completion as a user's and an assistant's turn.");
   add("data.chat_template", data.chat_template, text(),
       "A Jinja file, or \"chatml\"; null is the model's own.");
+  add("data.template_variables", data.template_variables, variables(),
+      "Variables for the chat template; a record's chat_template_kwargs override them.");
   add("data.system", data.system, text(), "A system prompt for examples that have none.");
   add("data.train_on", data.train_on,
       one_of<TrainOn>(

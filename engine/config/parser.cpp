@@ -92,29 +92,44 @@ void check_optimizer(const OptimizerSettings& settings, bool has_adapters) {
 
 }  // namespace
 
-void require_known_key(const std::string& key, const std::vector<std::string>& known) {
-  if (std::find(known.begin(), known.end(), key) != known.end()) return;
-  std::string typed = key.substr(0, kLongestQuote);
-  if (last_part(typed) == "learning_rate") typed = "optimizer.lr";
+std::string nearest_word(const std::string& word, const std::vector<std::string>& known) {
+  const std::string typed = word.substr(0, kLongestQuote);
   // The right name in the wrong section is a near miss too.
-  const auto distance = [&](const std::string& candidate) {
+  return std::ranges::min(known, {}, [&](const std::string& candidate) {
     return last_part(candidate) == last_part(typed) ? 1 : edit_distance(typed, candidate);
-  };
-  const auto nearest =
-      std::min_element(known.begin(), known.end(),
-                       [&](const auto& a, const auto& b) { return distance(a) < distance(b); });
-  throw InputError("unknown key \"{}\": did you mean \"{}\"?", key.substr(0, kLongestQuote),
-                   *nearest);
+  });
 }
 
-Config parse_config(const Json& json, const Pins& pins) {
-  Config config{.pins = pins};
-  read_fields(json, "", fields_of(config));
-  const bool pretrained = !config.model.pretrained.empty();
-  const bool has_adapters = config.lora.rank > 0 || !config.lora.init_from.empty();
-  if (config.data.tokenizer.empty()) config.data.tokenizer = pretrained ? "pretrained" : "char";
-  config.optimizer = with_defaults(config.optimizer, has_adapters, config.has_base());
+void require_known_key(const std::string& key, const std::vector<std::string>& known) {
+  if (std::find(known.begin(), known.end(), key) != known.end()) return;
+  throw InputError("unknown key \"{}\": did you mean \"{}\"?", key.substr(0, kLongestQuote),
+                   nearest_word(last_part(key) == "learning_rate" ? "optimizer.lr" : key, known));
+}
 
+Config read_config(const Json& json) {
+  Config config;
+  read_fields(json, "", fields_of(config));
+  return config;
+}
+
+std::set<std::string> keys_in(const Json& json) {
+  std::set<std::string> keys;
+  for (const auto& [section, members] : json.items()) {
+    if (!members.is_object()) keys.insert(section);
+    for (const auto& entry : members.items()) keys.insert(section + "." + entry.key());
+  }
+  return keys;
+}
+
+Config with_defaults(Config config) {
+  if (config.data.tokenizer.empty())
+    config.data.tokenizer = config.model.pretrained.empty() ? "char" : "pretrained";
+  config.optimizer = with_defaults(config.optimizer, config.has_adapters(), config.has_base());
+  return config;
+}
+
+void check_config(const Config& config) {
+  const bool has_adapters = config.has_adapters();
   if (!config.data.encoding.empty() && !is_known_encoding(config.data.encoding)) {
     throw InputError(
         "data.encoding: '{}' is not a known encoding; try windows-1252, shift_jis or gb18030",
@@ -135,6 +150,11 @@ Config parse_config(const Json& json, const Pins& pins) {
             "lora.dropout needs adapters: set lora.rank above 0");
   check_model(config);
   check_optimizer(config.optimizer, has_adapters);
+}
+
+Config parse_config(const Json& json) {
+  Config config = with_defaults(read_config(json));
+  check_config(config);
   return config;
 }
 

@@ -15,7 +15,9 @@ Path find_model(const std::string& location, const std::string& commit) {
   if (!is_model_id(location) || location.ends_with(".gguf"))
     throw DataError("model.pretrained: {} is neither a folder, a GGUF file nor a model id",
                     location);
-  return cached_model_folder(location, commit);
+  return cached_model_folder(location, commit, [](const Path& config) {
+    read_architecture(read_json(config, kLargestConfig), config.string());
+  });
 }
 
 // A folder of the cache that holds these files, and is named for them.
@@ -56,6 +58,10 @@ void BaseModel::open_gguf(const Path& file) {
   folder_ = cached_folder_of(tokenizer_files_of_gguf(weights->header().keys, file));
   weights->bind(architecture_, gguf_family(settings_).interleaves);
   weights_ = std::move(weights);
+}
+
+Sampling BaseModel::sampling() const {
+  return default_sampling(read_json_if_present(folder_ / "generation_config.json"));
 }
 
 const std::string& BaseModel::identity() const {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "data/io/json.h"
+#include "engine/exchange/sampling_settings.h"
 #include "engine/exchange/stored_weights.h"
 
 namespace loramuon {
@@ -20,6 +21,8 @@ class BaseModel {
   const Architecture& architecture() const { return architecture_; }
   bool claims_tied_head() const { return claims_tied_head_; }
   const StoredWeights& weights() const { return *weights_; }
+
+  Sampling sampling() const;
 
   const std::string& identity() const;
   // In the engine's orientation.

@@ -10,8 +10,8 @@ namespace {
 
 constexpr const char* kUnfinishedMark = "export.partial";
 constexpr const char* kToolTemplates = "additional_chat_templates";
-constexpr auto kCopiedFiles =
-    std::to_array({"special_tokens_map.json", "added_tokens.json", "vocab.json", "merges.txt"});
+constexpr auto kCopiedFiles = std::to_array({"special_tokens_map.json", "added_tokens.json",
+                                             "vocab.json", "merges.txt", "tokenizer.model"});
 constexpr auto kWrittenFiles = std::to_array(
     {"config.json", "adapter_config.json", "model.safetensors", "adapter_model.safetensors",
      "tokenizer.json", "tokenizer_config.json", "generation_config.json", "chat_template.jinja",
@@ -38,15 +38,16 @@ ExportFolder::ExportFolder(Path folder) : folder_(std::move(folder)) {
   if (!lock_->try_lock())
     throw InputError("{} is locked: another process is writing to it", folder_.string());
   clear();
+  cleanup_.emplace([this] { clear(); });
   File(folder_ / kUnfinishedMark, File::Mode::replace).sync();
 }
 
 ExportFolder::~ExportFolder() {
-  if (!finished_) clear();
+  if (cleanup_) clear();
 }
 
 void ExportFolder::finish() {
-  finished_ = true;
+  cleanup_.reset();
   remove(folder_ / kUnfinishedMark);
 }
 
@@ -81,6 +82,11 @@ void write_tokenizer_files(const TrainedModel& model, const Path& folder) {
   for (const char* name : kCopiedFiles) {
     if (is_bases && exists(base / name)) copy_whole_file(base / name, folder / name);
   }
+  // Under Llama's class, `transformers` 5 builds a normalizer of its own in place of the file's.
+  const Json& tokenizer_class = member(settings, "tokenizer_class");
+  if (tokenizer_class == "LlamaTokenizer" || tokenizer_class == "LlamaTokenizerFast")
+    settings["tokenizer_class"] = "PreTrainedTokenizerFast";
+  if (settings.is_object()) settings.erase("auto_map");
   for (const auto& [name, text] : tokenizer.special_tokens) settings.emplace(name, text);
   // Newer tools read the file, and older ones the key.
   if (const auto usual = tokenizer.chat_templates.find("default");

@@ -20,7 +20,7 @@ class ExportFolder {
 
   Path folder_;
   std::unique_ptr<File> lock_;
-  bool finished_ = false;
+  std::optional<SignalCleanup> cleanup_;  // until the export is whole
 };
 
 // The tokenizer, with the chat template and the end tokens that training used.

@@ -196,6 +196,7 @@ void write_new_gguf(const Path& file, const Json& keys, const std::vector<GgufTe
 void export_gguf(const TrainedModel& model, const Path& file, DType type) {
   const GgufDescription description(model, type);
   Json keys = description.model_keys();
+  keys.update(gguf_sampling_keys(model.base.sampling(), model.context));
   keys.update(gguf_tokenizer_keys(model.tokenizer, model.architecture.vocabulary));
   Arenas unplaced;
   const Transformer whole(unplaced, model.merged_architecture(), {}, {});

@@ -15,7 +15,8 @@ constexpr const char* kGgufModelKeys =
     "attention.head_count* "
     "attention.key_length attention.value_length attention.layer_norm_* attention.sliding_window* "
     "attention.causal "
-    "rope.dimension_count rope.freq_base* rope.scaling.type rope.scaling.factor "
+    "rope.dimension_count rope.freq_base* rope.global.freq_base rope.local.freq_base "
+    "rope.scaling.type rope.scaling.factor "
     "rope.scaling.attn_factor "
     "rope.scaling.original_context_length rope.scaling.finetuned *_softcapping expert_*";
 
@@ -101,7 +102,10 @@ class GgufTranslation {
   Index heads() const { return own_.size("attention.head_count"); }
   Index head_size() const { return own_.size("attention.key_length", width() / heads()); }
   Index context() const { return own_.size("context_length"); }
-  double rope_base() const { return own_.get("rope.freq_base", 1e4); }
+  // Ollama's files of Gemma 3 have names of their own for both bases.
+  double rope_base() const {
+    return own_.get("rope.freq_base", own_.get("rope.global.freq_base", 1e4));
+  }
 
   Json like_gpt2() const {
     return {{"n_embd", width()},
@@ -163,7 +167,8 @@ class GgufTranslation {
     return {{"query_pre_attn_scalar",
              gguf_gemma_score_size(own_.size("block_count"), width() / heads(), head_size())},
             {"sliding_window", window == 0 ? Json() : window},
-            {"rope_local_base_freq", own_.get("rope.freq_base_swa", 1e4)},
+            {"rope_local_base_freq",
+             own_.get("rope.freq_base_swa", own_.get("rope.local.freq_base", 1e4))},
             {"sliding_window_pattern", own_.size("attention.sliding_window_pattern", 6)}};
   }
 

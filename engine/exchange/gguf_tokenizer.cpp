@@ -22,11 +22,11 @@ std::string gguf_rule_name(const Pipeline& pipeline, bool whole_words_first, con
 
 // llama.cpp merges the pair whose result scores highest, so earlier merges get higher scores.
 std::vector<double> scores_of(const Json& model, Index vocabulary) {
-  std::vector<double> scores(vocabulary, kNeverMerged);
+  std::vector<double> scores(vocabulary, kLowestScore);
   double next = 0;
   for (const Json& merge : model.at("merges")) {
     const auto [left, right] = halves_of_merge(merge);
-    if (double& score = scores.at(model.at("vocab").at(left + right)); score == kNeverMerged)
+    if (double& score = scores.at(model.at("vocab").at(left + right)); score == kLowestScore)
       score = next--;
   }
   return scores;
@@ -42,8 +42,13 @@ Json vocabulary_keys(const Json& file, const Pipeline& pipeline, Index vocabular
     types.at(id) = !pipeline.is_byte_level() && fallback_byte(spelling) ? kByte : kNormal;
   }
   for (const Json& added : member(file, "added_tokens")) {
-    tokens.at(added.at("id")) = added.at("content");
-    types.at(added.at("id")) = member(added, "special") == true ? kControl : kUserDefined;
+    const Index id = added.at("id");
+    if (id >= vocabulary) continue;  // such as Gemma 3's token for images
+    const bool is_special = member(added, "special") == true;
+    // llama.cpp finds these in the raw text, and prints them as they are.
+    tokens.at(id) = is_special ? added.at("content").get<std::string>()
+                               : pipeline.spelled(added.at("content").get<std::string>());
+    types.at(id) = is_special ? kControl : kUserDefined;
   }
   Json keys = {{"model", pipeline.is_byte_level() ? "gpt2" : "llama"}};
   if (pipeline.is_byte_level()) {

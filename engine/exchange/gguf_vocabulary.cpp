@@ -1,10 +1,12 @@
 #include "engine/exchange/gguf_vocabulary.h"
 
 #include <algorithm>
+#include <cmath>
 #include <set>
 
 #include "data/io/text.h"
 #include "data/tokenizer/pipeline.h"
+#include "engine/exchange/sampling_settings.h"
 
 namespace loramuon {
 namespace {
@@ -69,7 +71,9 @@ class GgufVocabulary {
     };
     for (const char* key : {"eos_token_id", "eot_token_id", "eom_token_id"}) add(own(key));
     for (const char* text : kUsualEndTokens) add(member(ids_, text));
-    return {{"eos_token_id", ends}};
+    Json config = generation_config_of_gguf(keys_);
+    config["eos_token_id"] = ends;
+    return config;
   }
 
  private:
@@ -131,24 +135,27 @@ class GgufVocabulary {
               {"unk_token", text_of("unknown")}}}};
   }
 
-  // Any two tokens that spell a third may merge, and the highest score goes first.
+  // Any two tokens that spell a third may merge, and the highest score goes first. Llama 2's runs
+  // of spaces all have the lowest. llama.cpp then takes the leftmost pair, so that one run grows as
+  // far as it can.
   Json merges_by_score() const {
     constexpr std::size_t kLongestPiece = 256;
-    std::multimap<double, Json, std::greater<>> ranked;
+    std::multimap<std::pair<double, std::size_t>, Json, std::greater<>> ranked;
     for (std::size_t id = 0; id < tokens_.size(); ++id) {
       const double score = keys_.at("tokenizer.ggml.scores").at(id);
       const auto& text = tokens_[id].get_ref<const std::string&>();
-      if (type_of(id) != kNormal || !(score > kNeverMerged)) continue;
+      if (type_of(id) != kNormal || std::isnan(score)) continue;
       if (text.size() > kLongestPiece)
         throw DataError("{}: token {} is longer than the limit of {} bytes", name_, id,
                         kLongestPiece);
       for (std::size_t cut = 1; cut < text.size(); ++cut) {
         if (ids_.contains(text.substr(0, cut)) && ids_.contains(text.substr(cut)))
-          ranked.emplace(score, Json::array({text.substr(0, cut), text.substr(cut)}));
+          ranked.emplace(std::pair(score, score > kLowestScore ? 0 : cut),
+                         Json::array({text.substr(0, cut), text.substr(cut)}));
       }
     }
     Json merges = Json::array();
-    for (auto& [score, merge] : ranked) merges.push_back(std::move(merge));
+    for (auto& [rank, merge] : ranked) merges.push_back(std::move(merge));
     return merges;
   }
 

@@ -14,8 +14,8 @@ enum TokenType : std::uint8_t {
   kByte = 6
 };
 
-// The score of a token that no merge makes.
-constexpr double kNeverMerged = -1e9;
+// The score of a token that is merged last, if at all.
+constexpr double kLowestScore = -1e9;
 
 // What a value of tokenizer.ggml.pre stands for.
 struct GgufSplitting {

@@ -32,6 +32,7 @@ void export_merged(const TrainedModel& model, const Path& folder, DType type) {
   for (const char* key : {"dtype", "torch_dtype"}) {
     if (settings.contains(key)) settings[key] = names.at(type);
   }
+  settings.erase("auto_map");  // it names the publisher's Python files, which are not copied
   settings["tie_word_embeddings"] = shape.tied_head;
   write_json(folder / "config.json", settings);
   output.finish();

@@ -83,7 +83,9 @@ void refuse_unsupported(const Json& settings, const std::string& name) {
 
 }  // namespace
 
-bool is_peft_folder(const Path& folder) { return exists(folder / kAdapterConfig); }
+bool is_peft_folder(const Path& folder) {
+  return exists(folder / kAdapterConfig) && !exists(folder / "config.json");
+}
 
 std::string peft_base_model(const Path& folder) {
   const Json settings = read_json(folder / kAdapterConfig, kLargestConfig);
@@ -92,6 +94,13 @@ std::string peft_base_model(const Path& folder) {
   if (!name.is_string()) return "";
   return name.get<std::string>() +
          (revision.is_string() && !exists(Path(name)) ? "@" + revision.get<std::string>() : "");
+}
+
+Json config_of_peft(const Path& folder) {
+  Json json = {{"model", {{"pretrained", peft_base_model(folder)}}},
+               {"lora", {{"init_from", absolute(folder)}}}};
+  if (exists(folder / "tokenizer.json")) json["data"]["tokenizer"] = absolute(folder);
+  return json;
 }
 
 void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture) {

@@ -10,6 +10,8 @@ namespace loramuon {
 bool is_peft_folder(const Path& folder);
 // Empty if the adapter names none.
 std::string peft_base_model(const Path& folder);
+// The keys of a config that starts from the adapter, with its base and its tokenizer.
+Json config_of_peft(const Path& folder);
 
 // Takes the rank, alpha and targets from the adapter at `lora.init_from`.
 void adopt_peft_settings(LoraConfig& lora, const Architecture& architecture);

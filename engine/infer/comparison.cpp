@@ -22,12 +22,9 @@ std::pair<Index, Index> last_answer(const Example& example) {
   return {begin > 1 ? begin : std::max<Index>(end / 2, 1), end};
 }
 
+// With no weights of its own, a run loads those that it started from.
 SavedModel before_training(SavedModel run) {
-  if (run.spec.adapters.rank > 0) {
-    run.spec.adapters.scale = 0;
-  } else {
-    run.weights.clear();
-  }
+  run.weights.clear();
   return run;
 }
 

@@ -45,19 +45,6 @@ Token pick_token(std::span<const float> logits, const Sampling& sampling, double
   return best;
 }
 
-Sampling default_sampling(const Json& generation_config) {
-  const auto number = [&](const char* key, double otherwise) {
-    const Json& value = member(generation_config, key);
-    return value.is_number() && value >= 0 ? value.get<double>() : otherwise;
-  };
-  const bool samples = member(generation_config, "do_sample") == true;
-  constexpr double kUsualTopK = 50;
-  const double penalty = number("repetition_penalty", 1);
-  return {samples ? number("temperature", 1) : 0,
-          static_cast<Index>(std::min(number("top_k", samples ? kUsualTopK : 0), 1e9)),
-          number("top_p", 1), penalty > 0 ? penalty : 1};
-}
-
 void penalize_repetition(std::span<float> logits, TokenList seen, double penalty) {
   if (penalty == 1) return;
   std::ranges::sort(seen);

@@ -23,34 +23,28 @@ SavedModel open_run(const RunPaths& run, const std::vector<std::string>& overrid
       describe_model(resolve_config(config, run.folder), stored_tokenizer(run, manifest)),
       weights.file, weights.step};
   require_base_of(run, saved.spec);
-  const auto template_of = [](const Json& json) {
-    return member(member(json, "data"), "chat_template");
+  const auto is_overridden = [&](const char* key) {
+    return member(member(config, "data"), key) !=
+           member(member(member(manifest, "config"), "data"), key);
   };
-  if (template_of(config) != template_of(member(manifest, "config")))
-    adopt_chat_template(saved.spec);
+  if (is_overridden("chat_template")) adopt_chat_template(saved.spec);
+  saved.spec.config.pins.names_fields = is_overridden("fields");
   if (weights.step >= 0)
     log_info("using the weights of step {}, in {}", weights.step, weights.file.string());
   return saved;
 }
 
-Json adapter_config(const Path& folder) {
-  Json json = {{"model", {{"pretrained", peft_base_model(folder)}}},
-               {"lora", {{"init_from", folder}}}};
-  if (exists(folder / "tokenizer.json")) json["data"]["tokenizer"] = folder;
-  return json;
-}
-
 SavedModel open_pretrained(const std::string& location, const std::vector<std::string>& overrides) {
   const Path path = location;
   const bool is_config = is_regular_file(path) && !is_gguf_file(path);
-  const bool is_adapter = is_peft_folder(path) && !exists(path / "config.json");
+  const bool is_adapter = is_peft_folder(path);
   if (!is_regular_file(path) && !is_adapter && !exists(path / "config.json") &&
       (exists(path) || !is_model_id(location) || exists(path.parent_path()))) {
     throw InputError(
         "{} is neither a run folder, a Hugging Face model, a GGUF file nor a PEFT adapter",
         location);
   }
-  Json json = is_adapter ? adapter_config(path) : Json{{"model", {{"pretrained", location}}}};
+  Json json = is_adapter ? config_of_peft(path) : Json{{"model", {{"pretrained", location}}}};
   if (is_config) json = read_config_json(path, {});
   apply_overrides(json, overrides);
   Config config = resolve_config(json);
@@ -67,6 +61,7 @@ SavedModel open_pretrained(const std::string& location, const std::vector<std::s
     if (!shape.rope_scaling.long_divisors.empty())
       config.train.sequence_length = std::min(kBaseModelContext, shape.context);
   }
+  config.pins.names_fields = !is_config;
   SavedModel saved{describe_model(config)};
   saved.spec.adapters.base_alone = true;
   return saved;

@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "data/io/log.h"
+
 namespace loramuon {
 namespace {
 
@@ -39,6 +41,25 @@ void remember_how_examples_end(ModelSpec& spec, const LoadedCorpus& corpus) {
   }
 }
 
+// What `finetune` would have set, and `train` leaves to its config.
+void warn_of_other_prompts(const ModelSpec& spec, const LoadedCorpus& corpus) {
+  const DataConfig& data = spec.config.data;
+  if (!corpus.shared_system.empty() && corpus.shared_system != data.system)
+    warn_once(
+        "all examples have one system prompt, but `chat` and the exports use data.system, which "
+        "differs: set it to that prompt");
+  if (corpus.pair_separator && spec.tokenizer_spec.chat_templates.contains("default"))
+    warn_once(
+        "these pairs are trained with no template, but `chat` and the exports use the model's: set "
+        "data.chat to true");
+  if (corpus.turn_end && !spec.tokenizer->is_end(*corpus.turn_end) && spec.config.has_adapters()) {
+    warn_once(
+        "the template ends a turn in {}, which is none of the model's end tokens. If the model "
+        "never learned it, adapters can hardly teach it: set data.chat_template to \"chatml\"",
+        spec.tokenizer->decode(*corpus.turn_end));
+  }
+}
+
 }  // namespace
 
 Job prepare_job(const Config& config, const Job* similar) {
@@ -59,6 +80,7 @@ Job prepare_job(ModelSpec spec, const LoadedCorpus& corpus) {
   job.fingerprints = std::async(std::launch::deferred, [data = job.data] {
     return Fingerprints{data->train.fingerprint(), data->validation.fingerprint()};
   });
+  warn_of_other_prompts(job, corpus);
   remember_how_examples_end(job, corpus);
   fit_to_data(job);
   return job;

@@ -124,6 +124,7 @@ ModelSpec describe_model(Config config, const std::optional<TokenizerSpec>& toke
     adopt_peft_settings(spec.config.lora, spec.base->architecture());
   }
   spec.tokenizer_spec = tokenizer ? *tokenizer : tokenizer_for_training(spec);
+  if (spec.base) spec.tokenizer_spec.vocabulary = spec.base->architecture().vocabulary;
   spec.tokenizer = spec.tokenizer_spec.make();
   if (!tokenizer) adopt_chat_template(spec);
   derive_architecture(spec);
@@ -164,9 +165,11 @@ Corpus corpus_of(const Config& config, const std::vector<std::string>& names) {
                 {.encoding = data.encoding,
                  .format = data.format,
                  .fields = data.fields,
+                 .fields_must_fit = names == data.train || config.pins.names_fields,
+                 .has_header = data.header,
                  .guesses_tables = !config.model.pretrained.empty(),
                  .as_format_1 = config.pins.format == 1},
-                {data.chat, data.system, data.train_on, config.pins.date});
+                {data.chat, data.system, data.train_on, config.pins.date, data.template_variables});
 }
 
 }  // namespace loramuon

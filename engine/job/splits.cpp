@@ -1,7 +1,9 @@
 #include "engine/job/splits.h"
 
 #include <cmath>
+#include <unordered_map>
 
+#include "engine/run/manifest.h"
 #include "kernels/random.h"
 
 namespace loramuon {
@@ -20,15 +22,37 @@ void require_targets(const Dataset& validation) {
   }
 }
 
-// Draws a lot for each prompt, and holds out the lowest: about `count` examples.
-void hold_out_at_random(Splits& splits, const LoadedCorpus& corpus, Index count,
-                        std::uint64_t seed) {
-  std::vector<std::uint32_t> lots;
-  lots.reserve(corpus.prompts.size());
-  for (const std::uint32_t prompt : corpus.prompts) {
-    lots.push_back(
-        static_cast<std::uint32_t>(Random(seed, "hold out", prompt).below(Index{1} << 32)));
+using Lots = std::vector<std::uint32_t>;  // for each example
+
+std::unordered_map<std::uint32_t, Index> group_sizes(const Lots& groups) {
+  std::unordered_map<std::uint32_t, Index> sizes;
+  for (const std::uint32_t group : groups) ++sizes[group];
+  return sizes;
+}
+
+// The examples of one prompt share a lot. A prompt with far more than the `count` to be held out,
+// such as a greeting, says little about its examples, and then only equal ones share a lot.
+Lots draw_lots(const Config& config, const std::deque<ExampleKey>& keys, Index count) {
+  constexpr Index kFewestToPart = 10;
+  const bool may_part = config.pins.format >= 3;
+  Lots groups;
+  for (const ExampleKey& key : keys) groups.push_back(key.prompt);
+  auto sizes = group_sizes(groups);
+  for (std::size_t i = 0; may_part && i < keys.size(); ++i) {
+    if (sizes[keys[i].prompt] >= std::max(kFewestToPart, 2 * count + 1)) groups[i] = keys[i].whole;
   }
+  sizes = group_sizes(groups);
+  for (std::uint32_t& group : groups) {
+    const bool is_most_of_the_data = may_part && 2 * sizes[group] > std::ssize(keys);
+    group = is_most_of_the_data ? UINT32_MAX
+                                : static_cast<std::uint32_t>(
+                                      Random(config.seed, "hold out", group).below(Index{1} << 32));
+  }
+  return groups;
+}
+
+// For each example, whether it is among about `count` with the lowest lots.
+std::vector<bool> lowest_lots(const Lots& lots, Index count) {
   std::vector<std::uint32_t> ranked = lots;
   std::ranges::nth_element(ranked, ranked.begin() + count - 1);
   const std::uint32_t last = ranked[count - 1];
@@ -37,39 +61,78 @@ void hold_out_at_random(Splits& splits, const LoadedCorpus& corpus, Index count,
   const Index tied = std::ranges::count(lots, last);
   if (tied == std::ssize(lots)) {
     throw DataError(
-        R"(every example has the same prompt, so none can be held out at random: set data.hold_out to "end", or name a file in data.validation)");
+        R"(the examples are all alike, so none can be held out at random: set data.hold_out to "end", or name a file in data.validation)");
   }
   const bool holds_border =
       below == 0 || (2 * (count - below) >= tied && below + tied < std::ssize(lots));
-  const auto is_held = [&](Index i) { return lots[i] < last || (holds_border && lots[i] == last); };
-  splits.validation = corpus.dataset.filtered(is_held);
-  splits.train = corpus.dataset.filtered(std::not_fn(is_held));
+  std::vector<bool> held;
+  for (const std::uint32_t lot : lots) held.push_back(lot < last || (holds_border && lot == last));
+  return held;
+}
+
+Index trained_size(const DataConfig& data, const Dataset& all) {
+  if (!data.validation.empty()) return all.size();
+  return static_cast<Index>(
+      std::floor(static_cast<double>(all.size()) * (1 - data.validation_fraction)));
+}
+
+// For each example of data.train, whether it is held out.
+std::vector<bool> held_out_examples(const Config& config, const LoadedCorpus& corpus) {
+  const Index size = corpus.dataset.size();
+  const Index count = size - trained_size(config.data, corpus.dataset);
+  if (config.data.hold_out == HoldOut::random && count > 0 && count < size)
+    return lowest_lots(draw_lots(config, corpus.keys, count), count);
+  std::vector<bool> held(size - count);
+  held.resize(size, true);
+  return held;
 }
 
 }  // namespace
 
 LoadedCorpus load_training_data(const ModelSpec& spec) {
-  if (spec.config.data.train.empty()) {
+  const Config& config = spec.config;
+  if (config.data.train.empty()) {
     throw InputError("data.train is missing: name a text file, or \"tinyshakespeare\"");
   }
-  return load_files(spec, spec.config.data.train);
+  try {
+    return load_files(spec, config.data.train);
+  } catch (const DataError& error) {
+    if (config.pins.format == kRunFormat) throw;
+    throw DataError("{}\nThe earlier release that began {} may have misread this data. If so, {}",
+                    error.what(), config.pins.run, how_to_go_on({config.pins.run}));
+  }
 }
 
 Splits split(const ModelSpec& spec, const LoadedCorpus& corpus) {
   const DataConfig& data = spec.config.data;
-  Splits splits{corpus.dataset, {}, corpus.cut_examples, corpus.skipped_examples};
-  const Index size = corpus.dataset.size();
-  const auto kept =
-      static_cast<Index>(std::floor(static_cast<double>(size) * (1 - data.validation_fraction)));
-  if (!data.validation.empty()) {
-    splits.validation = load_validation(spec, data.validation);
-  } else if (data.hold_out == HoldOut::random && corpus.dataset.has_examples() && kept > 0 &&
-             kept < size) {
-    hold_out_at_random(splits, corpus, size - kept, spec.config.seed);
+  const Dataset& all = corpus.dataset;
+  Splits splits{.cut_examples = corpus.cut_examples, .skipped_examples = corpus.skipped_examples};
+  std::deque<ExampleKey> train_keys;
+  std::deque<ExampleKey> validation_keys;
+  if (all.has_examples()) {
+    const std::vector<bool> held = held_out_examples(spec.config, corpus);
+    splits.train = all.filtered([&](Index i) { return !held[i]; });
+    splits.validation = all.filtered([&](Index i) { return held[i]; });
+    for (Index i = 0; i < all.size(); ++i)
+      (held[i] ? validation_keys : train_keys).push_back(corpus.keys[i]);
   } else {
-    splits.train = corpus.dataset.part(0, kept);
-    splits.validation = corpus.dataset.part(kept, size - kept);
+    splits.train = all.part(0, trained_size(data, all));
+    splits.validation = all.part(splits.train.size(), all.size() - splits.train.size());
   }
+  if (!data.validation.empty()) {
+    LoadedCorpus validation = load_validation(spec, data.validation);
+    splits.validation = std::move(validation.dataset);
+    validation_keys = std::move(validation.keys);
+  }
+  splits.seen.add(train_keys);
+  // A run that has begun has its own copy of its source's keys.
+  splits.seen.add_those_of(
+      {spec.config.pins.run.empty() ? spec.config.model.init_from : spec.config.pins.run});
+  splits.overlap = splits.seen.overlap_with(validation_keys);
+  // A random hold-out parts a prompt only where that is harmless.
+  if (data.validation.empty() && data.hold_out == HoldOut::random) splits.overlap.prompts = 0;
+  warn_of(splits.overlap, splits.validation.size(), "validation examples");
+
   if (splits.train.choices() < 1 && splits.train.has_examples()) {
     throw DataError(
         "data.train: the training split is empty: add examples, or name a file in data.validation");
@@ -84,9 +147,9 @@ Splits split(const ModelSpec& spec, const LoadedCorpus& corpus) {
   return splits;
 }
 
-Dataset load_validation(const ModelSpec& spec, const std::vector<std::string>& files) {
-  Dataset validation = load_files(spec, files).dataset;
-  require_targets(validation);
+LoadedCorpus load_validation(const ModelSpec& spec, const std::vector<std::string>& files) {
+  LoadedCorpus validation = load_files(spec, files);
+  require_targets(validation.dataset);
   return validation;
 }
 

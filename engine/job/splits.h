@@ -2,12 +2,15 @@
 #pragma once
 
 #include "engine/job/model_spec.h"
+#include "engine/run/seen_examples.h"
 
 namespace loramuon {
 
 struct Splits {
   Dataset train, validation;
   Index cut_examples = 0, skipped_examples = 0;
+  SeenExamples seen;  // in this run's training, and in that of the run that it goes on from
+  Overlap overlap;    // of the validation examples with those
 };
 
 // All of data.train.
@@ -15,6 +18,6 @@ LoadedCorpus load_training_data(const ModelSpec& spec);
 Splits split(const ModelSpec& spec, const LoadedCorpus& corpus);
 inline Splits load_splits(const ModelSpec& spec) { return split(spec, load_training_data(spec)); }
 // Whole files as a validation set.
-Dataset load_validation(const ModelSpec& spec, const std::vector<std::string>& files);
+LoadedCorpus load_validation(const ModelSpec& spec, const std::vector<std::string>& files);
 
 }  // namespace loramuon

@@ -107,7 +107,7 @@ void add_curves(Page& page, const std::vector<std::pair<std::string, Path>>& run
 
 void add_answers(Page& page, const RunPaths& run) {
   const Json stored = read_json_if_present(run.answers());
-  std::vector<std::vector<Json>> rows = {{"prompt", "reference", "base model", "tuned model"}};
+  std::vector<std::vector<Json>> rows = {{"prompt", "reference", "before this run", "after it"}};
   for (const Json& row : member(stored, "examples")) {
     rows.push_back({member(row, "prompt"), member(row, "reference"), member(row, "base"),
                     member(row, "tuned")});

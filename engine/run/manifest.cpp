@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "data/io/gguf.h"
 #include "data/io/log.h"
 #include "engine/config/parser.h"
 #include "kernels/error.h"
@@ -59,13 +60,12 @@ void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& n
                                                    "train.epochs",
                                                    "data.chat_template",
                                                    "data.format",
+                                                   "data.header",
                                                    "data.fields"};
   const Json before = read_manifest(run);
   const auto refuse = [&](const std::string& difference) {
-    throw InputError(
-        "cannot resume {0}: {1}. Change it back, or choose a new --out; with --set "
-        "model.init_from={0}, that run starts from this one's weights",
-        run.folder.string(), difference);
+    throw InputError("cannot resume {}: {}. Change it back, or {}", run.folder.string(), difference,
+                     how_to_go_on(run));
   };
   if (member(before, "base_model") != now["base_model"]) {
     refuse("the base model (model.pretrained) is not the one that the run started from");
@@ -81,17 +81,26 @@ void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& n
   const auto differs = [&](const char* key) {
     return member(member(before, "tokenizer"), key) != member(now["tokenizer"], key);
   };
-  if (differs("kind") || differs("code_points") || differs("checksum") || differs("size")) {
+  // A GGUF file's tokenizer is derived from the file, which has been compared above.
+  const bool is_derived =
+      job.config.data.tokenizer == "pretrained" && is_gguf_file(job.config.model.pretrained);
+  if (differs("kind") || differs("code_points") || (differs("checksum") && !is_derived) ||
+      differs("size")) {
     const bool from_text =
         member(member(before, "tokenizer"), "kind") == "char" && job.tokenizer.kind == "char";
     refuse(from_text ? "the corpus (data.train) has changed, and with it the tokenizer's vocabulary"
                      : "the tokenizer (data.tokenizer) has changed");
   }
-  if (member(before, "train_data") != now["train_data"]) {
-    refuse("the corpus (data.train) has changed");
-  }
-  if (member(before, "validation_data") != now["validation_data"]) {
-    refuse("the validation corpus (data.validation) has changed");
+  const bool train_differs = member(before, "train_data") != now["train_data"];
+  if (train_differs || member(before, "validation_data") != now["validation_data"]) {
+    const char* files = train_differs || job.config.data.validation.empty()
+                            ? "the corpus (data.train)"
+                            : "the validation corpus (data.validation)";
+    if (job.config.pins.format == kRunFormat) refuse(fmt::format("{} has changed", files));
+    throw InputError(
+        "cannot resume {}: {} has changed, or else the release that began the run misread its "
+        "examples, which this one reads as any lines above say. If the files are as they were, {}",
+        run.folder.string(), files, how_to_go_on(run));
   }
   if (stored["train.steps"] != job.config.train.steps) {
     log_warning("train.steps has changed, and the schedule follows the new count from here on");
@@ -99,6 +108,13 @@ void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& n
 }
 
 }  // namespace
+
+std::string how_to_go_on(const RunPaths& run) {
+  return fmt::format(
+      "go on from its weights in a new --out: give `finetune` {0} as its model, or `train` --set "
+      "model.init_from={0}",
+      shell_word(run.folder));
+}
 
 Json read_manifest(const RunPaths& run) {
   Json manifest = read_json(run.manifest());
@@ -133,9 +149,10 @@ Json admit_job(const RunPaths& run, const RunIdentity& job, bool resume) {
     }
     require_same_job(run, job, manifest);
   } else {
-    for (const Path& file : {run.config(), run.tokenizer(), run.metrics(), run.summary(),
-                             run.model(), run.best_model(), run.checkpoint(),
-                             run.previous_checkpoint(), run.frozen_base(), run.end_tokens()}) {
+    for (const Path& file :
+         {run.config(), run.tokenizer(), run.metrics(), run.summary(), run.model(),
+          run.best_model(), run.checkpoint(), run.previous_checkpoint(), run.frozen_base(),
+          run.end_tokens(), run.seen_examples()}) {
       if (exists(file)) {
         throw InputError("{} exists and is not part of a run: choose another --out", file.string());
       }

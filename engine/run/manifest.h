@@ -25,6 +25,9 @@ struct RunIdentity {
 Json admit_job(const RunPaths& run, const RunIdentity& job, bool resume);
 void begin_run(const RunPaths& run, const RunIdentity& job, const Json& manifest);
 
+// For a message about a run that cannot be resumed.
+std::string how_to_go_on(const RunPaths& run);
+
 Json read_manifest(const RunPaths& run);
 TokenizerSpec stored_tokenizer(const RunPaths& run, const Json& manifest);
 

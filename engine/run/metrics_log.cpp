@@ -21,25 +21,35 @@ void scan_metrics(const Path& path, const std::function<bool(const Json&, Index)
 }  // namespace
 
 MetricsLog::MetricsLog(const RunPaths& run, Index last_step, bool tensorboard)
-    : lines_(run.metrics(), File::Mode::append) {
+    : path_(run.metrics()), lines_(run.metrics(), File::Mode::append) {
   if (tensorboard) {
     events_.emplace(run.folder / "events.out.tfevents.0.loramuon", File::Mode::replace);
     events_->write(tensorboard_header());
   }
-  Index kept = 0;
   scan_metrics(run.metrics(), [&](const Json& line, Index end) {
     if (line["step"] > last_step) dropped_step_ = line["step"];
     if (dropped_step_ > 0) return true;
     if (events_) events_->write(tensorboard_event(line));
-    kept = end;
+    last_line_ = line;
+    last_line_begin_ = std::exchange(bytes_, end);
     return true;
   });
-  if (is_regular_file(run.metrics())) resize_file(run.metrics(), kept);
+  if (is_regular_file(run.metrics())) resize_file(run.metrics(), bytes_);
 }
 
 void MetricsLog::append(const Json& line) {
-  lines_.write(to_text(line) + "\n");
+  const std::string text = to_text(line) + "\n";
+  lines_.write(text);
   if (events_) events_->write(tensorboard_event(line));
+  last_line_ = line;
+  last_line_begin_ = std::exchange(bytes_, bytes_ + std::ssize(text));
+}
+
+void MetricsLog::add_to_last_line(const Json& members) {
+  if (last_line_.is_null()) return;
+  last_line_.update(members);
+  resize_file(path_, bytes_ = last_line_begin_);
+  append(last_line_);
 }
 
 std::vector<Json> read_metrics(const Path& path) {

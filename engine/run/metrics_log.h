@@ -16,11 +16,15 @@ class MetricsLog {
   // The last step of the lines that were dropped, or 0.
   Index dropped_step() const { return dropped_step_; }
   void append(const Json& line);
+  void add_to_last_line(const Json& members);
   // Before a checkpoint, which must never be ahead of the log.
   void sync() { lines_.sync(); }
 
  private:
+  Path path_;
   File lines_;
+  Json last_line_;
+  Index last_line_begin_ = 0, bytes_ = 0;
   Index dropped_step_ = 0;
   std::optional<File> events_;
 };

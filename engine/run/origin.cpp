@@ -3,8 +3,6 @@
 #include <ctime>
 
 #include "data/io/log.h"
-#include "engine/config/overrides.h"
-#include "engine/config/parser.h"
 #include "engine/run/weights.h"
 
 namespace loramuon {
@@ -26,66 +24,84 @@ Json manifest_of_source(const RunPaths& source) {
   return read_manifest(source);
 }
 
-bool has_adapters(const Json& config) { return member(member(config, "lora"), "rank") > 0; }
-
-void inherit_shape(Json& config, Json from, const std::string& source) {
-  if (at_key(config, "model.pretrained").is_null())
-    at_key(config, "model.pretrained") = at_key(from, "model.pretrained");
-  for (const char* key :
-       {"model.width", "model.layers", "model.heads", "model.final_norm", "data.tokenizer"}) {
-    const Json inherited = at_key(from, key);
-    if (inherited.is_null()) continue;
-    Json& own = at_key(config, key);
-    if (!own.is_null() && own != inherited)
+void inherit_shape(Config& config, const std::set<std::string>& given, const Config& source,
+                   const Path& folder) {
+  const auto take = [&](const char* key, auto& own, const auto& inherited) {
+    if (given.contains(key) && own != inherited)
       warn_once("{} is ignored: model.init_from decides it", key);
     own = inherited;
+  };
+  if (config.model.pretrained.empty()) config.model.pretrained = source.model.pretrained;
+  if (source.model.pretrained.empty()) {
+    take("model.width", config.model.width, source.model.width);
+    take("model.layers", config.model.layers, source.model.layers);
+    take("model.heads", config.model.heads, source.model.heads);
+    take("model.final_norm", config.model.final_norm, source.model.final_norm);
   }
-  at_key(config, "lora.init_from") = nullptr;
-  if (!has_adapters(from)) return;
-  for (const char* key : {"lora.rank", "lora.alpha", "lora.targets"}) {
-    const Json inherited = at_key(from, key);
-    const Json meant = inherited.is_null() && key == std::string_view("lora.alpha")
-                           ? at_key(from, "lora.rank")
-                           : inherited;
-    Json& own = at_key(config, key);
-    if (!own.is_null() && own != 0 && own != meant && own != Json::array({meant})) {
-      throw InputError("{} is {}, but the adapters of {} have {}: leave it out", key, to_text(own),
-                       source, to_text(meant));
-    }
-    own = inherited;
-  }
+  take("data.tokenizer", config.data.tokenizer, source.data.tokenizer);
+  config.lora.init_from.clear();
+
+  LoraConfig& lora = config.lora;
+  const LoraConfig& theirs = source.lora;
+  if (theirs.rank == 0) return;
+  const auto require_same = [&](const char* key, bool is_set, const auto& own, const auto& meant) {
+    if (!is_set || own == meant) return;
+    throw InputError("{} is {}, but the adapters of {} have {}: leave it out", key, to_text(own),
+                     folder.string(), to_text(meant));
+  };
+  require_same("lora.rank", lora.rank != 0, lora.rank, theirs.rank);
+  require_same("lora.alpha", lora.alpha.has_value(), lora.alpha.value_or(0),
+               theirs.alpha.value_or(theirs.rank));
+  require_same("lora.targets", !lora.targets.empty(), lora.targets, theirs.targets);
+  std::tie(lora.rank, lora.alpha, lora.targets) =
+      std::tie(theirs.rank, theirs.alpha, theirs.targets);
 }
 
 }  // namespace
 
-Config resolve_config(Json json, const Path& folder) {
+Config with_origin(const UserConfig& user, const Path& folder) {
+  Config config = user.config;
+  Pins& pins = config.pins;
+  pins.date = today();
   const RunPaths own{folder};
+  const RunPaths source{config.model.init_from};
   const bool is_stored = !folder.empty() && exists(own.manifest());
-  const Json source = member(member(json, "model"), "init_from");
-  const bool inherits = source.is_string() && source != Json("");
-  Pins pins{.date = today()};
-  if (!is_stored && !inherits) return parse_config(json, pins);
+  if (!is_stored && source.folder.empty()) return config;
 
-  const RunPaths from = is_stored ? own : RunPaths{source.get<std::string>()};
+  const RunPaths from = is_stored ? own : source;
   const Json manifest = manifest_of_source(from);
   reading(from.manifest().string(), [&] {
-    const Json& stored = manifest.at("config");
-    if (inherits) inherit_shape(json, stored, from.folder.string());
-    if (member(member(json, "model"), "pretrained") == stored.at("model").at("pretrained")) {
+    const Config stored = read_config(manifest.at("config"));
+    if (!source.folder.empty()) inherit_shape(config, user.keys, stored, from.folder);
+    if (config.model.pretrained == stored.model.pretrained)
       pins.commit = manifest.value("base_commit", "");
-    }
-    if (manifest.value("has_frozen_base", false) && (exists(from.frozen_base()) || !is_stored)) {
+    const bool has_frozen_base = manifest.value("has_frozen_base", false);
+    if (has_frozen_base && (exists(from.frozen_base()) || !is_stored)) {
       pins.frozen_base = from.frozen_base();
-    } else if (manifest.value("has_frozen_base", false) ||
-               (!is_stored && has_adapters(json) && !has_adapters(stored))) {
-      pins.frozen_base = newest_weights({source.get<std::string>()}).file;
+    } else if (has_frozen_base || (!is_stored && config.lora.rank > 0 && stored.lora.rank == 0)) {
+      pins.frozen_base = newest_weights(source).file;
     }
     if (!is_stored) return;
     pins.format = manifest.at("format_version");
     pins.date = manifest.value("date", pins.date);
     pins.run = folder;
   });
-  return parse_config(json, pins);
+  return config;
+}
+
+Config resolve_config(const Json& json, const Path& folder) {
+  Config config = with_defaults(with_origin(UserConfig(json), folder));
+  check_config(config);
+  return config;
+}
+
+Config source_config(const Config& config) {
+  return read_config(member(manifest_of_source({config.model.init_from}), "config"));
+}
+
+bool has_trained_on_examples(const RunPaths& run) {
+  return exists(run.seen_examples()) ||
+         read_json_if_present(run.summary()).contains("skipped_examples");
 }
 
 std::optional<RunPaths> tokenizer_origin(const Config& config) {
@@ -101,8 +117,7 @@ std::optional<RunPaths> tokenizer_origin(const Config& config) {
 Path inherited_weights(const Config& config) {
   if (config.model.init_from.empty()) return {};
   const RunPaths source{config.model.init_from};
-  if (config.lora.rank > 0 && !has_adapters(member(manifest_of_source(source), "config")))
-    return {};
+  if (config.lora.rank > 0 && source_config(config).lora.rank == 0) return {};
   const RunWeights newest = newest_weights(source);
   log_info("starting from step {} of {}", newest.step, source.folder.string());
   return newest.file;

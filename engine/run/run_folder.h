@@ -17,6 +17,7 @@ struct RunPaths {
   Path metrics() const { return folder / "metrics.jsonl"; }
   Path summary() const { return folder / "summary.json"; }
   Path answers() const { return folder / "answers.json"; }
+  Path seen_examples() const { return folder / "seen.bin"; }
   Path model() const { return folder / "model.safetensors"; }
   Path best_model() const { return folder / "best.safetensors"; }
   // The best that the last checkpoint knows, while there is a newer one.

@@ -58,7 +58,9 @@ Config make_proxy(const Job& target, const ProxyChoice& choice) {
   proxy.train.batch_size = choice.batch_size.value_or(
       ceil_div(proxy.train.batch_size, choice.shortens ? 1 : kProxyBatchDivisor));
   proxy.train.eval_every = proxy.train.patience = proxy.train.diagnostics_every = 0;
-  return parse_config(to_json(proxy), proxy.pins);
+  proxy = with_defaults(proxy);
+  check_config(proxy);
+  return proxy;
 }
 
 std::vector<Outcome> bracket_best_rate(double start, const RunRates& run) {

@@ -3,9 +3,6 @@
 #include <cmath>
 
 #include "data/io/log.h"
-#include "engine/config/overrides.h"
-#include "engine/config/parser.h"
-#include "engine/run/origin.h"
 #include "engine/train/stepper.h"
 #include "optim/methods.h"
 
@@ -37,163 +34,252 @@ double rate_for(Index steps, Index rank, double epochs) {
   return std::stod(fmt::format("{:.2g}", kRate * for_rank * std::min(for_length, for_repeats)));
 }
 
-class Chooser {
- public:
-  Chooser(Json wishes, const Device& device, Index ranks)
-      : wishes_(std::move(wishes)), json_(wishes_), device_(device), ranks_(ranks) {}
+// The least that any rank has, so that all choose alike.
+double usable_bytes(const Device& device, ProcessGroup& processes) {
+  std::vector<double> bytes(processes.size());
+  bytes[processes.rank()] = static_cast<double>(device.free_bytes()) /
+                            static_cast<double>(device.is_host() ? processes.local_size() : 1);
+  processes.sum(bytes);
+  return kUsableMemory * std::ranges::min(bytes);
+}
 
-  Recipe choose() {
-    if (!is_wished("model.init_from") && !is_wished("lora.init_from")) suggest("lora.rank", kRank);
-    suggest("data.hold_out", "random");
-    suggest("train.batch_size", round_up(kBatch, ranks_));
-    suggest("train.sequence_length", 1);
-    spec_ = describe_model(resolve_config(json_));
-    if (spec_.base && spec_.adapters.rank == 0) suggest("lora.rank", kRank);  // over a dense run
+// Whether a file of data.train has the fields.
+bool suit_the_data(const FieldChoices& fields, Config config) {
+  config.data.fields.clear();
+  return std::ranges::any_of(corpus_of(config, config.data.train).files, [&](const DataFile& file) {
+    const Value record = file.has_records() ? file.first_record() : Value();
+    return std::ranges::any_of(fields, [&](const FieldNames& names) {
+      return find_chosen(record, names, true).has_value();
+    });
+  });
+}
+
+// Each step fills in some keys of `config_`, from what the steps before it have found.
+class RecipeBuilder {
+ public:
+  RecipeBuilder(UserConfig user, const Device& device, ProcessGroup& processes)
+      : user_(std::move(user)),
+        device_(device),
+        ranks_(processes.size()),
+        usable_bytes_(usable_bytes(device, processes)) {}
+
+  Recipe build() {
+    choose_adapters();
+    config_ = with_origin(user_);
+    if (!config_.model.init_from.empty()) inherit();
+    choose("data.hold_out", config_.data.hold_out, HoldOut::random);
+    choose("train.batch_size", config_.train.batch_size, round_up(kBatch, ranks_));
+    open_model();
     read_data();
+    adopt_shared_prompts();
     choose_length();
     choose_optimizer();
     fit_memory();
+    choose_hold_out();
     choose_schedule();
-    return {prepare_job(spec_, corpus_), corpus_};
+    check_config(spec().config);
+    return {prepare_job(spec(), corpus_), corpus_};
   }
 
  private:
-  bool is_wished(const std::string& key) { return !at_key(wishes_, key).is_null(); }
+  bool is_given(const std::string& key) const { return user_.keys.contains(key); }
 
   // Returns whether that changed anything.
-  bool suggest(const std::string& key, const Json& value) {
-    if (is_wished(key) || at_key(json_, key) == value) return false;
-    at_key(json_, key) = value;
-    if (spec_.tokenizer) update_spec();
+  template <class T, class V>
+  bool choose(const char* key, T& member, const V& value) const {
+    if (is_given(key) || member == value) return false;
+    member = value;
     return true;
   }
 
-  void update_spec() {
-    Config config = resolve_config(json_);
-    if (!config.lora.init_from.empty()) config.lora = spec_.config.lora;  // the adapter's own
-    spec_ = with_config(spec_, config);
+  // The model under the config as it stands.
+  ModelSpec spec() const { return with_config(model_, with_defaults(config_)); }
+
+  // An adapter brings its own rank, and a run of the paper's model goes on as it is.
+  void choose_adapters() {
+    Config& config = user_.config;
+    if (!config.model.init_from.empty()) {
+      const Config source = source_config(config);
+      if (source.lora.rank > 0 || source.model.pretrained.empty()) return;
+    }
+    if (config.lora.init_from.empty()) choose("lora.rank", config.lora.rank, kRank);
+  }
+
+  // The template comes with the tokenizer.
+  void inherit() {
+    const Config source = source_config(config_);
+    const auto take = [&](const char* key, auto& member, const auto& value) {
+      choose(key, member, value);
+      user_.keys.insert(key);
+    };
+    DataConfig& data = config_.data;
+    choose("data.system", data.system, source.data.system);
+    choose("data.template_variables", data.template_variables, source.data.template_variables);
+    if (suit_the_data(source.data.fields, config_))
+      choose("data.fields", data.fields, source.data.fields);
+    if (source.data.chat_template == "chatml")
+      choose("data.chat_template", data.chat_template, "chatml");
+    inherits_plain_pairs_ = !source.data.chat && has_trained_on_examples({config_.model.init_from});
+    if (source.model.frozen_precision)
+      take("model.frozen_precision", config_.model.frozen_precision, source.model.frozen_precision);
+    if (source.train.precision != Precision::int8 || device_.is_host())
+      choose("train.precision", config_.train.precision, source.train.precision);
+  }
+
+  void open_model() {
+    choose("train.sequence_length", config_.train.sequence_length,
+           1);  // until the context is known
+    model_ = describe_model(with_defaults(config_));
+    config_.lora = model_.config.lora;  // with what an adapter has brought
+    const Index context =
+        model_.architecture.context > 0 ? model_.architecture.context : kTextWindow;
+    const bool has_records = corpus_of(config_, config_.data.train).has_records();
+    choose("train.sequence_length", config_.train.sequence_length,
+           std::min(context, has_records ? kLongestExample : kTextWindow));
+    if (has_records && config_.has_adapters() &&
+        has_unlearned_chatml(model_.tokenizer_spec, *model_.tokenizer))
+      use_chatml("the model's template ends a turn in <|im_end|>, which the model has not learned");
+  }
+
+  void use_chatml(const char* reason) {
+    if (!choose("data.chat_template", config_.data.chat_template, "chatml")) return;
+    log_info("{}, so this run uses the built-in chatml", reason);
+    model_ = spec();
+    adopt_chat_template(model_);
   }
 
   void read_data() {
-    const Index context = spec_.architecture.context > 0 ? spec_.architecture.context : kTextWindow;
-    const bool has_records = corpus_of(spec_.config, spec_.config.data.train).has_records();
-    suggest("train.sequence_length",
-            std::min(context, has_records ? kLongestExample : kTextWindow));
-    suggest("data.chat", spec_.tokenizer_spec.chat_templates.contains("default"));
+    choose("data.chat", config_.data.chat,
+           model_.tokenizer_spec.chat_templates.contains("default") && !inherits_plain_pairs_);
     try {
-      corpus_ = load_training_data(spec_);
+      corpus_ = load_training_data(spec());
     } catch (const TemplateNeeded&) {
-      log_info("the model has no chat template, so these conversations get chatml");
-      suggest("data.chat_template", "chatml");
-      suggest("data.chat", true);
-      adopt_chat_template(spec_);
-      corpus_ = load_training_data(spec_);
+      use_chatml("the model has no chat template");
+      choose("data.chat", config_.data.chat, true);
+      corpus_ = load_training_data(spec());
     }
   }
 
+  // What every example was trained with is what `chat` and the exports must ask with.
+  void adopt_shared_prompts() {
+    DataConfig& data = config_.data;
+    if (!corpus_.shared_system.empty() && choose("data.system", data.system, corpus_.shared_system))
+      log_info("all examples have one system prompt, which becomes the run's");
+    if (corpus_.shared_variables.truth())
+      choose("data.template_variables", data.template_variables,
+             updated(data.template_variables, corpus_.shared_variables));
+  }
+
   void choose_length() {
-    const Config& config = spec_.config;
+    Index& length = config_.train.sequence_length;
     if (!corpus_.dataset.has_examples()) {
       // A short text must still give a batch of different windows.
       const Index window =
-          std::max(corpus_.dataset.size() / (2 * config.train.batch_size), kLengthUnit);
-      if (window < config.train.sequence_length && suggest("train.sequence_length", window))
-        corpus_ = load_training_data(spec_);
+          std::max(corpus_.dataset.size() / (2 * config_.train.batch_size), kLengthUnit);
+      if (window < length && choose("train.sequence_length", length, window))
+        corpus_ = load_training_data(spec());
       return;
     }
     Index longest = corpus_.dataset.shape().longest;
-    if (!config.data.validation.empty())
-      longest = std::max(longest, load_validation(spec_, config.data.validation).shape().longest);
-    suggest("train.sequence_length",
-            std::min(round_up(longest, kLengthUnit), config.train.sequence_length));
+    if (!config_.data.validation.empty())
+      longest = std::max(longest,
+                         load_validation(spec(), config_.data.validation).dataset.shape().longest);
+    choose("train.sequence_length", length, std::min(round_up(longest, kLengthUnit), length));
   }
 
   // Whoever names an optimizer gets it as `train` would.
   void choose_optimizer() {
-    if (is_wished("optimizer.name") || spec_.adapters.rank == 0 || !spec_.config.has_base()) return;
-    suggest("optimizer.nesterov", true);
-    suggest("optimizer.curvature", true);
+    OptimizerSettings& optimizer = config_.optimizer;
+    if (!optimizer.name.empty() || !config_.has_adapters() || !config_.has_base()) return;
+    choose("optimizer.nesterov", optimizer.nesterov, true);
+    choose("optimizer.curvature", optimizer.curvature, true);
   }
 
   Index bytes() const {
-    ModelSpec sized = spec_;
+    ModelSpec sized = spec();
     sized.config.train.warmup_steps = 0;  // the steps are not counted yet
     if (corpus_.dataset.has_examples()) sized.data_shape = corpus_.dataset.shape();
-    sized.data_shape.longest = spec_.config.train.sequence_length;
+    sized.data_shape.longest = config_.train.sequence_length;
     return Stepper::footprint(sized, device_, ranks_).bytes;
   }
-
-  bool fits() const {
-    const Index sharers = device_.is_host() ? ranks_ : 1;
-    return static_cast<double>(bytes() * sharers) <=
-           kUsableMemory * static_cast<double>(device_.available_bytes());
-  }
+  bool fits() const { return static_cast<double>(bytes()) <= usable_bytes_; }
 
   // From what costs nothing to what loses data.
   void fit_memory() {
-    const auto try_setting = [&](const char* key, const Json& value) {
+    const auto try_setting = [&](const char* key, auto& member, const auto& value) {
       if (fits()) return;
-      const Json earlier = json_;
+      const auto earlier = member;
       const Index before = bytes();
-      if (!suggest(key, value)) return;
-      if (bytes() <= before) return log_info("to fit in memory: {} = {}", key, to_text(value));
-      json_ = earlier;  // such as bf16, for a file in four bits
-      update_spec();
+      if (!choose(key, member, value)) return;
+      if (bytes() <= before)
+        return log_info("to fit in memory: {} = {}", key, to_text(config_values(config_).at(key)));
+      member = earlier;  // such as bf16, for a file in four bits
     };
-    try_setting("train.micro_batch_size", 1);
-    try_setting("train.recompute", true);
-    for (const char* precision : {"bf16", "int8", "int4"}) {
-      if (spec_.base && spec_.adapters.rank > 0) try_setting("model.frozen_precision", precision);
+    try_setting("train.micro_batch_size", config_.train.micro_batch_size, 1);
+    try_setting("train.recompute", config_.train.recompute, true);
+    for (const DType type : {DType::bf16, DType::q8_0, DType::q4_0}) {
+      if (model_.base && config_.has_adapters())
+        try_setting("model.frozen_precision", config_.model.frozen_precision, type);
     }
-    const Index length = spec_.config.train.sequence_length;
-    for (Index cut = length / 2;
-         cut >= kShortestCut && !is_wished("train.sequence_length") && !fits(); cut /= 2) {
-      suggest("train.sequence_length", cut);
-    }
-    if (spec_.config.train.sequence_length == length) return;
+    Index& length = config_.train.sequence_length;
+    const Index uncut = length;
+    while (!is_given("train.sequence_length") && length / 2 >= kShortestCut && !fits()) length /= 2;
+    if (length == uncut) return;
     if (!fits()) require_memory(device_, bytes());
-    log_warning("to fit in memory: train.sequence_length = {}", spec_.config.train.sequence_length);
-    corpus_ = load_training_data(spec_);
+    log_warning("to fit in memory: train.sequence_length = {}", length);
+    corpus_ = load_training_data(spec());
+  }
+
+  void choose_hold_out() {
+    if (!config_.data.validation.empty()) return;
+    const auto rows = static_cast<double>(corpus_.dataset.rows());
+    const auto& keys = corpus_.keys;
+    const bool are_too_few = rows * kHeldOutShare < 1;
+    const bool are_alike =
+        !keys.empty() && std::ranges::count(keys, keys.front()) == std::ssize(keys);
+    const double share =
+        are_too_few || are_alike ? 0 : std::min(kHeldOutShare, kMostHeldOut / rows);
+    if (!choose("data.validation_fraction", config_.data.validation_fraction, share) || share > 0)
+      return;
+    log_warning(
+        "nothing is held out, since {}, so nothing will show how well the run does on new data. "
+        "--validation names a file for that",
+        are_too_few ? "there are fewer than ten examples" : "all examples are the same");
   }
 
   void choose_schedule() {
-    const Index sequences = corpus_.dataset.rows();
-    const double share = std::min(kHeldOutShare, kMostHeldOut / static_cast<double>(sequences));
-    if (!is_wished("data.validation"))
-      suggest("data.validation_fraction", has_enough_to_hold_out() ? share : 0);
-    if (!is_wished("train.steps")) suggest("train.epochs", epochs_for(sequences));
-    const Job job = prepare_job(spec_, corpus_);
-    const TrainConfig& train = job.config.train;
-    const double epochs = static_cast<double>(train.steps * train.batch_size) /
-                          static_cast<double>(job.data->train.rows());
-    if (job.config.optimizer.curvature && spec_.config.has_base())
-      suggest("optimizer.lr", rate_for(train.steps, job.adapters.rank, epochs));
+    TrainConfig& train = config_.train;
+    if (!is_given("train.steps") && !train.epochs)
+      train.epochs = epochs_for(corpus_.dataset.rows());
+    const Job job = prepare_job(spec(), corpus_);
+    const Index steps = job.config.train.steps;
+    const double epochs =
+        static_cast<double>(steps * train.batch_size) / static_cast<double>(job.data->train.rows());
+    if (config_.optimizer.curvature && config_.has_base() && !config_.optimizer.lr)
+      config_.optimizer.lr = rate_for(steps, config_.lora.rank, epochs);
     const Index held_out = job.data->validation.rows();
+    if (held_out == 0) return;
+    const Index affordable = steps * train.batch_size / (kTrainedPerValidated * held_out);
+    // Patience needs validations to count, whatever they cost.
     const Index validations =
-        held_out == 0 ? 0
-                      : std::min(kMostValidations, train.steps * train.batch_size /
-                                                       (kTrainedPerValidated * held_out));
-    if (validations > 1) suggest("train.eval_every", ceil_div(train.steps, validations));
+        train.patience > 0 ? kMostValidations : std::min(kMostValidations, affordable);
+    if (validations > 1) choose("train.eval_every", train.eval_every, ceil_div(steps, validations));
   }
 
-  bool has_enough_to_hold_out() const {
-    const auto& prompts = corpus_.prompts;
-    const bool differ = prompts.empty() ||
-                        std::ranges::adjacent_find(prompts, std::not_equal_to()) != prompts.end();
-    return differ && static_cast<double>(corpus_.dataset.rows()) * kHeldOutShare >= 1;
-  }
-
-  Json wishes_, json_;
+  UserConfig user_;
   const Device& device_;
   Index ranks_;
-  ModelSpec spec_;
+  double usable_bytes_;
+  Config config_;
+  bool inherits_plain_pairs_ = false;
+  ModelSpec model_;  // its base model and tokenizer, which are opened once
   LoadedCorpus corpus_;
 };
 
 }  // namespace
 
-Recipe choose_recipe(const Json& wishes, const Device& device, Index ranks) {
-  return Chooser(wishes, device, ranks).choose();
+Recipe choose_recipe(const UserConfig& user, const Device& device, ProcessGroup& processes) {
+  return RecipeBuilder(user, device, processes).build();
 }
 
 }  // namespace loramuon

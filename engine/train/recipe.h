@@ -2,6 +2,7 @@
 #pragma once
 
 #include "engine/job/job.h"
+#include "engine/run/origin.h"
 
 namespace loramuon {
 
@@ -10,7 +11,7 @@ struct Recipe {
   LoadedCorpus corpus;  // before the hold-out
 };
 
-// `wishes` is a config with the model, the data and whatever else the user has set.
-Recipe choose_recipe(const Json& wishes, const Device& device, Index ranks);
+// `user` has the model, the data and whatever else the user has set. Every rank must call it.
+Recipe choose_recipe(const UserConfig& user, const Device& device, ProcessGroup& processes);
 
 }  // namespace loramuon

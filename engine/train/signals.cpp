@@ -4,6 +4,8 @@
 #include <csignal>
 #include <thread>
 
+#include "data/io/cleanup.h"
+
 namespace loramuon {
 namespace {
 
@@ -16,6 +18,7 @@ bool is_ignored(int signal) {
 }
 
 void die_of(int signal) {
+  SignalCleanup::run_all();
   sigset_t only;
   sigemptyset(&only);
   sigaddset(&only, signal);
@@ -47,10 +50,9 @@ void watch_signals() {
   std::signal(SIGXFSZ, SIG_IGN);  // a size limit then fails the write, as a full disk does
 }
 
-void catch_stop_signals() {
-  std::signal(SIGPIPE, SIG_IGN);  // Ctrl-C also ends whatever reads the log
-  stops_are_caught = true;
-}
+void survive_closed_pipes() { std::signal(SIGPIPE, SIG_IGN); }
+
+void catch_stop_signals(bool catches) { stops_are_caught = catches; }
 
 bool stop_requested() { return stop_was_requested; }
 

@@ -71,6 +71,7 @@ class Trainer {
     stepper_.set_eager(options.eager);
     if (!leads()) return;
     begin_run(run_, job_.identity(), manifest);
+    job_.data->seen.save(run_);
     metrics_.emplace(run_, position_.step, settings_.tensorboard);
     best_.emplace(run_, device_, stepper_.state().model.parameters(), position_,
                   position_.step < steps_);
@@ -83,21 +84,21 @@ class Trainer {
   Json run() {
     if (!options_.quiet) announce();
     if (position_.step == 0 && has_validation()) validate_start();
+    if (owes_validation()) validate();
     const Index last = std::min(steps_, options_.stop_after.value_or(steps_));
-    bool interrupted = false;
     Progress progress(position_.step, steps_);
-    while (position_.step < last && !diverged_ && !out_of_patience() && !interrupted) {
+    while (position_.step < last && !diverged_ && !out_of_patience() && !interrupted_) {
       const double loss = take_burst(last);
       if (!options_.quiet) progress.update(position_.step, loss, tokens_per_second());
       std::array<double, 3> votes = {stop_requested() ? 1.0 : 0.0, checkpoint_is_due() ? 1.0 : 0.0,
                                      seconds_per_step_};
       processes_.sum(votes);
-      interrupted = votes[0] > 0;
+      interrupted_ = votes[0] > 0;
       seconds_per_step_ =
           votes[2] / static_cast<double>(processes_.size());  // so that all queue alike
       if (votes[1] > 0) checkpoint();
     }
-    return finish(interrupted);
+    return finish();
   }
 
  private:
@@ -107,6 +108,11 @@ class Trainer {
   }
   bool validates_at(Index step) const {
     return has_validation() && (step == steps_ || is_due(step, settings_.eval_every));
+  }
+  // A signal may have cut the validation of the latest step short.
+  bool owes_validation() const {
+    return position_.step > 0 && validates_at(position_.step) &&
+           position_.val_step != position_.step;
   }
   bool has_validation() const { return job_.data->validation.rows() > 0; }
   bool checkpoint_is_due() const {
@@ -147,28 +153,36 @@ class Trainer {
       position_.step = result.step;
       position_.tokens += result.tokens;
       diverged_ = !std::isfinite(result.loss);
-      Json line = metrics_line(result);
-      if (!diverged_ && validates_at(result.step)) line["val_loss"] = validate();
-      if (metrics_) metrics_->append(line);
+      if (metrics_) metrics_->append(metrics_line(result));
+      if (!diverged_ && owes_validation()) validate();
       if (diverged_) break;
     }
     return results.back().loss;
   }
 
-  double validation_loss() const {
-    return evaluate(device_, stepper_.state(), job_.data->validation, processes_).loss;
+  // Nothing if a signal came.
+  std::optional<double> validation_loss() {
+    const Evaluation result =
+        evaluate(device_, stepper_.state(), job_.data->validation, processes_);
+    interrupted_ = interrupted_ || result.was_interrupted;
+    return result.was_interrupted ? std::nullopt : std::optional(result.loss);
   }
 
   void validate_start() {
-    const double loss = validation_loss();
-    if (std::isfinite(loss)) position_.initial_val_loss = loss;
-    if (!options_.quiet) log_info("before training: validation loss {:.4f}", loss);
+    const std::optional<double> loss = validation_loss();
+    if (!loss) return;
+    if (std::isfinite(*loss)) position_.initial_val_loss = *loss;
+    if (!options_.quiet) log_info("before training: validation loss {:.4f}", *loss);
   }
 
-  double validate() {
-    const double loss = validation_loss();
+  void validate() {
+    const std::optional<double> measured = validation_loss();
+    if (!measured) return;
+    const double loss = *measured;
+    if (metrics_) metrics_->add_to_last_line({{"val_loss", loss}});
     diverged_ = !std::isfinite(loss);
-    if (diverged_) return loss;
+    if (diverged_) return;
+    saved_step_ = -1;  // a checkpoint of this step would lack it
     position_.val_loss = loss;
     position_.val_step = position_.step;
     ++position_.validations_since_best;
@@ -179,7 +193,6 @@ class Trainer {
       if (best_) best_->save(position_.step, settings_.eval_every == 0);
     }
     if (!options_.quiet) log_info("step {}: validation loss {:.4f}", position_.step, loss);
-    return loss;
   }
 
   void checkpoint() {
@@ -200,9 +213,9 @@ class Trainer {
     checkpoint_cost_ = std::exchange(since_checkpoint_, {}).seconds();
   }
 
-  Json finish(bool interrupted) {
+  Json finish() {
     checkpoint();
-    const bool completed = position_.step == steps_ || out_of_patience();
+    const bool completed = (position_.step == steps_ && !owes_validation()) || out_of_patience();
     Json summary = {{"format_version", kResultFormat},
                     {"status", completed ? "completed" : "stopped"},
                     {"steps", position_.step},
@@ -220,8 +233,8 @@ class Trainer {
       // After a signal there may be little time, so no validation is added.
       if (position_.val_step == position_.step) {
         summary["val_loss"] = position_.val_loss;
-      } else if (!interrupted && has_validation()) {
-        summary["val_loss"] = validation_loss();
+      } else if (!interrupted_ && has_validation()) {
+        if (const auto loss = validation_loss()) summary["val_loss"] = *loss;
       }
     }
     if (position_.best_step >= 0) {
@@ -230,7 +243,8 @@ class Trainer {
     }
     if (job_.data->train.has_examples()) {
       summary.update({{"cut_examples", job_.data->cut_examples},
-                      {"skipped_examples", job_.data->skipped_examples}});
+                      {"skipped_examples", job_.data->skipped_examples},
+                      {"validation_overlap", job_.data->overlap.examples}});
     }
     summary["stopped_early"] = out_of_patience() && position_.step < steps_;
     summary["seconds"] = earlier_seconds_ + clock_.seconds();
@@ -256,7 +270,7 @@ class Trainer {
   double checkpoint_cost_ = 0, seconds_per_step_ = kSecondsInABurst;
   Index saved_step_ = -1;
   double earlier_seconds_ = 0;
-  bool diverged_ = false;
+  bool diverged_ = false, interrupted_ = false;
 };
 
 }  // namespace

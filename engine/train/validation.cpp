@@ -1,7 +1,9 @@
 #include "engine/train/validation.h"
 
 #include <array>
+
 #include "engine/job/feeder.h"
+#include "engine/train/signals.h"
 
 namespace loramuon {
 
@@ -10,9 +12,13 @@ Evaluation evaluate(Device& device, const DeviceModel& state, const Dataset& dat
   Feeder feeder(state, processes.rank(), processes.size());
   TokenList staging(feeder.staging_words());
   std::vector<Sequence> batch;
-  std::array<double, 2> totals{};  // loss, targets
+  std::array<double, 3> totals{};  // loss, targets, ranks that stopped early
   const Index step = state.layout.sequences * processes.size();
   for (Index done = 0; done < data.rows(); done += step) {
+    if (stop_requested()) {
+      totals[2] = 1;
+      break;
+    }
     batch.clear();
     for (Index row = done; row < std::min(done + step, data.rows()); ++row)
       batch.push_back(data.row(row));
@@ -27,7 +33,7 @@ Evaluation evaluate(Device& device, const DeviceModel& state, const Dataset& dat
     totals[1] += static_cast<double>(feeder.work().targets);
   }
   processes.sum(totals);
-  return {totals[0] / totals[1], static_cast<Index>(totals[1])};
+  return {totals[0] / totals[1], static_cast<Index>(totals[1]), totals[2] > 0};
 }
 
 }  // namespace loramuon

@@ -63,7 +63,6 @@ class HostCollectives final : public Collectives {
 class CpuDevice final : public Device {
  public:
   explicit CpuDevice(Index threads) : threads_(threads) {
-    failures_.resize(threads);
     for (Index lane = 0; threads > 1 && lane < threads; ++lane) {
       lanes_.push_back(std::make_unique<CpuDevice>(1));
     }
@@ -78,6 +77,10 @@ class CpuDevice final : public Device {
   Index available_bytes() const override {
     const Index physical = sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
     return std::min(physical, quotas().memory_bytes.value_or(physical));
+  }
+
+  Index free_bytes() const override {
+    return std::min(available_bytes(), unused_memory().value_or(available_bytes()));
   }
 
   Memory allocate(Index bytes) override {
@@ -100,17 +103,9 @@ class CpuDevice final : public Device {
   Index lanes() const override { return threads_; }
   void on_lanes(Index count, Callback<Device&, Index> work) override {
     if (count == 1) return work(*this, 0);
-#pragma omp parallel for schedule(static, 1) num_threads(threads_)
-    for (Index lane = 0; lane < count; ++lane) {
-      try {
-        work(*lanes_[lane], lane);
-      } catch (...) {
-        failures_[lane] = std::current_exception();
-      }
-    }
-    for (std::exception_ptr& failure : failures_) {
-      if (failure) std::rethrow_exception(std::exchange(failure, nullptr));
-    }
+    cpu::on_threads(threads_, [&](Index thread) {
+      for (Index lane = thread; lane < count; lane += threads_) work(*lanes_[lane], lane);
+    });
   }
 
   std::unique_ptr<Collectives> connect(ProcessGroup& processes) override {
@@ -143,15 +138,23 @@ class CpuDevice final : public Device {
  private:
   Index threads_;
   std::vector<std::unique_ptr<Device>> lanes_;
-  std::vector<std::exception_ptr> failures_;  // an exception must not leave an OpenMP region
 };
 
 }  // namespace
 
 void cpu::on_threads(Index threads, Callback<Index> work) {
   if (threads == 1) return work(0);
+  std::exception_ptr failure;  // an exception must not leave an OpenMP region
 #pragma omp parallel for schedule(static, 1) num_threads(threads)
-  for (Index thread = 0; thread < threads; ++thread) work(thread);
+  for (Index thread = 0; thread < threads; ++thread) {
+    try {
+      work(thread);
+    } catch (...) {
+#pragma omp critical
+      failure = std::current_exception();
+    }
+  }
+  if (failure) std::rethrow_exception(failure);
 }
 
 void cpu::parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work) {

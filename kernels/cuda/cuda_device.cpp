@@ -63,6 +63,9 @@ class CudaDevice final : public Device {
     const std::size_t bytes = std::min(
         kLargestWorkspace, std::bit_floor(properties_.totalGlobalMem / kMemoryPerWorkspace));
     workspace_ = allocate(static_cast<Index>(bytes + bytes / 4));
+    // By default cuBLAS may add the parts of a split sum in the type of the output.
+    check(cublasSetMathMode(blas, CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION),
+          "cublasSetMathMode");
     check(cublasSetStream(blas, stream_.get()), "cublasSetStream");
     check(cublasSetWorkspace(blas, workspace_.get() + bytes, bytes / 4), "cublasSetWorkspace");
     context_ = {stream_.get(), blas, reinterpret_cast<std::uintptr_t>(workspace_.get()),

@@ -87,7 +87,7 @@ void fuzz_text(const std::string& bytes) {
 
 void fuzz_records(const std::string& bytes) {
   if (!is_utf8(bytes)) return;
-  FormReader forms({}, "input");
+  FormReader forms({}, bytes.size() % 2 == 0);
   const RecordSink sink = [&](const Record& record) {
     try {
       const Content content = forms.read(record.fields);
@@ -103,9 +103,9 @@ void fuzz_records(const std::string& bytes) {
     reader.finish();
   };
   if (bytes.starts_with('{') || bytes.starts_with('[')) return read(JsonRecords("input", sink));
-  read(TableRecords(
-      sniff_table(bytes, [](const std::string& name) { return is_known_field(name, {}); }), "input",
-      sink));
+  read(
+      TableRecords(sniff_table(bytes, [](const std::string& name) { return is_known_field(name); }),
+                   "input", sink));
 }
 
 void fuzz_template(const std::string& bytes) {
@@ -115,9 +115,10 @@ void fuzz_template(const std::string& bytes) {
   conversation.add("assistant", "yes");
   const ChatTemplate chat({.chat_templates = {{"default", bytes}}}, *make_byte_tokenizer(true),
                           "2024-02-29");
-  const MarkedText marked = mark_answers(chat, conversation);
-  for (const TextSpan& span : marked.targets)
-    require(span.begin <= span.end && span.end <= marked.text.size());
+  for (const MarkedText& marked : mark_answers(chat, conversation)) {
+    for (const TextSpan& span : marked.targets)
+      require(span.begin <= span.end && span.end <= marked.text.size());
+  }
 }
 
 auto chosen_target() {

@@ -1,4 +1,5 @@
 #include "kernels/machine.h"
+#include "kernels/cpu/kernels.h"
 #include "tests/support/workspace.h"
 
 namespace loramuon {
@@ -17,6 +18,25 @@ TEST_F(Machines, TheTightestQuotaOfAnyAncestorHoldsInCgroupV2) {
   put("sys/fs/cgroup/slurm/job/cpu.max", "max 100000\n");
   EXPECT_EQ(read_quotas(at("")).memory_bytes, 5000);
   EXPECT_EQ(read_quotas(at("")).cores, 3);
+}
+
+TEST_F(Machines, UnusedMemoryLeavesOutWhatOthersHoldButNotCachedFiles) {
+  put("proc/meminfo", "MemTotal: 100 kB\nMemFree: 2 kB\nMemAvailable: 9 kB\n");
+  EXPECT_EQ(unused_memory(at("")), 9 * 1024);
+  put("proc/self/cgroup", "0::/job\n");
+  put("proc/self/mountinfo", "35 24 0:30 / /sys/fs/cgroup rw - cgroup2 cgroup2 rw\n");
+  put("sys/fs/cgroup/job/memory.max", "5000\n");
+  put("sys/fs/cgroup/job/memory.current", "4000\n");
+  put("sys/fs/cgroup/job/memory.stat", "anon 3000\ninactive_file 700\nactive_file 300\n");
+  EXPECT_EQ(unused_memory(at("")), 2000);
+}
+
+TEST(Threads, AnExceptionOnAnyThreadReachesTheCaller) {
+  const auto fail_on_second = [](Index thread) {
+    if (thread == 1) throw std::runtime_error("no memory");
+  };
+  EXPECT_EQ(message_of<std::runtime_error>([&] { cpu::on_threads(2, fail_on_second); }),
+            "no memory");
 }
 
 TEST_F(Machines, CgroupV1IsReadThroughAContainersMounts) {

@@ -65,6 +65,16 @@ TEST(Templates, ArithmeticIsPythons) {
   }
 }
 
+TEST(Templates, ComparisonsChainAsInPython) {
+  EXPECT_EQ(
+      rendered("{{ 1 < 2 <= 2 }} {{ 3 > 2 > 2 }} {{ 0 == 0 in [0] }} {{ 2 < 1 < missing.x }}"),
+      "True False True False");
+}
+
+TEST(Templates, ADictCanBeUnpackedIntoKeywords) {
+  EXPECT_EQ(rendered("{{ dict({'a': 1, 'b': 2}, **{'b': 3}) }}"), "{'a': 1, 'b': 3}");
+}
+
 TEST(Templates, AnyTextStaysTextInALiteral) {
   const Words pieces = {"'",  "\"", "\\", "{{",     "}}",         "{%", "%}", "\n",
                         "\r", "\t", " ",  "\u00e9", "\U0001f642", "#}", "x"};
@@ -95,11 +105,12 @@ TEST(Templates, AStrangersTemplateIsLimited) {
 // The targets, joined by |.
 std::string answers_of(const std::string& source, const Conversation& conversation) {
   const auto bytes = make_byte_tokenizer(false);
-  const MarkedText marked = mark_answers(
-      ChatTemplate({.chat_templates = {{"default", source}}}, *bytes, ""), conversation);
+  const ChatTemplate chat({.chat_templates = {{"default", source}}}, *bytes, "");
   std::string answers;
-  for (const TextSpan& span : marked.targets)
-    answers += marked.text.substr(span.begin, span.end - span.begin) + "|";
+  for (const MarkedText& marked : mark_answers(chat, conversation)) {
+    for (const TextSpan& span : marked.targets)
+      answers += marked.text.substr(span.begin, span.end - span.begin) + "|";
+  }
   return answers;
 }
 
@@ -117,7 +128,7 @@ TEST(Templates, TargetsSurviveRewrittenTurnsAndMarkersInTheUsersText) {
   EXPECT_EQ(answers_of(with_content("m.content"), conversation), "hmm~one<end>|hmm~two<end>|");
   EXPECT_EQ(answers_of(with_content("m.content if loop.last else m.content.split('~')[-1]"),
                        conversation),
-            "one<end>|hmm~two<end>|");
+            "hmm~one<end>|hmm~two<end>|");
   EXPECT_THROW(answers_of(with_content("m.content | length"), conversation), DataError);
 }
 

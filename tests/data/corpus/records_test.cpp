@@ -1,44 +1,10 @@
+#include "tests/support/records.h"
 #include "data/chat/python_text.h"
-#include "data/corpus/corpus.h"
 #include "data/corpus/json_records.h"
 #include "kernels/random.h"
-#include "tests/support/workspace.h"
 
 namespace loramuon {
 namespace {
-
-class Records : public Workspace {
- protected:
-  // Each example as its bytes, with targets in upper case and $ for the end token.
-  static Words examples_in(const Path& path, const FieldNames& fields = {},
-                           const ExampleSettings& settings = {}) {
-    const TokenizerSpec spec{
-        .chat_templates = {{"default",
-                            "{% for m in messages %}{{ m.role[0] }}:{{ m.content }}<e>{% endfor "
-                            "%}{{ 'a:' if add_generation_prompt }}"}}};
-    const Dataset data =
-        load_corpus(Corpus({path}, {.fields = fields, .guesses_tables = true}, settings), spec,
-                    *make_byte_tokenizer(true), 999)
-            .dataset;
-    Words texts(data.rows());
-    for (Index row = 0; row < data.rows(); ++row) {
-      Example example;
-      data.read(data.row(row), example);
-      for (std::size_t i = 0; i < example.ids.size(); ++i) {
-        const Token id = example.ids[i] == 256 ? '$' : example.ids[i];
-        texts[row] += static_cast<char>(example.targets[i] != 0 ? std::toupper(id) : id);
-      }
-    }
-    return texts;
-  }
-  Words examples_of(const std::string& text, const ExampleSettings& settings = {}) const {
-    return examples_in(put("data", text), {}, settings);
-  }
-  void refuses(const std::string& text, const Words& words) const {
-    put("data", text);
-    expect_refusal("loramuon inspect tiny.json --set data.train=data", words);
-  }
-};
 
 TEST_F(Records, EveryFormGivesTheSameConversation) {
   for (
@@ -61,7 +27,7 @@ TEST_F(Records, PairsWithNoTemplateAreJoined) {
             (Words{"a\nB$", "a 42$"}));
   EXPECT_EQ(examples_of(R"({"instruction": "a", "input": "b", "output": "c", "system": "s"})"),
             Words{"s\n\na\n\nb\nC$"});
-  EXPECT_EQ(examples_in(put("data", "x,y,z\na,b,c\n"), {{"z", "x"}, "y"}), Words{"c\n\na\nB$"});
+  EXPECT_EQ(examples_in(put("data", "x,y,z\na,b,c\n"), {{{"z", "x"}, {"y"}}}), Words{"c\n\na\nB$"});
 }
 
 TEST_F(Records, TheTargetsFollowWeightsAndTrainOn) {
@@ -96,7 +62,6 @@ TEST_F(Records, FoldersPatternsAndCompressedFilesAreRead) {
 TEST_F(Records, WhatCannotBeReadIsRefusedWithItsCure) {
   refuses(R"({"frage": "a", "antwort": "b"})",
           {"line 1", R"({"prompt": "frage", "completion": "antwort"})"});
-  refuses(R"({"text": "a", "label": "b"})", {"data.fields", "label"});
   refuses(R"({"prompt": "a", "answer": "b", "output": "c"})", {"more than one form"});
   refuses(R"({"prompt": "a", "completion": ""})", {"would be skipped"});
   refuses(

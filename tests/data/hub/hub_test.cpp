@@ -27,7 +27,8 @@ class Hub : public Finetuning {
     const std::string prefix = "/some/model/resolve/" + commit_ + "/";
     const std::string file =
         request.path.starts_with(prefix) ? "base/" + request.path.substr(prefix.size()) : "none";
-    if (!exists(at(file))) return {404};
+    if (!exists(at(file)))
+      return {404, "", "X-Error-Code: EntryNotFound\r\nX-Repo-Commit: " + commit_ + "\r\n"};
     const std::string body = contents(file);
     const std::size_t range = request.head.find("range: bytes=");
     if (range == std::string::npos) return {200, body};
@@ -95,6 +96,31 @@ TEST_F(Hub, ABrokenDownloadWaitsAsAskedAndGoesOnWhereItStopped) {
   EXPECT_TRUE(contains(run(online()).err, "429; trying again in 1 s"));
   EXPECT_TRUE(contains(server_.take_requests().back().head, "range: bytes=5000-"));
   EXPECT_TRUE(contents(cached("model.safetensors")) == contents("base/model.safetensors"));
+}
+
+TEST_F(Hub, ARateLimitSaysHowLongToWait) {
+  int tries = 0;
+  meddle_ = [&](const Request& request, Reply& reply) {
+    if (gets_weights(request) && ++tries == 1)
+      reply = {429, "", "RateLimit: \"resolvers\";r=0;t=1\r\n"};
+  };
+  EXPECT_TRUE(contains(run(online()).err, "429; trying again in 1 s"));
+}
+
+TEST_F(Hub, OnlyTheHubsOwnWordMarksAFileAsMissing) {
+  meddle_ = [&](const Request& request, Reply& reply) {
+    if (request.path.ends_with(".jinja")) reply = {404};
+  };
+  succeed(online());
+  const Path marks = at("hf/hub/models--some--model/.no_exist") / commit_;
+  EXPECT_TRUE(exists(marks / "merges.txt"));
+  EXPECT_FALSE(exists(marks / "chat_template.jinja"));
+}
+
+TEST_F(Hub, AModelIsRefusedBeforeItsWeightsAreFetched) {
+  change_json("base/config.json", {{"model_type", "mamba"}});
+  expect_refusal(online(), {"mamba"});
+  EXPECT_TRUE(server_.take_requests().back().path.ends_with("/config.json"));
 }
 
 TEST_F(Hub, WhatAnEarlierTryLeftIsReplacedIfTheServerIgnoresRanges) {

@@ -1,32 +1,10 @@
 #include "engine/config/parser.h"
 #include "engine/infer/answer.h"
 #include "engine/job/job.h"
-#include "tests/support/finetuning.h"
+#include "tests/support/one_command.h"
 
 namespace loramuon {
 namespace {
-
-class OneCommand : public Finetuning {
- protected:
-  void SetUp() override {
-    Finetuning::SetUp();
-    use_base("qwen2");
-    std::string table = "question,answer\n";
-    for (Index i = 0; i < 60; ++i) table += fmt::format("is {} it,yes\n", i / 3);
-    put("mine.csv", table);
-  }
-  void give_template() const {
-    put("base/chat_template.jinja",
-        "{% for m in messages %}{{ m.role[0] }}:{{ m.content }}<|begin_of_text|>{% endfor %}{{ "
-        "'a:' if add_generation_prompt }}");
-  }
-  static std::string finetune(const std::string& out, const std::string& more = "") {
-    return "loramuon finetune base mine.csv --out " + out + " " + more;
-  }
-  TokenList ids_of(const std::string& text) const {
-    return TokenizerSpec::of_bpe(at("base")).make()->ids_of(text);
-  }
-};
 
 TEST_F(OneCommand, ItLearnsToAnswerAndToStop) {
   give_template();

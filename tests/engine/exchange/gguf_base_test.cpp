@@ -44,6 +44,59 @@ TEST_F(GgufBases, EachFamilyComputesAndTokenizesAsItsFolderDoes) {
   }
 }
 
+TEST_F(GgufBases, GemmasAddedTokensLoadAndExportAsPublished) {
+  use_base("gemma3_text");
+  Json file = read_json(at("base/tokenizer.json"));
+  file["added_tokens"].push_back({{"id", 280}, {"content", "\u2581\u2581"}, {"special", false}});
+  file["added_tokens"].push_back(
+      {{"id", 283}, {"content", "<image>"}, {"special", true}});  // past the last row
+  put("base/tokenizer.json", to_text(file));
+  succeed(train("run"));
+  expect_refusal("loramuon sample run --prompt 'an <image>'", {"<image>", "vocabulary"});
+  succeed("loramuon export run --format gguf --out base.gguf");
+  const Json tokens = GgufHeader(contents("base.gguf"), "").keys["tokenizer.ggml.tokens"];
+  EXPECT_EQ(tokens.size(), 283);
+  EXPECT_EQ(tokens[280], "  ");
+}
+
+TEST_F(GgufBases, OllamasNamesForTheRopeBasesAreRead) {
+  use_gguf("gemma3_text");
+  change_gguf([](Json& keys, std::vector<GgufTensor>& /*tensors*/) {
+    keys["gemma3.rope.global.freq_base"] = keys["gemma3.rope.freq_base"];
+    keys["gemma3.rope.local.freq_base"] = keys["gemma3.rope.freq_base_swa"];
+    ASSERT_NE(keys["gemma3.rope.freq_base"], 1e4);
+    for (const char* key : {"gemma3.rope.freq_base", "gemma3.rope.freq_base_swa"}) keys.erase(key);
+  });
+  EXPECT_EQ(logits("other.gguf"), logits("base.gguf"));
+}
+
+TEST_F(GgufBases, RunsOfSpacesWithTheLowestScoreMergeFromTheLeft) {
+  use_gguf("gemma3_text");
+  change_gguf([](Json& keys, std::vector<GgufTensor>& /*tensors*/) {
+    std::string spaces = "\u2581";
+    for (const int id : {280, 281, 282}) {  // of two, three and four spaces
+      keys["tokenizer.ggml.tokens"][id] = spaces += "\u2581";
+      keys["tokenizer.ggml.token_type"][id] = 1;
+      keys["tokenizer.ggml.scores"][id] = -1e9;
+    }
+  });
+  put("text.txt", "7       7");
+  const Json ids = succeed("loramuon tokenize --tokenizer other.gguf text.txt")["ids"];
+  EXPECT_EQ(Json(ids.end() - 3, ids.end() - 1), Json({282, 281}));
+}
+
+TEST_F(GgufBases, AMergedFolderHasWhatItNamesAndKeepsItsNormalizer) {
+  use_base("phi3");
+  change_json("base/config.json", {{"auto_map", {{"AutoConfig", "configuration.Config"}}}});
+  change_json("base/tokenizer_config.json", {{"tokenizer_class", "LlamaTokenizer"}});
+  put("base/tokenizer.model", "pieces");
+  succeed("loramuon export base --format merged --out merged");
+  EXPECT_EQ(contents("merged/tokenizer.model"), "pieces");
+  EXPECT_FALSE(read_json(at("merged/config.json")).contains("auto_map"));
+  EXPECT_EQ(read_json(at("merged/tokenizer_config.json"))["tokenizer_class"],
+            "PreTrainedTokenizerFast");
+}
+
 TEST_F(GgufBases, TrainResumeAndExport) {
   use_gguf("llama", "q8_0");
   const std::string over_file = "--set model.pretrained=base.gguf ";

@@ -90,6 +90,17 @@ TEST_F(ReleasedFormats, AStoppedChatFinetuneResumesAndAnswers) {
             read_json(at("old/talk_prompt.json"))["prompt_ids"]);
 }
 
+TEST_F(ReleasedFormats, ARunOnExamplesThatNowReadDifferentlySaysHowToGoOn) {
+  for (const char* text :
+       {"text,category\nit leaks,pipe\nit is dark,lamp\n", "role,text\nuser,hi\n"}) {
+    put("old/talk.json", text);
+    expect_refusal(
+        "loramuon finetune old/models/qwen3 old/talk.json --out old/talk_stopped --resume",
+        {"misread", "give `finetune` old/talk_stopped"});
+  }
+  succeed("loramuon finetune old/talk_stopped old/pairs.jsonl --out next --epochs 1");
+}
+
 TEST_F(ReleasedFormats, ASearchIsRecognizedAsFinished) {
   const Json stored = read_json(at("old/tune/summary.json"));
   EXPECT_EQ(succeed("loramuon tune old/pairs.json --out old/tune --resume --set "

@@ -11,7 +11,7 @@
 
 struct cublasContext {  // NOLINT(readability-identifier-naming)
   cudaStream_t stream = nullptr;
-  bool has_workspace = false;
+  bool has_workspace = false, sums_in_fp32 = false;
 };
 
 namespace emulation {
@@ -96,7 +96,13 @@ cublasStatus_t cublasDestroy(cublasHandle_t handle) {
 }
 
 cublasStatus_t cublasSetStream(cublasHandle_t handle, cudaStream_t stream) {
-  *handle = {stream, false};  // it also takes the workspace away
+  handle->stream = stream;
+  handle->has_workspace = false;  // it also takes the workspace away
+  return CUBLAS_STATUS_SUCCESS;
+}
+
+cublasStatus_t cublasSetMathMode(cublasHandle_t handle, cublasMath_t mode) {
+  handle->sums_in_fp32 = mode == CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION;
   return CUBLAS_STATUS_SUCCESS;
 }
 
@@ -124,6 +130,8 @@ cublasStatus_t cublasGemmStridedBatchedEx(
                           (tf32 || emulation::setting("LORAMUON_EMULATED_CAPABILITY", 80) < 80);
   if (type_a != type_b || (type_c != CUDA_R_32F && type_c != type_a) || lacks_bf16)
     return CUBLAS_STATUS_NOT_SUPPORTED;
+  // The real library would be free to sum in bf16, which the engine must never allow.
+  if (type_c == CUDA_R_16BF && !handle->sums_in_fp32) return CUBLAS_STATUS_NOT_SUPPORTED;
   if (!handle->has_workspace && emulation::breaks_capture()) return CUBLAS_STATUS_NOT_SUPPORTED;
   if (std::min({m, n, batch}) == 0) return CUBLAS_STATUS_SUCCESS;
   emulation::enqueue(handle->stream, [=, first = *static_cast<const float*>(alpha),
