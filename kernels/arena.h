@@ -1,20 +1,22 @@
 #pragma once
 
 #include <algorithm>
+#include <limits>
 
 #include "kernels/error.h"
 #include "kernels/tensor.h"
 
 namespace loramuon {
 
-// Deals out tensors from one block of device memory. Constructors take their tensors from an arena
-// and touch no memory, so building against a default arena, which has none, measures the block.
+// Hands out tensors from one block of device memory, and never more than it has. Constructors take
+// their tensors from an arena and touch no memory, so building against a default arena, which has
+// none, measures the block.
 class Arena {
  public:
   static constexpr Index kAlignment = 256;
 
   Arena() = default;
-  explicit Arena(const Tensor& block) : base_(block.address) {}
+  explicit Arena(const Tensor& block) : base_(block.address), capacity_(block.bytes()) {}
 
   Tensor take(Index batch, Index rows, Index cols, DType dtype = DType::f32) {
     const double wanted =
@@ -26,6 +28,9 @@ class Arena {
     }
     const Tensor tensor =
         Tensor::dense(base_ + static_cast<std::uintptr_t>(used_), batch, rows, cols, dtype);
+    if (used_ + tensor.bytes() > capacity_)
+      throw std::logic_error(
+          fmt::format("{} overflows an arena of {} bytes", tensor.describe(), capacity_));
     used_ += round_up(tensor.bytes(), kAlignment);
     peak_ = std::max(peak_, used_);
     return tensor;
@@ -49,6 +54,7 @@ class Arena {
  private:
   static constexpr double kMostElements = 1e15;
   std::uintptr_t base_ = kAlignment;
+  Index capacity_ = std::numeric_limits<Index>::max();
   Index used_ = 0;
   Index peak_ = 0;
 };

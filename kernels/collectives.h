@@ -40,7 +40,7 @@ class ProcessGroup {
 std::unique_ptr<ProcessGroup> join_job();
 bool built_with_mpi();
 
-// Exchanges between the ranks' devices, queued like operations. Tensors are gapless fp32.
+// Exchanges between the ranks' devices, queued like operations. Tensors are contiguous fp32.
 class Collectives {
  public:
   explicit Collectives(const ProcessGroup& processes)

@@ -10,9 +10,9 @@ namespace loramuon {
 namespace {
 
 void require_whole(const Tensor& tensor, Index values) {
-  if (!tensor.gapless() || tensor.size() != values) {
-    throw std::logic_error("cannot copy " + std::to_string(values) + " values to or from " +
-                           tensor.describe());
+  if (!tensor.contiguous() || tensor.size() != values) {
+    throw std::logic_error(tensor.describe() + " is not a contiguous run of " +
+                           std::to_string(values) + " values");
   }
 }
 
@@ -55,6 +55,29 @@ void Device::run(const Operation& operation) {
   time.name = name_of(operation);
   time.calls += 1;
   time.seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+}
+
+void Device::upload(const Tensor& target, const void* source) {
+  require_whole(target, target.size());
+  upload_bytes(target, source);
+}
+
+void Device::download(void* target, const Tensor& source) {
+  require_whole(source, source.size());
+  download_bytes(target, source);
+}
+
+void Device::zero(const Tensor& target) {
+  require_whole(target, target.size());
+  zero_bytes(target);
+}
+
+void Device::fill_with_nan(const Tensor& flat) {
+  constexpr Index kPiece = Index{1} << 20;
+  const std::vector<std::int32_t> ones(std::min(kPiece, flat.cols), -1);
+  for (Index done = 0; done < flat.cols; done += kPiece)
+    upload(flat.slice_cols(done, std::min(kPiece, flat.cols - done)), ones.data());
+  synchronize();
 }
 
 void Device::set_profiling(bool enabled) {

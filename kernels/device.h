@@ -76,10 +76,11 @@ class Device {
 
   virtual Memory allocate(Index bytes) = 0;
   virtual Memory allocate_staging(Index bytes) = 0;
-  // Copy a gapless tensor's bytes. The host memory must stay untouched until `synchronize`.
-  virtual void upload(const Tensor& target, const void* source) = 0;
-  virtual void download(void* target, const Tensor& source) = 0;
-  virtual void zero(const Tensor& target) = 0;
+  // These refuse a tensor that is not contiguous. Host memory must stay untouched until
+  // `synchronize`.
+  void upload(const Tensor& target, const void* source);
+  void download(void* target, const Tensor& source);
+  void zero(const Tensor& target);
   virtual void synchronize() = 0;
 
   // Returns a function that repeats `work`. The work may only queue operations on this device.
@@ -89,9 +90,9 @@ class Device {
   // its own. A device may then take each matrix through several of them at once.
   virtual void matrix_by_matrix(Callback<> work) { work(); }
 
-  // Lanes are the parts of a device that can each take whole sequences through the model.
-  virtual Index lanes() const { return 1; }
-  virtual void on_lanes(Index /*count*/, Callback<Device&, Index> work) { work(*this, 0); }
+  // Workers are the parts of a device that can each take whole sequences through the model.
+  virtual Index workers() const { return 1; }
+  virtual void on_workers(Index /*count*/, Callback<Device&, Index> work) { work(*this, 0); }
 
   virtual bool can_connect() const { return true; }
   virtual std::unique_ptr<Collectives> connect(ProcessGroup& processes) = 0;
@@ -117,10 +118,12 @@ class Device {
   }
   void norms(const Tensor& out, const Tensor& x) { run(Reduce{out, Reduction::norm, x}); }
 
-  // Blocking copies of a gapless tensor, with the host side in row-major order.
+  // Blocking copies of a contiguous tensor, with the host side in row-major order.
   void write(const Tensor& target, std::span<const float> values);
   void write(const Tensor& target, std::span<const std::int32_t> values);
   std::vector<float> read(const Tensor& source);
+  // With bytes that are NaN in every floating-point type.
+  void fill_with_nan(const Tensor& flat);
 
   // While profiling, each operation is waited for and timed.
   virtual void set_profiling(bool enabled);
@@ -128,6 +131,9 @@ class Device {
 
  protected:
   virtual void execute(const Operation& operation) = 0;
+  virtual void upload_bytes(const Tensor& target, const void* source) = 0;
+  virtual void download_bytes(void* target, const Tensor& source) = 0;
+  virtual void zero_bytes(const Tensor& target) = 0;
 
  private:
   std::vector<OperationTime> times_;  // empty unless profiling

@@ -22,19 +22,20 @@ class ShapeCheck {
             is_activation(op.a) && is_activation(op.out) &&
             (op.out.dtype == DType::f32 || op.precision == Precision::bf16) &&
             (is_activation(op.b) || !op.out.column_major()) &&
+            (!op.b_is_packed || (op.precision == Precision::int8 && !takes_bf16_)) &&
             (op.precision != Precision::int8 || (!op.a.column_major() && !op.out.column_major())),
         {&op.out, &op.a, &op.b});
   }
   void operator()(const Combine& op) const { alike({&op.out, &op.x, &op.y}); }
   void operator()(const Map& op) const { alike({&op.out, &op.x, &op.y}); }
   void operator()(const Reduce& op) const {
-    require(op.out.batch == op.x.batch && op.x.matrix(0).gapless(), {&op.out, &op.x});
+    require(op.out.batch == op.x.batch && op.x.matrix(0).contiguous(), {&op.out, &op.x});
   }
   void operator()(const AdamStep& op) const {
     const Tensors all = {&op.gradient, &op.first_moment, &op.second_moment};
     alike(all);
     for (const Tensor* tensor : all) {
-      require(tensor->gapless() && tensor->col_stride == op.gradient.col_stride, all);
+      require(tensor->contiguous() && tensor->col_stride == op.gradient.col_stride, all);
     }
   }
   void operator()(const ThinQr& op) const {
@@ -48,6 +49,10 @@ class ShapeCheck {
   }
   void operator()(const GatherRows& op) const { indexes(op.out, op.table, op.ids); }
   void operator()(const ScatterAddRows& op) const { indexes(op.x, op.table, op.ids); }
+  void operator()(const SetRows& op) const {
+    indexes(op.x, op.table, op.ids);
+    require(is_activation(op.table), {&op.table});
+  }
   void operator()(const AddColumnSums& op) const {
     lines_alike({&op.x, &op.y});
     require(op.out.size() == op.x.cols, {&op.out, &op.x});
@@ -69,23 +74,29 @@ class ShapeCheck {
     rows_alike({&in.key, &in.value});
     require(in.query.rows <= in.key.rows && in.key.cols % in.head_size == 0 &&
                 in.query.cols % in.key.cols == 0 && are_ids(in.spans, 2 * in.query.rows) &&
-                op.log_sums.rows == in.query.rows && op.log_sums.cols == in.heads(),
-            {&in.query, &in.key, &in.spans, &op.log_sums});
+                (!in.key_rows || are_ids(in.key_rows, in.query.rows)) &&
+                op.logsumexp.rows == in.query.rows && op.logsumexp.cols == in.heads(),
+            {&in.query, &in.key, &in.spans, &op.logsumexp});
   }
   void operator()(const AttendBackward& op) const {
     (*this)(op.forward);
+    require(!op.forward.in.key_rows, {&op.forward.in.key_rows});
     rows_alike({&op.d_query, &op.d_out, &op.forward.out});
     rows_alike({&op.d_key, &op.d_value, &op.forward.in.key});
   }
   void operator()(const Dropout& op) const {
     rows_alike({&op.out, &op.x});
-    require(are_ids(op.noise, op.x.rows), {&op.x, &op.noise});
+    require(are_ids(op.seeds, op.x.rows), {&op.x, &op.seeds});
   }
   void operator()(const Activate& op) const { rows_alike({&op.out, &op.x, &op.linear}); }
   void operator()(const CrossEntropy& op) const {
     rows_alike({&op.logits});
     require(op.losses.size() == op.logits.rows && are_ids(op.targets, op.logits.rows),
             {&op.losses, &op.logits, &op.targets});
+  }
+  void operator()(const TopToken& op) const {
+    rows_alike({&op.logits});
+    require(op.out.rows == op.logits.rows && op.out.cols == 2, {&op.out, &op.logits});
   }
 
  private:

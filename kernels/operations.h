@@ -9,17 +9,18 @@
 
 namespace loramuon {
 
-// How a product rounds its inputs. Sums are fp32. Only the CPU has int8, for a row-major `a`.
+// How a GEMM rounds its inputs. Sums are fp32. Only the CPU has int8, for a row-major `a`.
 enum class Precision : std::uint8_t { fp32, tf32, bf16, int8 };
 
 // ---- Stacks of matrices, in any orientation ----
 
-// out = alpha a b + beta out. `b` may be of any type. With beta = 0, `out` is not read.
+// GEMM: out = alpha a b + beta out. `b` may be of any type. With beta = 0, `out` is not read.
 struct Matmul {
   static constexpr const char* kName = "matmul";
   Tensor out, a, b;
   float alpha = 1, beta = 0;
   Precision precision = Precision::fp32;
+  bool b_is_packed = false;  // b^T is what `pack_int8` wrote, which only a CPU reads
 };
 
 // out = alpha x + beta y + diagonal I. `x` and `y` may be absent, or be `out` itself.
@@ -59,7 +60,7 @@ struct Map {
 
 enum class Reduction : std::uint8_t { sum, maximum, norm };
 
-// out [batch, 1, 1] = the reduction of each gapless matrix, in double so that no norm overflows.
+// out [batch, 1, 1] = the reduction of each contiguous matrix, in double so that no norm overflows.
 struct Reduce {
   static constexpr const char* kName = "reduce";
   Tensor out;
@@ -67,7 +68,7 @@ struct Reduce {
   Tensor x;
 };
 
-// Updates Adam's moments and replaces the gradient by the step. All gapless, in one orientation.
+// Updates Adam's moments and replaces the gradient by the step. All contiguous, in one orientation.
 struct AdamStep {
   static constexpr const char* kName = "adam_step";
   Tensor gradient, first_moment, second_moment;
@@ -110,6 +111,12 @@ struct GatherRows {
 // table[ids[i]] += x[i], in the order of i.
 struct ScatterAddRows {
   static constexpr const char* kName = "scatter_add_rows";
+  Tensor table, ids, x;
+};
+
+// table[ids[i]] = x[i]. The ids must differ.
+struct SetRows {
+  static constexpr const char* kName = "set_rows";
   Tensor table, ids, x;
 };
 
@@ -166,8 +173,8 @@ struct Span {
   std::int32_t shared, start;
 };
 
-// `query` is [queries, heads * head_size]; `key` and `value` are [keys, key_heads * head_size].
-// The queries belong to the last rows of the keys.
+// `query` is [queries, heads * head_size]; `key` and `value` are [keys, kv_heads * head_size].
+// The queries belong to the last rows of the keys, or in a cache to the rows in `key_rows`.
 struct AttentionInputs {
   Tensor query, key, value;
   Tensor spans;  // i32 [queries, 2]
@@ -175,28 +182,32 @@ struct AttentionInputs {
   float scale;       // of the scores
   Index window = 0;  // above 0, a query sees only this many of its latest keys
   Precision precision = Precision::fp32;
+  Tensor key_rows;  // i32 [queries, 1], ascending. With it there is no backward pass.
 
   LORAMUON_SHARED Index heads() const { return query.cols / head_size; }
   LORAMUON_SHARED Index group() const { return query.cols / key.cols; }  // heads to a key head
   LORAMUON_SHARED Index first_query() const { return key.rows - query.rows; }
+  LORAMUON_SHARED Index own_key(Index row) const {
+    return key_rows ? key_rows.data<std::int32_t>()[row] : first_query() + row;
+  }
   LORAMUON_SHARED Span span(Index row) const {
     return {spans.row<std::int32_t>(row)[0], spans.row<std::int32_t>(row)[1]};
   }
 };
 
-// Causal softmax attention within segments.
+// Causal softmax attention within segments. Both backends work in tiles, as flash attention does.
 struct Attend {
   static constexpr const char* kName = "attend";
   Tensor out;
-  Tensor log_sums;  // [queries, heads]: log2 of each softmax's denominator
+  Tensor logsumexp;  // [queries, heads]: log2 of each softmax's denominator
   AttentionInputs in;
-  // Optional, [tiles of kMemoUnit queries * heads, kMemoUnit * keys of a segment]: room for the
-  // backend to leave what spares the backward pass work. What it holds is its own affair.
-  Tensor memo;
-  static constexpr Index kMemoUnit = 32;
+  // Optional, [tiles of kSoftmaxTile queries * heads, kSoftmaxTile * keys of a segment]: room for
+  // the backend to leave what spares the backward pass work. What it holds is its own affair.
+  Tensor saved_softmax;
+  static constexpr Index kSoftmaxTile = 32;
 };
 
-// With no memo it recomputes the weights, so that memory stays linear in the length.
+// With no saved softmax it recomputes the weights, so that memory stays linear in the length.
 struct AttendBackward {
   static constexpr const char* kName = "attend_backward";
   Tensor d_query, d_key, d_value, d_out;
@@ -204,10 +215,10 @@ struct AttendBackward {
 };
 
 // out = x where it is kept, over the chance of that, or += when accumulating. What is kept follows
-// from the row's entry in `noise`, i32 [1, rows, 1], the salt and the column.
+// from the row's entry in `seeds`, i32 [1, rows, 1], the salt and the column.
 struct Dropout {
   static constexpr const char* kName = "dropout";
-  Tensor out, x, noise;
+  Tensor out, x, seeds;
   std::uint32_t salt;
   float probability;
   bool accumulate = false;
@@ -225,17 +236,24 @@ struct Activate {
 };
 
 // losses[i] = -log softmax(logits[i])[targets[i]], and the logits become `scale` times their
-// gradient. A negative target gives zeros.
+// gradient, where each row may have its own scale. A negative target gives zeros.
 struct CrossEntropy {
   static constexpr const char* kName = "cross_entropy";
   Tensor losses, logits, targets;
   Scalar scale;
 };
 
-using Operation =
-    std::variant<Matmul, Combine, Map, Reduce, AdamStep, ThinQr, SolveTriangular, Eigenvalues,
-                 GatherRows, ScatterAddRows, AddColumnSums, Normalize, NormalizeBackward, Rotate,
-                 RotateBackward, Attend, AttendBackward, Dropout, Activate, CrossEntropy>;
+// out[i] = {the first j with the largest logits[i][j], log softmax(logits[i])[j]}. The latter is
+// NaN if a logit is.
+struct TopToken {
+  static constexpr const char* kName = "top_token";
+  Tensor out, logits;
+};
+
+using Operation = std::variant<Matmul, Combine, Map, Reduce, AdamStep, ThinQr, SolveTriangular,
+                               Eigenvalues, GatherRows, ScatterAddRows, SetRows, AddColumnSums,
+                               Normalize, NormalizeBackward, Rotate, RotateBackward, Attend,
+                               AttendBackward, Dropout, Activate, CrossEntropy, TopToken>;
 
 const char* name_of(const Operation& operation);
 
@@ -243,10 +261,9 @@ const char* name_of(const Operation& operation);
 void check_shapes(const Operation& operation, bool takes_bf16);
 
 // The same operation, written so that `out` is row-major.
-inline Matmul with_row_major_output(Matmul product) {
-  if (!product.out.column_major()) return product;
-  return {product.out.t(), product.b.t(), product.a.t(),
-          product.alpha,   product.beta,  product.precision};
+inline Matmul with_row_major_output(Matmul gemm) {
+  if (!gemm.out.column_major()) return gemm;
+  return {gemm.out.t(), gemm.b.t(), gemm.a.t(), gemm.alpha, gemm.beta, gemm.precision};
 }
 inline Combine with_row_major_output(Combine sum) {
   if (!sum.out.column_major()) return sum;

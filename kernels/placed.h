@@ -1,5 +1,6 @@
 #pragma once
 
+#include <cstdlib>
 #include <memory>
 
 #include "kernels/arena.h"
@@ -26,7 +27,8 @@ inline void require_memory(const Device& device, Index bytes) {
       static_cast<double>(device.available_bytes()) / kGigabyte);
 }
 
-// A T(arenas, args...) together with the one allocation that holds all its tensors.
+// A T(arenas, args...) together with the one allocation that holds all its tensors. Tests set
+// LORAMUON_POISON_SCRATCH, so that a read of scratch memory that nothing wrote gives NaN.
 template <class T>
 class Placed {
  public:
@@ -36,9 +38,12 @@ class Placed {
     require_memory(device, needs.bytes());
     memory_ = device.allocate(needs.bytes());
     const auto start = reinterpret_cast<std::uintptr_t>(memory_.get());
-    device.zero(Tensor::dense(start, 1, 1, needs.lasting.bytes() / size_of(DType::f32)));
-    Arena whole(Tensor::dense(start, 1, 1, 0));
-    Arenas arenas{whole.carve(needs.lasting.bytes()), whole.carve(needs.scratch.bytes())};
+    Arena whole(Tensor::dense(start, 1, 1, needs.bytes() / size_of(DType::f32)));
+    const Tensor lasting = whole.take(1, needs.lasting.bytes() / size_of(DType::f32));
+    const Tensor scratch = whole.take(1, needs.scratch.bytes() / size_of(DType::f32));
+    device.zero(lasting);
+    if (std::getenv("LORAMUON_POISON_SCRATCH") != nullptr) device.fill_with_nan(scratch);
+    Arenas arenas{Arena(lasting), Arena(scratch)};
     object_ = std::make_unique<T>(arenas, args...);
   }
 

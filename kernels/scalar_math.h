@@ -58,8 +58,8 @@ LORAMUON_SHARED inline void adam_element(const AdamStep& op, Index i, float step
 }
 
 // What Dropout multiplies an element by. The mixing is MurmurHash3's last step.
-LORAMUON_SHARED inline float dropout_factor(const Dropout& op, std::uint32_t noise, Index column) {
-  std::uint32_t bits = (noise ^ op.salt) + static_cast<std::uint32_t>(column) * 0x9e3779b9U;
+LORAMUON_SHARED inline float dropout_factor(const Dropout& op, std::uint32_t seed, Index column) {
+  std::uint32_t bits = (seed ^ op.salt) + static_cast<std::uint32_t>(column) * 0x9e3779b9U;
   bits = (bits ^ (bits >> 16U)) * 0x85ebca6bU;
   bits = (bits ^ (bits >> 13U)) * 0xc2b2ae35U;
   const auto draw = static_cast<float>(static_cast<std::int32_t>((bits ^ (bits >> 16U)) >> 8U));

@@ -6,7 +6,7 @@
 
 namespace loramuon {
 
-bool Tensor::gapless() const {
+bool Tensor::contiguous() const {
   const bool by_rows = (cols == 1 || col_stride == 1) && (rows == 1 || row_stride == cols);
   const bool by_cols = (rows == 1 || row_stride == 1) && (cols == 1 || col_stride == rows);
   return (by_rows || by_cols) && (batch <= 1 || batch_stride == rows * cols);
@@ -14,7 +14,7 @@ bool Tensor::gapless() const {
 
 Tensor Tensor::reshape(Index new_batch, Index new_rows, Index new_cols) const {
   if (address == 0) return {};
-  if (!gapless() || new_batch * new_rows * new_cols > size()) {
+  if (!contiguous() || new_batch * new_rows * new_cols > size()) {
     throw std::logic_error(
         fmt::format("cannot view {} as [{}, {}, {}]", describe(), new_batch, new_rows, new_cols));
   }

@@ -69,8 +69,8 @@ struct Tensor {
   Tensor matrix(Index index) const { return slice_batch(index, 1); }
   Tensor first_rows(Index count) const { return slice_rows(0, count); }
 
-  // A matrix as a stack of `count` equal bands of its columns.
-  Tensor bands(Index count) const {
+  // A matrix as a stack of `count` equal chunks of its columns.
+  Tensor chunks(Index count) const {
     return {address,    dtype,     count, rows, cols / count, cols / count * col_stride,
             row_stride, col_stride};
   }
@@ -82,12 +82,12 @@ struct Tensor {
   Tensor repeat_row(Index count) const {
     return {address, dtype, batch, count, cols, batch_stride, 0, col_stride};
   }
-  // The start of a gapless view's memory under a new, row-major shape.
+  // The start of a contiguous view's memory under a new, row-major shape.
   Tensor reshape(Index new_batch, Index new_rows, Index new_cols) const;
   Tensor flat() const { return reshape(1, 1, size()); }
 
   bool column_major() const { return col_stride != 1; }
-  bool gapless() const;
+  bool contiguous() const;
   bool same_shape(const Tensor& other) const {
     return batch == other.batch && rows == other.rows && cols == other.cols;
   }
@@ -123,6 +123,12 @@ struct Scalar {
     Scalar scaled = *this;
     scaled.constant = static_cast<float>(constant * factor);
     return scaled;
+  }
+  // Without the values of the first matrices.
+  Scalar from(Index matrix) const {
+    Scalar rest = *this;
+    if (values != nullptr) rest.values += matrix * stride;
+    return rest;
   }
   LORAMUON_SHARED float of(Index matrix) const {
     return values != nullptr ? constant * values[matrix * stride] : constant;

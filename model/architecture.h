@@ -30,8 +30,8 @@ struct LayerKind {
 // The defaults are the paper's model; pretrained models switch on more of the same layers.
 struct Architecture {
   Family family = Family::paper;
-  Index vocabulary = 0, width = 0, layers = 0;
-  Index heads = 0, key_heads = 0, head_size = 0, hidden = 0;
+  Index vocabulary = 0, d_model = 0, layers = 0;
+  Index heads = 0, kv_heads = 0, head_size = 0, ffn_dim = 0;
 
   bool centered_norm = false;  // LayerNorm, with a bias, in place of RMSNorm
   bool norm_gain = false;
@@ -61,24 +61,24 @@ struct Architecture {
   // x <- residual_keep x + residual_mix f(norm(x))
   float residual_keep = 1, residual_mix = 1;
 
-  Index query_width() const { return heads * head_size; }
-  Index key_width() const { return key_heads * head_size; }
-  Index turned_size() const { return rotary_size > 0 ? rotary_size : head_size; }
+  Index query_dim() const { return heads * head_size; }
+  Index kv_dim() const { return kv_heads * head_size; }
+  Index rotary_dim() const { return rotary_size > 0 ? rotary_size : head_size; }
   LayerKind kind_of(Index layer) const {
     return layer_kinds.empty() ? LayerKind() : layer_kinds[layer];
   }
   bool pretrained() const { return family != Family::paper; }
 };
 
-inline Architecture paper_architecture(Index vocabulary, Index width, Index layers, Index heads) {
+inline Architecture paper_architecture(Index vocabulary, Index d_model, Index layers, Index heads) {
   const float mix = 1 / static_cast<float>(2 * layers);
   return {.vocabulary = vocabulary,
-          .width = width,
+          .d_model = d_model,
           .layers = layers,
           .heads = heads,
-          .key_heads = heads,
-          .head_size = width / heads,
-          .hidden = 4 * width,
+          .kv_heads = heads,
+          .head_size = d_model / heads,
+          .ffn_dim = 4 * d_model,
           .residual_keep = 1 - mix,
           .residual_mix = mix};
 }

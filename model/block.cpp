@@ -1,98 +1,63 @@
 #include "model/block.h"
 
 namespace loramuon {
-namespace {
 
-Pass in_rows_that_go_on(Pass pass, const Block::Saved& saved) {
-  if (saved.picks && pass.noise) pass.noise = pass.batch.target_noise;
-  return pass;
+// x: [rows, d_model]
+Residual Block::forward(const Context& ctx, const Saved& saved, Residual x) const {
+  // x + post_norm(out(attend(rope(qkv(norm(x))))))
+  x = attention.forward(ctx, saved.attention, x);
+  x = saved.output_rows.gather(ctx, x);
+  // x + post_norm(down(act(gate(norm(x))) * up(norm(x))))
+  return ffn.forward(saved.output_rows.context(ctx), saved.ffn, x);
 }
 
-// The gradient of all rows, from that of the picked ones.
-void spread(const Pass& pass, const Tensor& d_all, const Tensor& d_picked) {
-  pass.device.combine(d_all, 0, {});  // its rows may be padded
-  pass.device.run(ScatterAddRows{pass.with_stem(d_all), pass.batch.picks, d_picked});
+Tensor Block::backward(const Context& ctx, const Saved& saved, Tensor d_x) const {
+  ffn.backward(saved.output_rows.context(ctx), saved.ffn, d_x);
+  d_x = saved.output_rows.scatter_add(ctx, d_x);
+  attention.backward(ctx, saved.attention, d_x);
+  return d_x;
 }
 
-}  // namespace
-
-Block::Saved::Saved(const Room& room, const Room& rest, const Architecture& architecture,
-                    Index rank, Index rows, Index picked)
-    : qkv(room, architecture, rank, rows),
-      attention(room, architecture, qkv.out),
-      picks(picked > 0),
-      attended(picks ? rest.dear.take(picked, attention.out.cols, rest.dtype) : attention.out),
-      projected(rest.dear.take(attended.rows, rank, rest.dtype)),
-      middle(rest.dear.take(attended.rows, architecture.width)),
-      mlp_input(rest.cheap.take(middle.rows, middle.cols, rest.dtype)),
-      attention_out(architecture.output_norms ? rest.dear.take_like(mlp_input) : Tensor()),
-      mlp_out(architecture.output_norms ? rest.dear.take_like(mlp_input) : Tensor()),
-      mlp(rest, architecture, rank, middle.rows) {}
-
-Block::Block(ParameterStore& store, const std::string& name, const Architecture& architecture,
-             std::unique_ptr<Qkv> qkv, Index window, const Tensor& angles)
-    : qkv_(std::move(qkv)),
-      attention_(store, name + ".attention", architecture, window, angles),
-      output_(store, {{name + ".attention.output", architecture.width}}, architecture.query_width(),
-              architecture.output_bias, architecture.residual_mix),
-      mlp_norm_(store, name + ".mlp_norm", architecture.width, architecture),
-      mlp_(store, name + ".mlp", architecture),
-      keep_(architecture.residual_keep) {
-  if (!architecture.output_norms) return;
-  attention_out_norm_ = Norm(store, name + ".attention_out_norm", architecture.width, architecture);
-  mlp_out_norm_ = Norm(store, name + ".mlp_out_norm", architecture.width, architecture);
+Block::Block(ParameterStore& store, const Architecture& shape, Index layer,
+             bool needs_input_gradient)
+    : attention(store, fmt::format("blocks.{}", layer), shape, layer, needs_input_gradient),
+      ffn(store, fmt::format("blocks.{}", layer), shape) {
+  if (!shape.output_norms) return;
+  // These are declared last, since checkpoints stack the optimizer's state in that order.
+  attention.out.post_norm =
+      Norm(store, fmt::format("blocks.{}.attention_out_norm", layer), shape.d_model, shape);
+  ffn.down.post_norm =
+      Norm(store, fmt::format("blocks.{}.mlp_out_norm", layer), shape.d_model, shape);
 }
 
-Residual Block::forward(const Pass& pass, const Saved& saved, const Residual& in) const {
-  qkv_->forward(pass, saved.qkv, in);
-  attention_.forward(pass, saved.attention);
-  if (saved.picks) {
-    pass.device.run(
-        GatherRows{saved.attended, pass.with_stem(saved.attention.out), pass.batch.picks});
-    pass.device.run(GatherRows{saved.middle, pass.with_stem(saved.qkv.input), pass.batch.picks});
+Block::Saved Block::allocate(const ActivationAllocator& allocator, Index output_rows) const {
+  Saved saved{.attention = attention.allocate(allocator)};
+  const ActivationAllocator for_ffn =
+      output_rows > 0 ? allocator.with_rows(output_rows) : allocator;
+  saved.ffn = ffn.allocate(for_ffn);
+  if (output_rows > 0) {
+    const Tensor& stream = saved.ffn.gate_up.input;
+    saved.output_rows = {saved.attention.qkv.input, allocator.scratch.branch, stream,
+                         for_ffn.recomputed.take(stream.cols)};
   }
-  const Pass rest = in_rows_that_go_on(pass, saved);
-  const Tensor branch = pass.scratch.branch.first_rows(saved.middle.rows);
-  output_.forward(rest, saved.attention_out ? saved.attention_out : branch, saved.attended,
-                  saved.projected);
-  if (saved.attention_out) attention_out_norm_.forward(rest, branch, {saved.attention_out});
-
-  mlp_norm_.forward(rest, saved.mlp_input, {saved.picks ? saved.middle : saved.qkv.input, branch},
-                    saved.middle);
-  mlp_.forward(rest, saved.mlp, saved.mlp_out ? saved.mlp_out : branch, saved.mlp_input);
-  if (saved.mlp_out) mlp_out_norm_.forward(rest, branch, {saved.mlp_out});
-  return {saved.middle, branch};
+  return saved;
 }
 
-void Block::backward(const Pass& pass, const Saved& saved, const Tensor& d_out,
-                     bool input_trains) const {
-  const Pass rest = in_rows_that_go_on(pass, saved);
-  const Tensor d_normed = pass.scratch.d_normed.first_rows(d_out.rows);
-  const auto d_branch = [&](const Norm& norm, const Tensor& before_norm) {
-    const Tensor gradient = pass.scratch.branch.first_rows(d_out.rows);
-    if (!before_norm && gradient.dtype == d_out.dtype) return d_out;
-    before_norm ? norm.backward(rest, gradient, d_out, before_norm, 0)
-                : pass.device.copy(gradient, d_out);
-    return gradient;
-  };
-  if (pass.redoes_cheap) mlp_norm_.forward(rest, saved.mlp_input, {saved.middle});
-  mlp_.backward(rest, saved.mlp, d_normed, d_branch(mlp_out_norm_, saved.mlp_out), saved.mlp_input);
-  mlp_norm_.backward(rest, d_out, d_normed, saved.middle, keep_);
+Residual OutputRows::gather(const Context& ctx, const Residual& x) const {
+  if (!stream) return x;
+  const Residual kept{context(ctx).rows(stream), context(ctx).rows(branch)};
+  ctx.device.run(GatherRows{kept.stream, ctx.rows_with_prefix(all_stream), ctx.batch.output_rows});
+  ctx.device.run(GatherRows{kept.branch, ctx.rows_with_prefix(all_branch), ctx.batch.output_rows});
+  return kept;
+}
 
-  Arena wide(pass.scratch.wide);
-  const Shelf of_rows{wide, pass.batch.skipped};
-  const Tensor d_qkv = of_rows.take_like(saved.qkv.out);
-  const Tensor d_heads = of_rows.take_like(saved.attention.out);
-  const Tensor d_attended = saved.picks ? wide.take_like(saved.attended) : d_heads;
-  const Tensor d_stream = pass.scratch.d_stream.first_rows(d_qkv.rows);
-  output_.backward(rest, d_attended, d_branch(attention_out_norm_, saved.attention_out),
-                   saved.attended, saved.projected);
-  if (saved.picks) {
-    spread(pass, d_heads, d_attended);
-    spread(pass, d_stream, d_out);
-  }
-  attention_.backward(pass, saved.attention, d_qkv, d_heads);
-  qkv_->backward(pass, saved.qkv, input_trains ? d_stream : Tensor(), d_qkv, keep_);
+Tensor OutputRows::scatter_add(const Context& ctx, const Tensor& d_kept) const {
+  if (!stream) return d_kept;
+  const Tensor d_x = ctx.rows(ctx.scratch.d_residual);
+  ctx.device.combine(d_x, 0, {});  // `zero` cannot take padded rows
+  ctx.device.run(
+      ScatterAddRows{ctx.rows_with_prefix(ctx.scratch.d_residual), ctx.batch.output_rows, d_kept});
+  return d_x;
 }
 
 }  // namespace loramuon

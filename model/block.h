@@ -1,46 +1,41 @@
 #pragma once
 
-#include <memory>
-
 #include "model/attention.h"
-#include "model/mlp.h"
-#include "model/qkv.h"
+#include "model/feed_forward.h"
 
 namespace loramuon {
 
-// Attention, then the MLP, each as x <- keep x + mix f(norm(x)).
-// Once the tokens have seen each other, the last block goes on with the rows that have targets.
+// After the last attention, only the rows that predict a target matter. This keeps those rows.
+// Everywhere else it is default-constructed, and does nothing.
+struct OutputRows {
+  Tensor all_stream, all_branch;  // [rows, d_model]: where attention leaves the residual stream
+  Tensor stream, branch;          // [targets, d_model]
+
+  // For the layers that follow.
+  Context context(const Context& ctx) const { return stream ? ctx.at_targets() : ctx; }
+  Residual gather(const Context& ctx, const Residual& x) const;
+  // From the gradient of the kept rows to that of all rows.
+  Tensor scatter_add(const Context& ctx, const Tensor& d_kept) const;
+};
+
 class Block {
  public:
   struct Saved {
-    // `picked` is the count of those rows, or 0 for all. `rest` is their room.
-    Saved(const Room& room, const Room& rest, const Architecture& architecture, Index rank,
-          Index rows, Index picked);
-    Qkv::Saved qkv;
     Attention::Saved attention;
-    bool picks;
-    Tensor attended, projected;     // the heads' outputs in the rows that go on, and their x B
-    Tensor middle, mlp_input;       // the stream between the halves, and its norm
-    Tensor attention_out, mlp_out;  // the branches before their output norms, if there are any
-    Mlp::Saved mlp;
+    OutputRows output_rows;
+    FeedForward::Saved ffn;
   };
 
-  Block(ParameterStore& store, const std::string& name, const Architecture& architecture,
-        std::unique_ptr<Qkv> qkv, Index window, const Tensor& angles);
+  Block(ParameterStore& store, const Architecture& shape, Index layer, bool needs_input_gradient);
 
-  Residual forward(const Pass& pass, const Saved& saved, const Residual& in) const;
-  // From the gradient of the output, which it spoils, to that of the input in the scratch's
-  // `d_stream`, unless nothing before the block trains.
-  void backward(const Pass& pass, const Saved& saved, const Tensor& d_out, bool input_trains) const;
+  // With `output_rows` above 0, the block gives only that many rows.
+  Saved allocate(const ActivationAllocator& allocator, Index output_rows) const;
+  Residual forward(const Context& ctx, const Saved& saved, Residual x) const;
+  // From the gradient of the output, which it overwrites, to that of the input.
+  Tensor backward(const Context& ctx, const Saved& saved, Tensor d_x) const;
 
- private:
-  std::unique_ptr<Qkv> qkv_;
-  Attention attention_;
-  Linear output_;
-  Norm mlp_norm_;
-  Mlp mlp_;
-  Norm attention_out_norm_, mlp_out_norm_;
-  float keep_;
+  Attention attention;
+  FeedForward ffn;
 };
 
 }  // namespace loramuon

@@ -1,50 +1,53 @@
 #include "model/linear.h"
 
+#include <algorithm>
 #include <utility>
+
 #include "kernels/random.h"
 
 namespace loramuon {
 namespace {
 
-// Below this rank memory, not arithmetic, sets an adapter's pace, and rounding would only cost
-// time, unless its operands are rounded already.
-constexpr Index kLowestRoundedRank = 16;
-
-Pass for_adapter(Pass pass) {
-  if (pass.parameters.adapters().rank < kLowestRoundedRank && !pass.parameters.rounded())
-    pass.precision = Precision::fp32;
-  return pass;
+// Whether `next` begins where `fused` ends.
+bool continues(const Tensor& fused, const Tensor& next) {
+  return next.dtype == fused.dtype && next.address == fused.address + fused.bytes();
 }
 
-// A matrix together with those that follow it in memory.
-Tensor with_rows(Tensor first, Index rows) {
-  first.rows = rows;
-  return first;
-}
-Tensor side_by_side(const Tensor& first, Index count) {
-  return with_rows(first.t(), count * first.cols).t();
-}
-Tensor stacked(Tensor first, Index count) {
-  first.batch = count;
-  return first;
+// Widens a parameter, and its gradient if it has one, over the memory that follows it.
+void grow(Parameter& fused, Index Tensor::*side, Index by) {
+  fused.value.*side += by;
+  if (fused.gradient) fused.gradient.*side += by;
 }
 
-Dropout dropout(const Pass& pass, const Parameter& a, const Tensor& out, const Tensor& x) {
-  return {out, x, pass.noise, static_cast<std::uint32_t>(Random(0, a.name).next()),
-          pass.parameters.adapters().dropout};
+// Each adapter drops other inputs, by the name of its factor A.
+Dropout dropout(const Context& ctx, const Parameter& a, const Tensor& out, const Tensor& x) {
+  const auto salt = static_cast<std::uint32_t>(Random(0, a.name).next());
+  return {out, x, ctx.rows(ctx.dropout_seeds), salt, ctx.parameters.adapters().dropout};
+}
+
+// x, or what dropout leaves of it.
+Tensor adapter_input(const Context& ctx, const Parameter& a, const Tensor& x) {
+  if (!ctx.dropout_seeds) return x;
+  const Tensor dropped = ctx.scratch.dropped.reshape(1, x.rows, x.cols);
+  ctx.device.run(dropout(ctx, a, dropped, x));
+  return dropped;
 }
 
 }  // namespace
 
 Linear::Linear(ParameterStore& store, const std::vector<Output>& outputs, Index inputs,
                bool has_bias, float scale)
-    : scale_(scale), adapter_scale_(static_cast<float>(scale * store.adapters().scale)) {
+    : index_(store.next_linear_index()),
+      inputs_(inputs),
+      rank_(store.adapters().rank),
+      scale_(scale),
+      adapter_scale_(static_cast<float>(scale * store.adapters().scale)) {
+  // The weights are declared first, so that they lie side by side.
   Index column = 0;
-  for (const Output& output : outputs) {
-    matrices_.push_back(
-        {store.add(output.name + ".weight", Role::matrix, output.size, inputs, output.parts),
-         nullptr, nullptr, column, output.size});
-    column += output.size;
+  for (const auto& [name, size, parts] : outputs) {
+    matrices_.push_back({store.add(name + ".weight", Role::matrix, size, inputs, parts), nullptr,
+                         nullptr, column, size});
+    column += size;
   }
   for (std::size_t i = 0; i < outputs.size(); ++i) {
     if (has_bias)
@@ -54,91 +57,156 @@ Linear::Linear(ParameterStore& store, const std::vector<Output>& outputs, Index 
 }
 
 Linear::Linear(ParameterStore& store, const std::string& name, const Parameter& weight)
-    : matrices_{{&weight, nullptr,
-                 store.adapters().targets.empty()
-                     ? nullptr
-                     : store.add_factors(name, weight.rows, weight.cols),
-                 0, weight.rows}},
-      adapter_scale_(static_cast<float>(store.adapters().scale)) {}
+    : matrices_{{&weight, nullptr, nullptr, 0, weight.rows}},
+      index_(store.next_linear_index()),
+      inputs_(weight.cols),
+      rank_(store.adapters().rank),
+      adapter_scale_(static_cast<float>(store.adapters().scale)) {
+  if (!store.adapters().targets.empty())
+    matrices_.front().a = store.add_factors(name, weight.rows, weight.cols);
+}
 
-void Linear::for_each_run(const Parameter* Matrix::*member, bool may_join,
-                          Callback<const Parameter&, const Run&> take) const {
-  const auto follows = [&](const Parameter& last, const Parameter* next) {
-    return may_join && next != nullptr && next->value.dtype == last.value.dtype &&
-           next->value.address == last.value.address + last.value.bytes() &&
-           (last.partner == nullptr || next->rows == last.rows);
-  };
-  for (Index first = 0, end = 1; first < std::ssize(matrices_); first = end++) {
-    if (matrices_[first].*member == nullptr) continue;
-    while (end < std::ssize(matrices_) &&
-           follows(*(matrices_[end - 1].*member), matrices_[end].*member))
-      ++end;
-    const Index column = matrices_[first].column;
-    take(
-        *(matrices_[first].*member),
-        {first, end - first, column, matrices_[end - 1].column + matrices_[end - 1].size - column});
+void Linear::fuse(bool has_dropout) {
+  for (Index i = 0; i < std::ssize(matrices_); ++i) {
+    const Matrix& matrix = matrices_[i];
+    if (matrix.weight != nullptr) {
+      if (!weights_.empty() && continues(weights_.back().weight.value, matrix.weight->value)) {
+        grow(weights_.back().weight, &Tensor::rows, matrix.size);
+      } else {
+        weights_.push_back({*matrix.weight, matrix.column});
+      }
+    }
+    if (matrix.a == nullptr) continue;
+    // Under dropout each adapter has an input of its own.
+    const Matrix* before = i > 0 && !has_dropout ? &matrices_[i - 1] : nullptr;
+    if (before != nullptr && before->a != nullptr && before->size == matrix.size &&
+        continues(before->a->value, matrix.a->value)) {
+      grow(adapters_.back().a, &Tensor::batch, 1);
+      grow(adapters_.back().b, &Tensor::cols, rank_);
+    } else {
+      adapters_.push_back({*matrix.a, *matrix.a->partner, matrix.column, i * rank_});
+    }
   }
 }
 
-Tensor Linear::adapter_input(const Pass& pass, const Tensor& x, const Parameter& a) {
-  if (!pass.noise) return x;
-  const Tensor dropped = pass.scratch.dropped.reshape(1, x.rows, x.cols);
-  pass.device.run(dropout(pass, a, dropped, x));
-  return dropped;
+void Linear::forward(const Context& ctx, const Tensor& y, const Tensor& x,
+                     const Tensor& lora_hidden) const {
+  if (!ctx.packed_weights.empty()) {
+    ctx.device.run(Matmul{y, x, ctx.packed_weights[index_].t(), 1, 0, Precision::int8, true});
+  } else {
+    // y = scale x W^T
+    for (const auto& [weight, column] : weights_) {
+      ctx.device.run(Matmul{y.slice_cols(column, weight.value.rows), x, ctx.operand(weight).t(),
+                            scale_, 0, ctx.weight_precision});
+    }
+    for (const FusedAdapter& adapter : adapters_) add_adapter(ctx, adapter, y, x, lora_hidden);
+  }
+  // y += scale bias
+  for (const Matrix& matrix : matrices_) {
+    if (matrix.bias == nullptr) continue;
+    const Tensor part = y.slice_cols(matrix.column, matrix.size);
+    ctx.device.combine(part, 1, part, scale_, matrix.bias->value.repeat_row(y.rows));
+  }
 }
 
-void Linear::forward(const Pass& pass, const Tensor& y, const Tensor& x,
-                     const Tensor& projected) const {
-  const float has_base = matrices_.front().weight != nullptr ? 1 : 0;
-  for_each_run(&Matrix::weight, true, [&](const Parameter& weight, const Run& run) {
-    pass.device.run(Matmul{run.of(y), x, with_rows(pass.operand(weight), run.size).t(), scale_, 0,
-                           pass.weight_precision});
-  });
-  for_each_run(&Matrix::a, !pass.noise, [&](const Parameter& a, const Run& run) {
-    const Pass thin = for_adapter(pass);
-    const Tensor h = projected.slice_cols(run.first * a.cols, run.count * a.cols);
-    thin.matmul(h, adapter_input(pass, x, a), side_by_side(pass.operand(*a.partner), run.count));
-    thin.matmul(run.of(y).bands(run.count), h.bands(run.count),
-                stacked(pass.operand(a), run.count).t(), adapter_scale_, has_base);
-  });
-  for_each_run(&Matrix::bias, false, [&](const Parameter& bias, const Run& run) {
-    pass.device.combine(run.of(y), 1, run.of(y), scale_, bias.value.repeat_row(y.rows));
-  });
+void Linear::add_adapter(const Context& ctx, const FusedAdapter& adapter, const Tensor& y,
+                         const Tensor& x, const Tensor& lora_hidden) const {
+  const Tensor a = ctx.operand(adapter.a);
+  const Tensor h = adapter.hidden_in(lora_hidden);
+  const float has_base = weights_.empty() ? 0 : 1;
+  // h = dropout(x) B
+  ctx.device.run(Matmul{h, adapter_input(ctx, adapter.a, x), ctx.operand(adapter.b), 1, 0,
+                        ctx.adapter_precision});
+  // y += s h A^T
+  ctx.device.run(Matmul{adapter.outputs_in(y), h.chunks(a.batch), a.t(), adapter_scale_, has_base,
+                        ctx.adapter_precision});
 }
 
-void Linear::backward(const Pass& pass, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
-                      const Tensor& projected) const {
-  float keep = 0;  // of d_x, once something has set it
-  for_each_run(&Matrix::bias, false, [&](const Parameter& bias, const Run& run) {
-    if (const Tensor d_bias = pass.gradient(&bias))
-      pass.device.run(AddColumnSums{d_bias, run.of(d_y), {}, scale_});
-  });
-  for_each_run(&Matrix::weight, true, [&](const Parameter& weight, const Run& run) {
-    if (const Tensor d_weight = pass.gradient(&weight))
-      pass.matmul(with_rows(d_weight, run.size), run.of(d_y).t(), x, scale_, 1);
+void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
+                      const Tensor& lora_hidden) const {
+  // d_bias += scale * the sum over rows of d_y
+  for (const Matrix& matrix : matrices_) {
+    if (const Tensor d_bias = ctx.gradient(matrix.bias))
+      ctx.device.run(AddColumnSums{d_bias, d_y.slice_cols(matrix.column, matrix.size), {}, scale_});
+  }
+  bool d_x_is_set = false;  // the first term sets it, and the others add to it
+  for (const auto& [weight, column] : weights_) {
+    const Tensor d_part = d_y.slice_cols(column, weight.value.rows);
+    // d_W += scale d_y^T x
+    if (const Tensor d_weight = ctx.gradient(&weight))
+      ctx.device.run(Matmul{d_weight, d_part.t(), x, scale_, 1, ctx.precision});
+    // d_x += scale d_y W
+    const float beta = std::exchange(d_x_is_set, true) ? 1 : 0;
     if (d_x)
-      pass.device.run(Matmul{d_x, run.of(d_y), with_rows(pass.operand(weight), run.size), scale_,
-                             std::exchange(keep, 1), pass.weight_precision});
-  });
-  for_each_run(&Matrix::a, !pass.noise, [&](const Parameter& a, const Run& run) {
-    const Pass thin = for_adapter(pass);
-    const Tensor b = side_by_side(pass.operand(*a.partner), run.count);
-    const Tensor h = projected.slice_cols(run.first * a.cols, b.cols);
-    const Tensor d_h = pass.scratch.d_projected.reshape(1, x.rows, b.cols);
-    const Tensor d_outputs = run.of(d_y).bands(run.count);
-    const Tensor input = adapter_input(pass, x, a);
-    thin.matmul(d_h.bands(run.count), d_outputs, stacked(pass.operand(a), run.count),
-                adapter_scale_);
-    thin.matmul(stacked(pass.gradient(&a), run.count), d_outputs.t(), h.bands(run.count),
-                adapter_scale_, 1);
-    thin.matmul(side_by_side(pass.gradient(a.partner), run.count), input.t(), d_h, 1, 1);
-    if (!d_x) return;
-    if (!pass.noise) return thin.matmul(d_x, d_h, b.t(), 1, std::exchange(keep, 1));
-    thin.matmul(input, d_h, b.t());
-    Dropout back = dropout(pass, a, d_x, input);
-    back.accumulate = std::exchange(keep, 1) != 0;
-    pass.device.run(back);
-  });
+      ctx.device.run(Matmul{d_x, d_part, ctx.operand(weight), scale_, beta, ctx.weight_precision});
+  }
+  for (const FusedAdapter& adapter : adapters_)
+    adapter_backward(ctx, adapter, d_x, d_y, x, lora_hidden, std::exchange(d_x_is_set, true));
+}
+
+void Linear::adapter_backward(const Context& ctx, const FusedAdapter& adapter, const Tensor& d_x,
+                              const Tensor& d_y, const Tensor& x, const Tensor& lora_hidden,
+                              bool accumulates) const {
+  const auto matmul = [&](const Tensor& out, const Tensor& left, const Tensor& right, float alpha,
+                          float beta) {
+    ctx.device.run(Matmul{out, left, right, alpha, beta, ctx.adapter_precision});
+  };
+  const Tensor a = ctx.operand(adapter.a);
+  const Tensor b = ctx.operand(adapter.b);
+  const Tensor h = adapter.hidden_in(lora_hidden);                   // [rows, count * rank]
+  const Tensor d_h = ctx.scratch.d_lora.reshape(1, h.rows, h.cols);  // the same
+  const Tensor d_part = adapter.outputs_in(d_y);  // [count, rows, outputs of each]
+  const Tensor input = adapter_input(ctx, adapter.a, x);
+  // d_h = s d_y A
+  matmul(d_h.chunks(a.batch), d_part, a, adapter_scale_, 0);
+  // d_A += s d_y^T h
+  matmul(ctx.gradient(&adapter.a), d_part.t(), h.chunks(a.batch), adapter_scale_, 1);
+  // d_B += dropout(x)^T d_h
+  matmul(ctx.gradient(&adapter.b), input.t(), d_h, 1, 1);
+  if (!d_x) return;
+  // d_x += dropout(d_h B^T)
+  if (!ctx.dropout_seeds) return matmul(d_x, d_h, b.t(), 1, accumulates ? 1 : 0);
+  const Tensor& d_dropped = input;  // it is needed no more
+  matmul(d_dropped, d_h, b.t(), 1, 0);
+  Dropout back = dropout(ctx, adapter.a, d_x, d_dropped);
+  back.accumulate = accumulates;
+  ctx.device.run(back);
+}
+
+void Linear::merged_rows(Device& cpu, const Tensor& out, std::span<const std::int32_t> rows) const {
+  for (const auto& [weight, bias, a, column, size] : matrices_) {
+    std::vector<std::int32_t> own(std::ranges::lower_bound(rows, column),
+                                  std::ranges::lower_bound(rows, column + size));
+    const Index count = std::ssize(own);
+    if (count == 0) continue;
+    const Tensor part =
+        out.slice_rows(std::ranges::lower_bound(rows, column) - rows.begin(), count);
+    for (std::int32_t& row : own) row -= static_cast<std::int32_t>(column);
+    const Tensor ids =
+        Tensor::dense(reinterpret_cast<std::uintptr_t>(own.data()), 1, count, 1, DType::i32);
+    if (weight != nullptr) cpu.run(GatherRows{part, weight->value, ids});
+    if (a == nullptr) {
+      cpu.scale(part, scale_);
+      continue;
+    }
+    // scale W + s A B^T
+    std::vector<float> a_rows;
+    for (const std::int32_t row : own) {
+      for (Index r = 0; r < rank_; ++r) a_rows.push_back(a->value.at(0, row, r));
+    }
+    cpu.matmul(part, host_view(a_rows, count, rank_), a->partner->value.t(), adapter_scale_,
+               weight != nullptr ? scale_ : 0);
+  }
+}
+
+// A matrix costs 2 FLOPs an element forward, 2 for d_x, and unless it is frozen 2 for its gradient.
+double Linear::flops_per_row() const {
+  Index flops = 0;
+  for (const Matrix& matrix : matrices_) {
+    if (matrix.weight != nullptr) flops += (matrix.weight->frozen ? 4 : 6) * matrix.size * inputs_;
+    if (matrix.a != nullptr) flops += 6 * (matrix.size + inputs_) * rank_;
+  }
+  return static_cast<double>(flops);
 }
 
 }  // namespace loramuon

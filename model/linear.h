@@ -2,14 +2,13 @@
 
 #include <vector>
 
-#include "model/pass.h"
+#include "model/context.h"
 
 namespace loramuon {
 
-// y = scale (x W^T + bias), where W is a dense matrix, an adapter s A B^T, or their sum.
-// The adapter's product is never formed, nor its dense gradient.
-// W may be several matrices over one input, whose outputs lie side by side. Those that are also
-// neighbours in memory share their products.
+// y = scale (x W^T + bias), where W is a dense matrix, a LoRA adapter s A B^T, or their sum.
+// A is [outputs, rank] and B is [inputs, rank]. Neither A B^T nor its gradient is ever formed.
+// W may be several matrices over one input, such as Q, K and V, whose outputs lie side by side.
 class Linear {
  public:
   struct Output {
@@ -21,31 +20,63 @@ class Linear {
   Linear() = default;
   Linear(ParameterStore& store, const std::vector<Output>& outputs, Index inputs, bool has_bias,
          float scale = 1);
-  // Over a matrix that is declared already.
+  // Over a matrix that is declared already. It has an adapter only if that is asked for by name.
   Linear(ParameterStore& store, const std::string& name, const Parameter& weight);
 
-  // `projected` [rows, a rank for each matrix] keeps x B for the backward pass.
-  void forward(const Pass& pass, const Tensor& y, const Tensor& x, const Tensor& projected) const;
+  // Call once the parameters are placed. Matrices that are neighbours in memory then share a GEMM.
+  void fuse(bool has_dropout);
+
+  // x: [rows, inputs], y: [rows, outputs]. `lora_hidden` [rows, lora_dim] gets x B.
+  void forward(const Context& ctx, const Tensor& y, const Tensor& x,
+               const Tensor& lora_hidden) const;
   // Adds to the parameters' gradients, and sets d_x unless it is absent.
-  void backward(const Pass& pass, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
-                const Tensor& projected) const;
+  void backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
+                const Tensor& lora_hidden) const;
+  // out [count, inputs] = these rows of scale W, with the adapter added. `rows` must ascend.
+  void merged_rows(Device& cpu, const Tensor& out, std::span<const std::int32_t> rows) const;
+
+  Index inputs() const { return inputs_; }
+  Index outputs() const { return matrices_.back().column + matrices_.back().size; }
+  Index lora_dim() const { return rank_ * std::ssize(matrices_); }
+  Index index() const { return index_; }  // among the model's Linears
+  double flops_per_row() const;
 
  private:
+  // One of the matrices. Any of its parameters may be null.
   struct Matrix {
-    const Parameter *weight, *bias, *a;
-    Index column, size;  // its part of y
+    const Parameter *weight, *bias, *a;  // the partner of `a` is B
+    Index column, size;                  // its part of y
   };
-  // Neighbouring matrices.
-  struct Run {
-    Index first, count, column, size;
-    Tensor of(const Tensor& y) const { return y.slice_cols(column, size); }
+  // Neighbouring weights as one: [their outputs, inputs].
+  struct FusedWeight {
+    Parameter weight;
+    Index column;
   };
-  void for_each_run(const Parameter* Matrix::*member, bool may_join,
-                    Callback<const Parameter&, const Run&> take) const;
-  // x, or what dropout leaves of it.
-  static Tensor adapter_input(const Pass& pass, const Tensor& x, const Parameter& a);
+  // `count` neighbouring adapters of one shape.
+  struct FusedAdapter {
+    Parameter a;  // [count, outputs of each, rank]
+    Parameter b;  // [inputs, count * rank]
+    Index column, hidden_column;
+
+    // The columns of y [rows, outputs] that it adds to, as [count, rows, outputs of each].
+    Tensor outputs_in(const Tensor& y) const {
+      return y.slice_cols(column, a.value.batch * a.value.rows).chunks(a.value.batch);
+    }
+    Tensor hidden_in(const Tensor& lora_hidden) const {
+      return lora_hidden.slice_cols(hidden_column, b.value.cols);
+    }
+  };
+
+  void add_adapter(const Context& ctx, const FusedAdapter& adapter, const Tensor& y,
+                   const Tensor& x, const Tensor& lora_hidden) const;
+  void adapter_backward(const Context& ctx, const FusedAdapter& adapter, const Tensor& d_x,
+                        const Tensor& d_y, const Tensor& x, const Tensor& lora_hidden,
+                        bool accumulates) const;
 
   std::vector<Matrix> matrices_;
+  std::vector<FusedWeight> weights_;
+  std::vector<FusedAdapter> adapters_;
+  Index index_ = 0, inputs_ = 0, rank_ = 0;
   float scale_ = 1, adapter_scale_ = 1;
 };
 

@@ -1,32 +1,37 @@
 #pragma once
 
-#include "model/pass.h"
+#include "model/context.h"
 
 namespace loramuon {
 
-// The residual stream with a branch still to be added, which the next norm does in passing.
+// The residual stream, as a sum that is not yet taken: keep * stream + branch. The next norm takes
+// it in passing, which saves a trip through memory. `keep` is 1 in all but the paper's model.
 struct Residual {
-  Tensor stream, branch;
+  Tensor stream, branch;  // [rows, d_model]; the branch may be absent
 };
 
-// RMSNorm or LayerNorm over each row.
+// RMSNorm or LayerNorm over each row. A default-constructed one is the identity.
 class Norm {
  public:
   Norm() = default;
-  Norm(ParameterStore& store, const std::string& name, Index width,
-       const Architecture& architecture);
+  Norm(ParameterStore& store, const std::string& name, Index size, const Architecture& shape);
 
-  // With a branch, `sum` receives keep stream + branch, and that is what is normalized.
-  void forward(const Pass& pass, const Tensor& out, const Residual& in,
-               const Tensor& sum = {}) const;
-  // d_x = keep d_x + its gradient, where x is what was normalized.
-  void backward(const Pass& pass, const Tensor& d_x, const Tensor& d_out, const Tensor& x,
-                float keep) const;
+  // Returns norm(x), which lies in `out` unless this is the identity. If x has a branch, their sum
+  // is written to `sum`.
+  Tensor forward(const Context& ctx, const Tensor& out, const Residual& x,
+                 const Tensor& sum = {}) const;
+  // d_x = keep d_x + the gradient at x. Returns d_x, or `d_out` if this is the identity.
+  Tensor backward(const Context& ctx, const Tensor& d_x, const Tensor& d_out, const Tensor& x,
+                  float keep = 0) const;
+
+  bool is_identity() const { return is_identity_; }
+  // The identity, in a model whose residual stream is scaled.
+  static Norm identity(const Architecture& shape);
 
  private:
-  const Parameter* gain_ = nullptr;
-  const Parameter* bias_ = nullptr;
-  bool centered_ = false;
+  bool is_identity_ = true, centered_ = false;
+  const Parameter* gain_ = nullptr;  // [1, size]
+  const Parameter* bias_ = nullptr;  // [1, size]
   float epsilon_ = 0, residual_keep_ = 1;
 };
 

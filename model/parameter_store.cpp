@@ -28,7 +28,7 @@ const Parameter* ParameterStore::add_factors(const std::string& name, Index outp
   return &a;
 }
 
-void ParameterStore::place(Arena& arena, Index portions, const Holder& holder) {
+void ParameterStore::place(Arena& arena, Index shards, const Holder& holder) {
   for (Parameter& parameter : parameters_) {
     if (!parameter.frozen) continue;
     const auto [dtype, address] = holder && parameter.rows > 1 ? holder(parameter) : Holding();
@@ -41,10 +41,10 @@ void ParameterStore::place(Arena& arena, Index portions, const Holder& holder) {
   Arena gradients;
   place_trainable(values, gradients, false);  // measures the flat buffer
   values_ = arena.take(1, values.bytes() / size_of(DType::f32));
-  gradients_ = arena.take(portions, 1, values_.cols);
+  gradients_ = arena.take(shards, 1, values_.cols);
   values = Arena(values_);
   gradients = Arena(gradients_);
-  place_trainable(values, gradients, portions > 0);
+  place_trainable(values, gradients, shards > 0);
 }
 
 void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_gradients) {
@@ -93,19 +93,19 @@ void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_
   }
 }
 
-Tensor ParameterStore::operand(const Parameter& parameter) const {
+Tensor ParameterStore::operand(const Parameter& parameter, const Tensor& rounded) const {
   Tensor value = parameter.value;
-  if (parameter.frozen || !rounded_) return value;
+  if (parameter.frozen || !rounded) return value;
   const auto offset = static_cast<Index>(value.address - values_.address) / size_of(DType::f32);
-  value.address = rounded_.slice_cols(offset, 0).address;
-  value.dtype = rounded_.dtype;
+  value.address = rounded.slice_cols(offset, 0).address;
+  value.dtype = rounded.dtype;
   return value;
 }
 
-Tensor ParameterStore::gradient(const Parameter* parameter, Index portion) const {
+Tensor ParameterStore::gradient(const Parameter* parameter, Index shard) const {
   if (parameter == nullptr || !parameter->gradient) return {};
   Tensor gradient = parameter->gradient;
-  gradient.address += static_cast<std::uintptr_t>(portion * values_.bytes());
+  gradient.address += static_cast<std::uintptr_t>(shard * values_.bytes());
   return gradient;
 }
 

@@ -17,10 +17,10 @@ struct Parameter {
   Index rows = 0, cols = 0;
   bool frozen = false;
   const Parameter* partner = nullptr;  // of a factor A, its B
-  Index parts = 1;                     // equal bands of rows, each a matrix to the optimizer
-  Tensor value;
-  bool mapped = false;  // the value lies in a file
-  Tensor gradient;      // the first portion's; absent if frozen
+  Index parts = 1;                     // equal chunks of rows, each a matrix to the optimizer
+  Tensor value;                        // [rows, cols]
+  bool mapped = false;                 // the value lies in a file
+  Tensor gradient;                     // the first shard's; absent if frozen
 };
 
 // How a frozen matrix is held. With an address it lies there already, and takes no room.
@@ -31,7 +31,7 @@ struct Holding {
 using Holder = std::function<Holding(const Parameter&)>;  // an empty one holds all as fp32
 
 // Layers declare their parameters here, and `place` then lays them out: the trainable ones in one
-// flat buffer, stacked by shape, with a gradient buffer of the same layout for each portion of a
+// flat buffer, stacked by shape, with a gradient buffer of the same layout for each shard of a
 // batch.
 class ParameterStore {
  public:
@@ -42,12 +42,9 @@ class ParameterStore {
   const Parameter* add(const std::string& name, Role role, Index rows, Index cols, Index parts = 1);
   // The factor A of the matrix `name`, or null if that is no target.
   const Parameter* add_factors(const std::string& name, Index outputs, Index inputs);
-  // With no portions there are no gradients.
-  void place(Arena& arena, Index portions, const Holder& holder);
-  // Gives the trainable values a copy in another type, which products then read in their place.
-  void add_rounded_copy(Arena& arena, DType dtype) {
-    rounded_ = arena.take(1, values_.cols, dtype);
-  }
+  // With no shards there are no gradients.
+  void place(Arena& arena, Index shards, const Holder& holder);
+  Index next_linear_index() { return linears_++; }
 
   const Adapters& adapters() const { return adapters_; }
   const std::deque<Parameter>& all() const { return parameters_; }
@@ -55,11 +52,11 @@ class ParameterStore {
 
   // Both [1, 1, n], with zeros between the stacks.
   Tensor values() const { return values_; }
-  Tensor gradients(Index portion) const { return gradients_.matrix(portion); }
-  Tensor rounded() const { return rounded_; }
-  Tensor operand(const Parameter& parameter) const;
+  Tensor gradients(Index shard) const { return gradients_.matrix(shard); }
+  // A parameter's value, or its place in `rounded`, a copy of values(), if there is one.
+  Tensor operand(const Parameter& parameter, const Tensor& rounded) const;
   // Absent if the parameter is null or frozen.
-  Tensor gradient(const Parameter* parameter, Index portion) const;
+  Tensor gradient(const Parameter* parameter, Index shard) const;
 
  private:
   void place_trainable(Arena& values, Arena& gradients, bool with_gradients);
@@ -68,7 +65,8 @@ class ParameterStore {
   bool pretrained_;
   std::deque<Parameter> parameters_;
   std::vector<ParameterGroup> groups_;
-  Tensor values_, gradients_, rounded_;
+  Tensor values_, gradients_;
+  Index linears_ = 0;
 };
 
 }  // namespace loramuon

@@ -1,32 +1,26 @@
 #include "model/token_table.h"
 
-#include <array>
-
 namespace loramuon {
 
-void TokenTable::plan_lane(Arena& arena, const Architecture& architecture, Index rank,
-                           const Parameter& embedding) {
-  embedding_ = &embedding;
-  Table& table = tables_.emplace_back(
-      Table{{{{arena}, {arena}, {arena}}, architecture, rank, embedding.rows}});
-  table.saved.input = embedding.value;
-  if (embedding.gradient) table.gradients = arena.take_like(table.saved.out);
+TokenTable::TokenTable(const InputProjection& qkv, const Parameter& embedding,
+                       const ActivationAllocator& allocator)
+    : qkv_(qkv), embedding_(embedding), table_(qkv.allocate(allocator, allocator.saved)) {
+  table_.input = embedding.value;
+  d_table_ = allocator.saved.arena->take_like(table_.output);
 }
 
-void TokenTable::forward(const Pass& pass, const Saved& saved, const Residual& /*in*/) const {
-  const Saved& table = tables_[pass.lane].saved;
-  if (pass.batch.first) Qkv::forward(pass, table, {table.input});
-  pass.device.run(GatherRows{saved.out, table.out, pass.batch.tokens});
+void TokenTable::forward(const Context& ctx, const Tensor& out) const {
+  if (ctx.batch.first) qkv_.forward(ctx.at_rows(0, embedding_.rows), table_, {table_.input});
+  ctx.device.run(GatherRows{out, table_.output, ctx.rows(ctx.batch.tokens)});
 }
 
-void TokenTable::backward(const Pass& pass, const Saved& /*saved*/, const Tensor& d_input,
-                          const Tensor& d_out, float keep) const {
-  const Table& table = tables_[pass.lane];
-  if (pass.batch.first) pass.device.zero(table.gradients);
-  pass.device.run(ScatterAddRows{table.gradients, pass.batch.tokens, d_out});
-  if (pass.batch.last)
-    Qkv::backward(pass, table.saved, pass.gradient(embedding_), table.gradients, 1);
-  pass.device.combine(d_input, keep, d_input);
+void TokenTable::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_out,
+                          float keep) const {
+  if (ctx.batch.first) ctx.device.zero(d_table_);
+  ctx.device.run(ScatterAddRows{d_table_, ctx.rows(ctx.batch.tokens), d_out});
+  if (ctx.batch.last)
+    qkv_.backward(ctx.at_rows(0, embedding_.rows), table_, ctx.gradient(&embedding_), d_table_, 1);
+  ctx.device.scale(d_x, keep);
 }
 
 }  // namespace loramuon

@@ -1,34 +1,27 @@
 #pragma once
 
-#include "model/qkv.h"
+#include "model/sublayer.h"
 
 namespace loramuon {
 
 // The first block's queries, keys and values, for each token of a small vocabulary.
-// With rotary positions they depend on the token alone, so the vocabulary is projected once for a
-// portion, whose passes look their rows up. The gradients are summed by token, and taken back once
-// too.
-class TokenTable final : public Qkv {
+// Before RoPE they depend on the token alone. So a shard's first micro-batch projects the whole
+// vocabulary, and each looks its rows up. The last backpropagates their gradients, summed by token.
+class TokenTable {
  public:
-  using Qkv::Qkv;
+  TokenTable(const InputProjection& qkv, const Parameter& embedding,
+             const ActivationAllocator& allocator);
 
-  // Once for each lane, after the parameters are placed.
-  void plan_lane(Arena& arena, const Architecture& architecture, Index rank,
-                 const Parameter& embedding);
-
-  void forward(const Pass& pass, const Saved& saved, const Residual& in) const override;
-  void backward(const Pass& pass, const Saved& saved, const Tensor& d_input, const Tensor& d_out,
-                float keep) const override;
+  // out: [rows, query_dim + 2 kv_dim]
+  void forward(const Context& ctx, const Tensor& out) const;
+  // d_x becomes keep d_x: the rest of the gradient goes straight to the embedding.
+  void backward(const Context& ctx, const Tensor& d_x, const Tensor& d_out, float keep) const;
 
  private:
-  // A row for each token of the vocabulary.
-  struct Table {
-    Saved saved;
-    Tensor gradients;  // absent unless the model trains
-  };
-
-  const Parameter* embedding_ = nullptr;
-  std::vector<Table> tables_;  // by lane
+  const InputProjection& qkv_;
+  const Parameter& embedding_;
+  InputProjection::Saved table_;  // with a row for each token of the vocabulary
+  Tensor d_table_;
 };
 
 }  // namespace loramuon

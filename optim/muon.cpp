@@ -28,7 +28,7 @@ class Muon {
   void rescale(Device& device, Scalar factor) const { momentum_.rescale(device, factor); }
 
  private:
-  // Dense matrices are dear to orthogonalize, so each rank takes a part of the stack.
+  // Dense matrices are costly to orthogonalize, so each rank takes a part of the stack.
   Tensor share(const Tensor& stack, Index rank) const {
     const Share part = share_of(stack.batch, rank, ranks_->size());
     return stack.slice_batch(part.begin, part.count);

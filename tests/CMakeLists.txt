@@ -5,7 +5,7 @@ include(GoogleTest)
 # Tests are quick at any level; compiling them is what takes time.
 add_compile_options($<$<CONFIG:Release>:-O1>)
 
-add_library(test_support STATIC support/mock_server.cpp support/workspace.cpp)
+add_library(test_support STATIC support/mock_server.cpp support/reference_model.cpp support/workspace.cpp)
 target_link_libraries(test_support PUBLIC loramuon_engine GTest::gtest_main)
 target_compile_definitions(test_support PRIVATE
   LORAMUON_SOURCE_DIR="${PROJECT_SOURCE_DIR}" LORAMUON_PROGRAM="$<TARGET_FILE:loramuon>")
@@ -21,7 +21,7 @@ endfunction()
 add_test_program(numerical_tests
   kernels/cpu_test.cpp kernels/machine_test.cpp kernels/quantized_test.cpp model/gradient_test.cpp
   optim/oracle_test.cpp optim/property_test.cpp
-  support/oracles.cpp support/reference_model.cpp)
+  support/oracles.cpp)
 target_link_libraries(numerical_tests PRIVATE Eigen3::Eigen)
 target_compile_definitions(numerical_tests PRIVATE EIGEN_DONT_VECTORIZE)
 gtest_discover_tests(numerical_tests NO_PRETTY_VALUES DISCOVERY_MODE PRE_TEST PROPERTIES LABELS quick)

@@ -3,15 +3,9 @@
 #include <algorithm>
 
 namespace loramuon {
-namespace {
 
-// Examples have each token of their template, so they can outgrow their file.
-constexpr Index kMostExampleBytesInMemory = Index{1} << 25;
-
-}  // namespace
-
-Dataset::Dataset() : tokens_(std::make_shared<TokenStore>()) {
-  tokens_->spill_above(kMostExampleBytesInMemory);
+Dataset::Dataset(Index most_bytes) : tokens_(std::make_shared<TokenStore>()) {
+  tokens_->spill_above(most_bytes);
 }
 
 Dataset::Dataset(std::shared_ptr<TokenStore> tokens, Index window)

@@ -13,7 +13,7 @@ struct Sequence {
   Index length : 22 = 0;
 };
 
-// What sizes a job's passes, in input tokens. All but the longest come from a sample.
+// What sizes a job's micro-batches, in input tokens. All but the longest come from a sample.
 struct DataShape {
   bool has_examples = false;
   Index longest = 0;
@@ -30,8 +30,10 @@ struct DataShape {
 // attends to another.
 class Dataset {
  public:
-  // Of no examples yet.
-  Dataset();
+  // Of no examples yet. They have each token of their template, so they can outgrow their file, and
+  // past `most_bytes` they spill to disk.
+  Dataset() : Dataset(Index{1} << 25) {}
+  explicit Dataset(Index most_bytes);
   Dataset(std::shared_ptr<TokenStore> tokens, Index window);
 
   void add(const Example& example);

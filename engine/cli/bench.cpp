@@ -64,7 +64,7 @@ ExitStatus run_bench(const Invocation& call) {
   const Job job = prepare_job(load_config(call));
   const auto device = call.open_device(true);
   Stepper stepper(job, *device, call.processes);
-  load_initial_weights(*device, stepper.state(), job, true);
+  load_initial_weights(*device, stepper.model(), job, true);
   const double startup = since_start.seconds();
 
   Index taken = 0;

@@ -5,6 +5,7 @@
 #include "data/io/log.h"
 #include "engine/cli/common.h"
 #include "engine/infer/answer.h"
+#include "engine/infer/saved_model.h"
 
 namespace loramuon {
 namespace {
@@ -39,7 +40,8 @@ class Chat {
         saved_(saved),
         template_(template_for_chat(saved.spec)),
         settings_(chat_settings(call.arguments, saved.spec)),
-        generator_(device, saved),
+        model_(load_model(device, saved)),
+        generator_(device, *model_, saved.spec, single_sequence(saved.spec)),
         random_(call.arguments.seed, "sample") {}
 
   void answer(const std::string& message) {
@@ -47,6 +49,9 @@ class Chat {
       throw InputError("the message is not valid UTF-8");
     turns_.add("user", message);
     const TokenList prompt = fitting_prompt();
+    // The next prompt will begin with this one, so it stays in the cache if there is room.
+    if (std::ssize(prompt) + settings_.most_tokens <= generator_.context())
+      generator_.cache_prefix({prompt.begin(), prompt.end() - 1});
     const Answer answer =
         continue_prompt(generator_, *saved_.spec.tokenizer, prompt, settings_, random_,
                         [&](std::string_view piece) { stream_text(call_, piece); });
@@ -75,7 +80,7 @@ class Chat {
   // The oldest turns go, whole, until there is room for an answer.
   TokenList fitting_prompt() {
     const Index room =
-        generator_.capacity() - std::min(settings_.most_tokens, generator_.capacity() / 4);
+        generator_.context() - std::min(settings_.most_tokens, generator_.context() / 4);
     for (;;) {
       Conversation conversation = turns_;
       conversation.add_system_prompt(system_prompt());
@@ -84,7 +89,7 @@ class Chat {
       if (std::ssize(prompt) <= room || turns_.messages.size() == 1) return prompt;
       warn_once(
           "the conversation has outgrown the context of {} tokens, so its oldest turns are dropped",
-          generator_.capacity());
+          generator_.context());
       turns_.messages.erase(turns_.messages.begin(), turns_.messages.begin() + 2);
     }
   }
@@ -93,6 +98,7 @@ class Chat {
   const SavedModel& saved_;
   ChatTemplate template_;
   AnswerSettings settings_;
+  Placed<Model> model_;
   Generator generator_;
   Random random_;
   Conversation turns_;

@@ -3,6 +3,8 @@
 #include "data/io/log.h"
 #include "engine/cli/common.h"
 #include "engine/infer/saved_model.h"
+#include "engine/job/splits.h"
+#include "engine/job/workloads.h"
 #include "engine/train/validation.h"
 
 namespace loramuon {
@@ -57,9 +59,11 @@ ExitStatus run_eval(const Invocation& call) {
   saved.spec.data_shape = dataset.shape();
   const auto device = call.open_device();
   const Index sequences = std::min(saved.spec.config.train.batch_size, dataset.rows());
-  const auto state = place_saved_model(
-      *device, saved, choose_layout(saved.spec, *device, Purpose::evaluate, sequences));
-  const Evaluation result = evaluate(*device, *state, dataset, call.processes);
+  const Workload workload = choose_workload(saved.spec, *device, Purpose::evaluate, sequences);
+  const Placed<Model> model = load_model(*device, saved);
+  const Placed<Session> session(*device, *model, workload);
+  session->start(*device);
+  const Evaluation result = evaluate(*device, *session, dataset, call.processes);
   if (!std::isfinite(result.loss))
     throw SystemError("the loss is not finite: the weights of {} are so large that they overflow",
                       arguments.input);

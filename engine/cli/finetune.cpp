@@ -81,17 +81,15 @@ void announce_choices(const Recipe& recipe, const Json& plan, const Device& devi
   warn_of_low_rate(config);
 }
 
-void say_what_is_next(const RunPaths& run, const Config& config) {
-  const Json summary = read_json(run.summary());
+void say_what_is_next(const RunPaths& run, const Config& config, const RunSummary& summary) {
   std::string weights;
-  if (summary["val_loss"].is_number() && summary["initial_val_loss"].is_number()) {
-    const double last = summary["val_loss"];
-    log_info("held-out loss: {:.4f} before, {:.4f} after",
-             summary["initial_val_loss"].get<double>(), last);
+  if (summary.val_loss && summary.initial_val_loss) {
+    log_info("held-out loss: {:.4f} before, {:.4f} after", *summary.initial_val_loss,
+             *summary.val_loss);
     constexpr double kWorthMentioning = 0.01;
-    if (summary.value("best_val_loss", last) < last - kWorthMentioning) {
+    if (summary.best_val_loss && *summary.best_val_loss < *summary.val_loss - kWorthMentioning) {
       log_info("it was lowest at step {}, {:.4f}, and --best takes those weights",
-               summary["best_step"].get<Index>(), summary["best_val_loss"].get<double>());
+               summary.best_step, *summary.best_val_loss);
       weights = " --best";
     }
   }
@@ -133,13 +131,14 @@ ExitStatus run_finetune(const Invocation& call) {
     recipe.job.config.optimizer.lr = rate.get<double>();
   }
   announce_choices(recipe, plan, *device);
-  const ExitStatus status = train_and_report(call, recipe.job, *device);
-  if (call.processes.is_leader() && member(read_json(run.summary()), "status") == "completed") {
+  const RunSummary summary = train_with_log(call, recipe.job, *device);
+  print_result(call, to_json(summary));
+  if (call.processes.is_leader() && summary.status == RunStatus::completed) {
     std::fflush(stdout);
     store_answers(run, [&]() -> Device& { return *device; });
-    say_what_is_next(run, recipe.job.config);
+    say_what_is_next(run, recipe.job.config, summary);
   }
-  return status;
+  return explain_end(call, recipe.job, summary);
 }
 
 }  // namespace loramuon

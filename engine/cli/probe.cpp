@@ -9,7 +9,7 @@ ExitStatus run_probe(const Invocation& call) {
   const Config config = load_config(call);
   const Index width = config.model.pretrained.empty()
                           ? config.model.width
-                          : BaseModel(config.model.pretrained).architecture().width;
+                          : BaseModel(config.model.pretrained).architecture().d_model;
   if (config.lora.rank < 1 || config.lora.rank > width) {
     throw InputError(
         "lora.rank must be from 1 to the model's width, for there to be a gauge to probe");

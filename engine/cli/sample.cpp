@@ -1,6 +1,7 @@
 #include "data/io/text.h"
 #include "engine/cli/common.h"
 #include "engine/infer/answer.h"
+#include "engine/infer/saved_model.h"
 
 namespace loramuon {
 namespace {
@@ -19,14 +20,9 @@ TokenList prompt_tokens(const Tokenizer& tokenizer, const std::string& prompt) {
 }
 
 void write_logits(Generator& generator, const TokenList& prompt, const Path& path) {
-  std::vector<float> all;
-  std::vector<float> row;
-  for (const Token token : prompt) {
-    row = generator.feed({token});
-    all.insert(all.end(), row.begin(), row.end());
-  }
-  write_safetensors(path, {{"logits", {std::ssize(prompt), std::ssize(row)}, [&] { return all; }}},
-                    {});
+  const std::vector<float> all = logits_after_each(generator, prompt);
+  const Shape shape = {std::ssize(prompt), std::ssize(all) / std::ssize(prompt)};
+  write_safetensors(path, {{"logits", shape, [&] { return std::vector(all); }}}, {});
 }
 
 }  // namespace
@@ -40,7 +36,9 @@ ExitStatus run_sample(const Invocation& call) {
                                 {arguments.temperature.value_or(1), arguments.top_k.value_or(0),
                                  arguments.top_p.value_or(1)}};
   const auto device = call.open_device();
-  Generator generator(*device, saved, std::ssize(prompt) + settings.most_tokens);
+  const Placed<Model> model = load_model(*device, saved);
+  Generator generator(*device, *model, saved.spec,
+                      single_sequence(saved.spec, std::ssize(prompt) + settings.most_tokens));
   if (!arguments.logits.empty()) write_logits(generator, prompt, arguments.logits);
   const TextSink show = [&](std::string_view piece) { stream_text(call, piece); };
   show(arguments.prompt.value_or(""));

@@ -340,13 +340,13 @@ std::vector<Field> fields_of(Config& config) {
   add("train.sequence_length", train.sequence_length, integer(1, kLongestSide),
       "Tokens in a sequence.");
   add("train.micro_batch_size", train.micro_batch_size, integer(0, kLongestSide),
-      "Sequences in one pass; 0 chooses.");
+      "Sequences in one micro-batch; 0 chooses.");
   add("train.precision", train.precision,
       one_of<Precision>({{"fp32", Precision::fp32},
                          {"tf32", Precision::tf32},
                          {"bf16", Precision::bf16},
                          {"int8", Precision::int8}}),
-      "How the model's products round their inputs.");
+      "How the model's GEMMs round their inputs.");
   add("train.schedule", train.schedule,
       one_of<ScheduleKind>({{"linear", ScheduleKind::linear},
                             {"cosine", ScheduleKind::cosine},

@@ -71,9 +71,9 @@ const std::string& BaseModel::identity() const {
 
 std::vector<float> BaseModel::read(const Parameter& parameter) const {
   std::vector<float> values(parameter.rows * parameter.cols);
-  weights_->read(parameter, [&](const Band& band) {
-    std::ranges::copy(decode(band.dtype, band.bytes),
-                      values.begin() + band.first_row * parameter.cols);
+  weights_->read(parameter, [&](const WeightChunk& chunk) {
+    std::ranges::copy(decode(chunk.dtype, chunk.bytes),
+                      values.begin() + chunk.first_row * parameter.cols);
   });
   return values;
 }

@@ -43,11 +43,11 @@ Architecture gpt2(const ModelSettings& settings) {
   };
   Architecture shape{
       .family = Family::gpt2,
-      .width = settings.size(either("hidden_size", "n_embd"), 768),
+      .d_model = settings.size(either("hidden_size", "n_embd"), 768),
       .layers = settings.size(either("num_hidden_layers", "n_layer"), 12, kMostLayers)};
-  shape.heads = shape.key_heads = settings.size(either("num_attention_heads", "n_head"), 12);
-  shape.head_size = shape.width % shape.heads == 0 ? shape.width / shape.heads : 0;
-  shape.hidden = settings.size("n_inner", 4 * shape.width);
+  shape.heads = shape.kv_heads = settings.size(either("num_attention_heads", "n_head"), 12);
+  shape.head_size = shape.d_model % shape.heads == 0 ? shape.d_model / shape.heads : 0;
+  shape.ffn_dim = settings.size("n_inner", 4 * shape.d_model);
   shape.norm_epsilon = settings.get("layer_norm_epsilon", 1e-5F);
   shape.query_key_norm = QueryKeyNorm::none;
   shape.context = shape.learned_positions =
@@ -62,7 +62,7 @@ Architecture gpt2(const ModelSettings& settings) {
 
 // What a family assumes where its config is silent; 0 follows from the other sizes.
 struct Usual {
-  Index context = 0, key_heads = 0, head_size = 0;
+  Index context = 0, kv_heads = 0, head_size = 0;
   float epsilon = 1e-6F;
   bool tied_head = false;
 };
@@ -70,15 +70,15 @@ struct Usual {
 Architecture like_llama(const ModelSettings& settings, const Usual& usual) {
   settings.require("rope_interleaved", false);
   Architecture shape{.family = Family::llama,
-                     .width = settings.size("hidden_size"),
+                     .d_model = settings.size("hidden_size"),
                      .layers = settings.size("num_hidden_layers", 0, kMostLayers)};
   shape.heads = settings.size("num_attention_heads");
-  shape.key_heads = settings.size(
+  shape.kv_heads = settings.size(
       "num_key_value_heads",
-      usual.key_heads > 0 && !settings.has("num_key_value_heads") ? usual.key_heads : shape.heads);
-  shape.head_size =
-      settings.size("head_dim", usual.head_size > 0 ? usual.head_size : shape.width / shape.heads);
-  shape.hidden = settings.size("intermediate_size");
+      usual.kv_heads > 0 && !settings.has("num_key_value_heads") ? usual.kv_heads : shape.heads);
+  shape.head_size = settings.size(
+      "head_dim", usual.head_size > 0 ? usual.head_size : shape.d_model / shape.heads);
+  shape.ffn_dim = settings.size("intermediate_size");
   shape.norm_epsilon = settings.get("rms_norm_eps", usual.epsilon);
   shape.query_key_norm = QueryKeyNorm::none;
   shape.nonlinearity = settings.nonlinearity("hidden_act", "silu");
@@ -97,7 +97,7 @@ Architecture llama(const ModelSettings& settings) {
 }
 
 Architecture mistral(const ModelSettings& settings) {
-  Architecture shape = like_llama(settings, {.context = 131072, .key_heads = 8});
+  Architecture shape = like_llama(settings, {.context = 131072, .kv_heads = 8});
   shape.qkv_bias = shape.output_bias = false;
   settings.read_rope(shape, settings.rope_section(), 1e4);
   settings.read_windows(shape, settings.window(4096), [](Index /*layer*/) { return true; });
@@ -130,13 +130,13 @@ Architecture gemma3(const ModelSettings& settings) {
   for (const char* key : {"final_logit_softcapping", "attn_logit_softcapping"})
     settings.require(key, nullptr);
   settings.require("use_bidirectional_attention", false);
-  Architecture shape = like_llama(
-      settings, {.context = 131072, .key_heads = 4, .head_size = 256, .tied_head = true});
+  Architecture shape =
+      like_llama(settings, {.context = 131072, .kv_heads = 4, .head_size = 256, .tied_head = true});
   shape.family = Family::gemma;
   shape.nonlinearity = settings.nonlinearity("hidden_activation", "gelu_pytorch_tanh");
   shape.query_key_norm = QueryKeyNorm::with_gain;
   shape.output_norms = true;
-  shape.embedding_scale = std::sqrt(static_cast<float>(shape.width));
+  shape.embedding_scale = std::sqrt(static_cast<float>(shape.d_model));
   shape.score_scale = 1 / std::sqrt(settings.size("query_pre_attn_scalar", 256));
   Json global = member(settings["rope_parameters"], "full_attention");
   if (settings["rope_scaling"].is_object()) global.update(settings["rope_scaling"]);
@@ -157,14 +157,14 @@ Architecture phi3(const ModelSettings& settings) {
     settings.require(key, false);
   Architecture shape = like_llama(settings, {.context = 4096, .epsilon = 1e-5F});
   shape.fused_qkv = shape.fused_gate = true;
-  if (shape.heads == shape.key_heads) shape.qkv_parts = 3;
+  if (shape.heads == shape.kv_heads) shape.qkv_parts = 3;
   settings.read_rope(shape, settings.rope_section(), 1e4);
   shape.layer_kinds.assign(shape.layers, {settings.has("sliding_window") ? settings.window(0) : 0});
   return shape;
 }
 
 Architecture smollm3(const ModelSettings& settings) {
-  Architecture shape = like_llama(settings, {.context = 32768, .key_heads = 4, .tied_head = true});
+  Architecture shape = like_llama(settings, {.context = 32768, .kv_heads = 4, .tied_head = true});
   shape.mlp_bias = settings.get("mlp_bias", false);
   settings.read_rope(shape, settings.rope_section(), 2e6);
   const auto rotates = [&](Index layer) {
@@ -229,10 +229,10 @@ Architecture read_architecture(const Json& settings, const std::string& name) {
   Architecture shape = reading(name, [&] { return description.read(checked); });
   shape.vocabulary = reading(name, [&] { return checked.size("vocab_size"); });
   shape.norm_gain = shape.final_norm = true;
-  if (shape.head_size == 0 || shape.heads % shape.key_heads != 0 ||
-      (shape.learned_positions == 0 && shape.turned_size() % 2 != 0)) {
+  if (shape.head_size == 0 || shape.heads % shape.kv_heads != 0 ||
+      (shape.learned_positions == 0 && shape.rotary_dim() % 2 != 0)) {
     throw DataError("{}: {} heads of size {} over {} key heads do not fit together", name,
-                    shape.heads, shape.head_size, shape.key_heads);
+                    shape.heads, shape.head_size, shape.kv_heads);
   }
   return shape;
 }

@@ -5,8 +5,8 @@
 #include "data/io/log.h"
 #include "engine/exchange/families.h"
 #include "engine/exchange/gguf_tokenizer.h"
+#include "model/model.h"
 #include "model/pretrained.h"
-#include "model/transformer.h"
 #include "numbers/encoding.h"
 
 namespace loramuon {
@@ -29,15 +29,15 @@ class GgufDescription {
     const Nonlinearity fixed =
         is("gpt2") || is("gemma3") ? Nonlinearity::gelu_tanh : Nonlinearity::silu;
     if (shape_.nonlinearity != fixed) refuse("activation function");
-    if ((is("qwen2") || is("phi3")) && shape_.query_width() != shape_.width) refuse("head_dim");
+    if ((is("qwen2") || is("phi3")) && shape_.query_dim() != shape_.d_model) refuse("head_dim");
     Json own = {
         {"context_length", model_.context},
-        {"embedding_length", shape_.width},
+        {"embedding_length", shape_.d_model},
         {"block_count", shape_.layers},
-        {"feed_forward_length", shape_.hidden},
+        {"feed_forward_length", shape_.ffn_dim},
         {"vocab_size", shape_.vocabulary},
         {"attention.head_count", shape_.heads},
-        {"attention.head_count_kv", shape_.key_heads},
+        {"attention.head_count_kv", shape_.kv_heads},
         {"attention.key_length", shape_.head_size},
         {"attention.value_length", shape_.head_size},
         {shape_.centered_norm ? "attention.layer_norm_epsilon" : "attention.layer_norm_rms_epsilon",
@@ -104,7 +104,7 @@ class GgufDescription {
   void add_rope(Json& own) const {
     const RopeScaling& rope = shape_.rope_scaling;
     own.update(
-        {{"rope.dimension_count", shape_.turned_size()}, {"rope.freq_base", shape_.rope_base}});
+        {{"rope.dimension_count", shape_.rotary_dim()}, {"rope.freq_base", shape_.rope_base}});
     if (shape_.local_rope_base > 0) own["rope.freq_base_swa"] = shape_.local_rope_base;
     for (Index layer = 0; layer < shape_.layers; ++layer) {
       if (shape_.kind_of(layer).rotates != (!is("smollm3") || (layer + 1) % 4 != 0))
@@ -159,7 +159,7 @@ class GgufDescription {
   std::vector<float> with_score_scale(std::vector<float> gain) const {
     const double ratio =
         shape_.score_scale * std::sqrt(gguf_gemma_score_size(
-                                 shape_.layers, shape_.width / shape_.heads, shape_.head_size));
+                                 shape_.layers, shape_.d_model / shape_.heads, shape_.head_size));
     for (float& value : gain) value *= static_cast<float>(ratio);
     return gain;
   }
@@ -198,8 +198,7 @@ void export_gguf(const TrainedModel& model, const Path& file, DType type) {
   Json keys = description.model_keys();
   keys.update(gguf_sampling_keys(model.base.sampling(), model.context));
   keys.update(gguf_tokenizer_keys(model.tokenizer, model.architecture.vocabulary));
-  Arenas unplaced;
-  const Transformer whole(unplaced, model.merged_architecture(), {}, {});
+  const Model whole(model.merged_architecture());
   std::vector<GgufTensor> tensors = description.rope_tensors();
   for (const Parameter& weight : whole.parameters().all()) {
     check_second_rounding(model, weight, type);

@@ -2,8 +2,8 @@
 
 #include <set>
 
+#include "model/model.h"
 #include "model/pretrained.h"
-#include "model/transformer.h"
 #include "numbers/encoding.h"
 
 namespace loramuon {
@@ -25,8 +25,7 @@ void GgufWeights::bind(const Architecture& architecture, bool interleaves) {
   if (rope.kind == "llama3" &&
       std::ranges::equal(rope.divisors, values_of("rope_freqs.weight"), alike))
     used = {"rope_freqs.weight"};
-  Arenas unplaced;
-  const Transformer whole(unplaced, architecture, {}, {});
+  const Model whole(architecture);
   for (const Parameter& parameter : whole.parameters().all()) {
     entry_of(parameter);
     used.insert(gguf_name(parameter.name));
@@ -71,7 +70,7 @@ Holding GgufWeights::find(const Parameter& parameter) const {
 }
 
 // Not through the mapping, whose pages would then count as the process's memory.
-void GgufWeights::read(const Parameter& parameter, const BandSink& take) const {
+void GgufWeights::read(const Parameter& parameter, const ChunkSink& take) const {
   const GgufHeader::Entry& entry = entry_of(parameter);
   const auto stored_row = [&](Index row) {
     return is_interleaved(parameter) ? interleaved_row(row, interleaved_head_) : row;
@@ -85,7 +84,7 @@ void GgufWeights::read(const Parameter& parameter, const BandSink& take) const {
   const Index row_bytes = entry.bytes / parameter.rows;
   const std::string tensor = gguf_name(parameter.name);
   std::string bytes;
-  for_each_band(parameter, [&](Index first, Index rows) {
+  for_each_chunk(parameter, [&](Index first, Index rows) {
     bytes.resize(rows * row_bytes);
     const Index together = is_interleaved(parameter) ? 1 : rows;
     for (Index i = 0; i < rows; i += together)

@@ -18,7 +18,7 @@ class GgufWeights final : public StoredWeights {
   void bind(const Architecture& architecture, bool interleaves);
 
   Holding find(const Parameter& parameter) const override;
-  void read(const Parameter& parameter, const BandSink& take) const override;
+  void read(const Parameter& parameter, const ChunkSink& take) const override;
   std::string identity() const override;
 
  private:

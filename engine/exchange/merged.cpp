@@ -1,8 +1,8 @@
 #include "engine/exchange/merged.h"
 
 #include "engine/exchange/export_folder.h"
+#include "model/model.h"
 #include "model/pretrained.h"
-#include "model/transformer.h"
 
 namespace loramuon {
 
@@ -15,8 +15,7 @@ void export_merged(const TrainedModel& model, const Path& folder, DType type) {
     return stored_transposed(family, weight) ? transposed(values, weight.rows, weight.cols)
                                              : values;
   };
-  Arenas unplaced;
-  const Transformer whole(unplaced, shape, {}, {});
+  const Model whole(shape);
   std::vector<TensorToWrite> tensors;
   for (const Parameter& weight : whole.parameters().all()) {
     const Shape stored =

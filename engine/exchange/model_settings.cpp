@@ -18,7 +18,7 @@ constexpr const char* kRopeKeys =
 template <class Kept>
 std::vector<double> blended_divisors(const Architecture& shape, const Kept& kept) {
   std::vector<double> divisors;
-  for (Index pair = 0; pair < shape.turned_size() / 2; ++pair) {
+  for (Index pair = 0; pair < shape.rotary_dim() / 2; ++pair) {
     const double share = std::clamp(kept(pair), 0.0, 1.0);
     divisors.push_back(1 / (share + (1 - share) / shape.rope_scaling.factor));
   }
@@ -27,7 +27,7 @@ std::vector<double> blended_divisors(const Architecture& shape, const Kept& kept
 
 double turns_in_original(const Architecture& shape, Index pair) {
   return static_cast<double>(shape.rope_scaling.original_length) *
-         rope_frequency(shape.rope_base, pair, shape.turned_size()) / (2 * std::numbers::pi);
+         rope_frequency(shape.rope_base, pair, shape.rotary_dim()) / (2 * std::numbers::pi);
 }
 
 void read_llama3(Architecture& shape, const ModelSettings& rope) {
@@ -42,7 +42,7 @@ void read_yarn(Architecture& shape, const ModelSettings& rope) {
   rope.require("beta_fast", 32);
   rope.require("beta_slow", 1);
   rope.require("truncate", true);
-  const auto size = static_cast<double>(shape.turned_size());
+  const auto size = static_cast<double>(shape.rotary_dim());
   const auto pair_with = [&](double turns) {
     return size * std::log(turns_in_original(shape, 0) / turns) / (2 * std::log(shape.rope_base));
   };
@@ -59,7 +59,7 @@ void read_longrope(Architecture& shape, const ModelSettings& rope) {
   RopeScaling& scaling = shape.rope_scaling;
   scaling.divisors = rope["short_factor"].get<std::vector<double>>();
   scaling.long_divisors = rope["long_factor"].get<std::vector<double>>();
-  if (2 * std::ssize(scaling.divisors) != shape.turned_size() ||
+  if (2 * std::ssize(scaling.divisors) != shape.rotary_dim() ||
       scaling.long_divisors.size() != scaling.divisors.size()) {
     rope.refuse("a short_factor or long_factor of that length");
   }
@@ -112,7 +112,7 @@ void ModelSettings::read_rope(Architecture& shape, const Json& section, double u
   scaling.factor = rope.get(
       "factor", static_cast<double>(shape.context) / static_cast<double>(scaling.original_length));
   if (scaling.kind == "linear") {
-    scaling.divisors.assign(shape.turned_size() / 2, scaling.factor);
+    scaling.divisors.assign(shape.rotary_dim() / 2, scaling.factor);
   } else if (scaling.kind == "llama3") {
     read_llama3(shape, rope);
   } else if (scaling.kind == "yarn") {

@@ -156,7 +156,7 @@ void load_peft_adapter(Device& device, const ParameterStore& parameters, const B
   const Architecture& shape = base.architecture();
   const Family family = shape.family;
   const Parameter head{shape.tied_head ? "embedding.weight" : "head.weight", Role::table,
-                       shape.vocabulary, shape.width};
+                       shape.vocabulary, shape.d_model};
   if (weights.entries().contains(kSavedHead) &&
       weights.read(kSavedHead, stored_shape(head)) != base.read(head)) {
     throw DataError(

@@ -17,7 +17,7 @@ SafetensorsWeights::SafetensorsWeights(const Path& folder, Json settings,
   const auto [head_file, head] = look_up("head.weight");
   const auto [table_file, table] = look_up("embedding.weight");
   if (!ties_head_ || head_file == nullptr || table_file == nullptr) return;
-  const Shape shape = {architecture.vocabulary, architecture.width};
+  const Shape shape = {architecture.vocabulary, architecture.d_model};
   ties_head_ = head_file->read(head, shape) == table_file->read(table, shape);
   if (!ties_head_)
     warn_once("{} sets tie_word_embeddings, but its {} differs from the embedding: keeping both",
@@ -64,7 +64,7 @@ Holding SafetensorsWeights::find(const Parameter& parameter) const {
   return {entry.dtype == "BF16" ? DType::bf16 : DType::f32};
 }
 
-void SafetensorsWeights::read(const Parameter& parameter, const BandSink& take) const {
+void SafetensorsWeights::read(const Parameter& parameter, const ChunkSink& take) const {
   const Place place = locate(parameter);
   const Index cols = parameter.cols;
   const auto give = [&](Index first_row, const std::vector<float>& values) {
@@ -73,7 +73,7 @@ void SafetensorsWeights::read(const Parameter& parameter, const BandSink& take) 
   if (stored_transposed(family_, parameter))
     return give(0, transposed(place.first->read_finite(place.second, {cols, parameter.rows}), cols,
                               parameter.rows));
-  for_each_band(parameter, [&](Index row, Index rows) {
+  for_each_chunk(parameter, [&](Index row, Index rows) {
     give(row, with_offset(family_, parameter,
                           place.first->read_finite(place.second, stored_shape(parameter),
                                                    row * cols, rows * cols),

@@ -14,7 +14,7 @@ class SafetensorsWeights final : public StoredWeights {
   bool ties_head() const { return ties_head_; }
 
   Holding find(const Parameter& parameter) const override;
-  void read(const Parameter& parameter, const BandSink& take) const override;
+  void read(const Parameter& parameter, const ChunkSink& take) const override;
   std::string identity() const override;
 
  private:

@@ -4,11 +4,11 @@
 
 namespace loramuon {
 
-void for_each_band(const Parameter& parameter, const std::function<void(Index, Index)>& take) {
+void for_each_chunk(const Parameter& parameter, const std::function<void(Index, Index)>& take) {
   constexpr Index kElementsInCache = Index{1} << 14;
-  const Index band = ceil_div(kElementsInCache, parameter.cols);
-  for (Index row = 0; row < parameter.rows; row += band)
-    take(row, std::min(band, parameter.rows - row));
+  const Index chunk = ceil_div(kElementsInCache, parameter.cols);
+  for (Index row = 0; row < parameter.rows; row += chunk)
+    take(row, std::min(chunk, parameter.rows - row));
 }
 
 Shape stored_shape(const Parameter& parameter) {

@@ -9,12 +9,12 @@
 namespace loramuon {
 
 // Some rows of a tensor, in the engine's order and with its values.
-struct Band {
+struct WeightChunk {
   Index first_row, rows;
   DType dtype;
   std::string_view bytes;
 };
-using BandSink = std::function<void(const Band&)>;
+using ChunkSink = std::function<void(const WeightChunk&)>;
 
 class StoredWeights {
  public:
@@ -23,14 +23,14 @@ class StoredWeights {
   // Its type, and its address if a CPU can use it where it lies. Throws unless the tensor is there
   // and of the right size.
   virtual Holding find(const Parameter& parameter) const = 0;
-  // In bands, so that a large matrix is never in host memory whole. Refuses NaN and infinity.
-  virtual void read(const Parameter& parameter, const BandSink& take) const = 0;
+  // In chunks, so that a large matrix is never in host memory whole. Refuses NaN and infinity.
+  virtual void read(const Parameter& parameter, const ChunkSink& take) const = 0;
   // A checksum of all that decides what the model computes.
   virtual std::string identity() const = 0;
 };
 
-// Calls take(first row, rows) on bands that stay in cache.
-void for_each_band(const Parameter& parameter, const std::function<void(Index, Index)>& take);
+// Calls take(first row, rows) on chunks that stay in cache.
+void for_each_chunk(const Parameter& parameter, const std::function<void(Index, Index)>& take);
 
 // As the engine's files store it, and as a model of that family does.
 Shape stored_shape(const Parameter& parameter);

@@ -3,6 +3,29 @@
 #include <bit>
 
 namespace loramuon {
+namespace {
+
+class LogitRecorder final : public Decoder {
+ public:
+  explicit LogitRecorder(std::span<const Token> all)
+      : Decoder({all.front()}, std::ssize(all) - 1), rest_(all.subspan(1)) {}
+
+  void advance(const Prediction& prediction) override {
+    const std::vector<float> row = prediction.all_logits();
+    logits.insert(logits.end(), row.begin(), row.end());
+    is_done = rest_.empty();
+    if (is_done) return;
+    tokens.push_back(rest_.front());
+    rest_ = rest_.subspan(1);
+  }
+
+  std::vector<float> logits;
+
+ private:
+  std::span<const Token> rest_;
+};
+
+}  // namespace
 
 std::string take_whole_characters(std::string& bytes, bool is_last) {
   constexpr std::int32_t kReplacement = 0xfffd;
@@ -19,31 +42,59 @@ std::string take_whole_characters(std::string& bytes, bool is_last) {
   return text;
 }
 
+TextDecoder::TextDecoder(const Tokenizer& tokenizer, TokenList prompt,
+                         const AnswerSettings& settings, const Random& random, TextSink show)
+    : Decoder(std::move(prompt), settings.most_tokens),
+      tokenizer_(tokenizer),
+      settings_(settings),
+      random_(random),
+      show_(std::move(show)),
+      seen_(tokens) {
+  is_done = settings.most_tokens == 0;
+}
+
+Token TextDecoder::choose(const Prediction& prediction) {
+  const Sampling& sampling = settings_.sampling;
+  const double uniform = random_.uniform();
+  answer_.log_probability += prediction.top_log_probability;
+  if (sampling.temperature == 0 && sampling.repetition_penalty == 1) return prediction.top_token;
+  const std::vector<float> logits = prediction.all_logits();
+  std::vector<float> penalized = logits;
+  penalize_repetition(penalized, seen_, sampling.repetition_penalty);
+  const Token token = pick_token(penalized, sampling, uniform);
+  answer_.log_probability += logits[token] - logits[prediction.top_token];
+  return token;
+}
+
+void TextDecoder::advance(const Prediction& prediction) {
+  const Token token = choose(prediction);
+  for (TokenList* list : {&tokens, &seen_, &answer_.ids}) list->push_back(token);
+  answer_.stopped = tokenizer_.is_end(token);
+  is_done = answer_.stopped || std::ssize(answer_.ids) == settings_.most_tokens;
+
+  if (!answer_.stopped) unshown_ += tokenizer_.decode(token);
+  const bool has_added_space =
+      answer_.ids.size() == 1 && tokenizer_.adds_space && unshown_.starts_with(' ');
+  if (has_added_space && settings_.drops_added_space) unshown_.erase(0, 1);
+  const std::string piece = take_whole_characters(unshown_, is_done);
+  answer_.text += piece;
+  if (show_ && !piece.empty()) show_(piece);
+}
+
 Answer continue_prompt(Generator& generator, const Tokenizer& tokenizer, const TokenList& prompt,
                        const AnswerSettings& settings, Random& random, const TextSink& show) {
-  Answer answer;
-  std::string waiting;
-  const auto emit = [&](bool is_last) {
-    const std::string piece = take_whole_characters(waiting, is_last);
-    answer.text += piece;
-    if (show && !piece.empty()) show(piece);
-  };
-  TokenList seen = prompt;
-  while (std::ssize(answer.ids) < settings.most_tokens && !answer.stopped) {
-    std::vector<float> logits =
-        answer.ids.empty() ? generator.start_from(prompt) : generator.feed({seen.back()});
-    penalize_repetition(logits, seen, settings.sampling.repetition_penalty);
-    seen.push_back(pick_token(logits, settings.sampling, random.uniform()));
-    answer.ids.push_back(seen.back());
-    answer.stopped = tokenizer.is_end(seen.back());
-    if (!answer.stopped) waiting += tokenizer.decode(seen.back());
-    if (answer.ids.size() == 1 && settings.drops_added_space && tokenizer.adds_space &&
-        waiting.starts_with(' '))
-      waiting.erase(0, 1);
-    emit(false);
-  }
-  emit(true);
-  return answer;
+  TextDecoder decoder(tokenizer, prompt, settings, random, show);
+  generator.submit(decoder);
+  generator.finish();
+  random = decoder.random();
+  return decoder.answer();
+}
+
+std::vector<float> logits_after_each(Generator& generator, const TokenList& tokens) {
+  LogitRecorder recorder(tokens);
+  generator.submit(recorder);
+  generator.finish();
+  return std::move(recorder.logits);
 }
 
 }  // namespace loramuon

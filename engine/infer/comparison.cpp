@@ -49,10 +49,12 @@ Json compare_answers(Device& device, const SavedModel& run, const Dataset& held_
          {"reference", spelled(tokenizer, std::span(example.ids).subspan(begin, end - begin))}});
   }
   for (const auto& [name, model] : {std::pair("base", before_training(run)), {"tuned", run}}) {
-    Generator generator(device, model, longest + kLongestComparedAnswer);
+    const Placed<Model> weights = load_model(device, model);
+    Generator generator(device, *weights, model.spec,
+                        single_sequence(model.spec, longest + kLongestComparedAnswer));
     for (Index i = 0; i < std::ssize(prompts); ++i) {
       Random unused(0);
-      const Index room = std::clamp<Index>(generator.capacity() - std::ssize(prompts[i]), 1,
+      const Index room = std::clamp<Index>(generator.context() - std::ssize(prompts[i]), 1,
                                            kLongestComparedAnswer);
       const Answer answer =
           continue_prompt(generator, tokenizer, prompts[i], {room, {.temperature = 0}}, unused);

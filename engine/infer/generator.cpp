@@ -1,55 +1,145 @@
 #include "engine/infer/generator.h"
 
+#include <cmath>
+
 #include "data/io/log.h"
+#include "engine/job/workloads.h"
 
 namespace loramuon {
+namespace {
 
-Generator::Generator(Device& device, const SavedModel& saved, Index tokens)
+Index common_length(std::span<const Token> a, std::span<const Token> b) {
+  return std::ranges::mismatch(a, b).in1 - a.begin();
+}
+
+// The last token must always go through the model, for its logits.
+std::span<const Token> all_but_last(const TokenList& tokens) {
+  return std::span(tokens).first(tokens.size() - 1);
+}
+
+}  // namespace
+
+Generator::Generator(Device& device, const Model& model, const ModelSpec& spec,
+                     GeneratorSettings settings)
     : device_(device),
-      state_(place_saved_model(
-          device, saved,
-          sampling_layout(saved.spec, device, std::min(tokens, saved.spec.context())))) {}
-
-// The tokens make a sequence whose one target, a stand-in, follows them.
-Tensor Generator::next_logits(std::span<const Token> tokens, Index cached) {
-  Example example{{tokens.begin(), tokens.end()}, std::vector<std::uint8_t>(tokens.size())};
-  example.ids.push_back(0);
-  example.targets.push_back(1);
-  const std::array<SequenceView, 1> sequence = {{{example.ids, example.targets}}};
-  std::vector<PassPlan> plans;
-  plan_passes(plans, sequence, state_->layout.workload.pass);
-  const PassPlan& plan = plans.front();
-  TokenList words(Batch::words_of(plan.shape));
-  write_pass(words, plan, 0, cached);
-  const Tensor inputs = state_->inputs.first_rows(std::ssize(words));
-  device_.write(inputs, words);
-  return state_->model.next_logits(device_, Batch(inputs, plan.shape), cached);
+      settings_(std::move(settings)),
+      state_(device, model,
+             generation_workload(spec, device, settings_.precision, settings_.slots,
+                                 settings_.context),
+             std::max(settings_.cache_rows, settings_.context)),
+      words_(MicroBatch::kWordsPerRow * state_->session.workload().limits.rows) {
+  state_->session.start(device);
+  if (settings_.precision == Precision::int8) {
+    require_memory(device, PackedWeights::bytes_for(model));
+    packed_.emplace(device, model, settings_.needed_tokens);
+  } else {
+    settings_.needed_tokens.clear();
+  }
 }
 
-std::vector<float> Generator::feed(const TokenList& tokens) {
-  Index cached = std::ssize(context_);
-  context_.insert(context_.end(), tokens.begin(), tokens.end());
-  if (std::ssize(context_) > capacity()) {
-    warn_once("the text is longer than the model's context of {} tokens, so its start is dropped",
-              capacity());
-    context_.erase(context_.begin(),
-                   context_.end() - (cached == 0 ? capacity() : ceil_div(capacity(), 2)));
-    cached = 0;
-  }
-  Tensor logits;
-  while (cached < std::ssize(context_)) {
-    const Index count = std::min(std::ssize(context_) - cached, state_->layout.workload.pass.rows);
-    logits = next_logits(std::span(context_).subspan(cached, count), cached);
-    cached += count;
-  }
-  return device_.read(logits);
+Tensor Generator::next_logits(std::span<const Continuation> continuations) {
+  Session& session = state_->session;
+  const MicroBatch batch =
+      session.upload(device_, 0, words_, write_continuations(words_, continuations));
+  return session.next_logits(device_, batch, state_->cache,
+                             packed_ ? packed_->tensors() : std::span<const Tensor>());
 }
 
-std::vector<float> Generator::start_from(const TokenList& tokens) {
-  const auto [stale, fresh] =
-      std::mismatch(context_.begin(), context_.end(), tokens.begin(), tokens.end() - 1);
-  context_.erase(stale, context_.end());
-  return feed({fresh, tokens.end()});
+void Generator::cache_prefix(const TokenList& tokens) {
+  const Index most_rows = state_->session.workload().limits.rows;
+  for (Index done = common_length(prefix_, tokens); done < std::ssize(tokens); done += most_rows) {
+    const auto piece =
+        std::span(tokens).subspan(done, std::min(most_rows, std::ssize(tokens) - done));
+    next_logits(std::array{Continuation{.tokens = piece, .cached = done}});
+    device_.synchronize();  // before the words are written again
+  }
+  prefix_ = tokens;
+}
+
+// The first gap in the cache with that many rows.
+std::optional<Index> Generator::free_rows(Index rows) const {
+  if (std::ssize(slots_) == settings_.slots) return std::nullopt;
+  Index start = std::ssize(prefix_);
+  for (const Slot& slot : slots_) {
+    if (slot.start - start >= rows) return start;
+    start = slot.start + slot.rows;
+  }
+  return state_->cache.rows() - start >= rows ? std::optional(start) : std::nullopt;
+}
+
+void Generator::keep_latest(TokenList& tokens, Index count) const {
+  if (std::ssize(tokens) <= context()) return;
+  warn_once("the text is longer than the model's context of {} tokens, so its start is dropped",
+            context());
+  tokens.erase(tokens.begin(), tokens.end() - count);
+}
+
+void Generator::submit(Decoder& decoder) {
+  if (decoder.is_done) return;
+  keep_latest(decoder.tokens, context());
+  Slot slot{&decoder};
+  std::optional<Index> start;
+  while (!start) {
+    // A sequence that may drop its start cannot lean on the prefix.
+    slot.prefix =
+        decoder.longest > context() ? 0 : common_length(prefix_, all_but_last(decoder.tokens));
+    slot.rows = std::min(decoder.longest, context()) - slot.prefix;
+    start = free_rows(slot.rows);
+    if (!start && slots_.empty()) prefix_.clear();  // it needs the whole cache
+    if (!start && !slots_.empty()) step();
+  }
+  slot.start = *start;
+  slots_.insert(std::ranges::upper_bound(slots_, slot.start, {}, &Slot::start), slot);
+}
+
+void Generator::finish() {
+  while (!slots_.empty()) step();
+}
+
+void Generator::step() {
+  const Stopwatch clock;
+  // Each sequence gets one row, and prompts share the rest.
+  Index spare_rows = state_->session.workload().limits.rows - std::ssize(slots_);
+  std::vector<Continuation> continuations;
+  bool only_decodes = std::ssize(slots_) == settings_.slots;
+  for (Slot& slot : slots_) {
+    const auto tokens = slot.pending().first(std::min(std::ssize(slot.pending()), 1 + spare_rows));
+    spare_rows -= std::ssize(tokens) - 1;
+    only_decodes = only_decodes && slot.pending().size() == 1;
+    continuations.push_back({tokens, slot.prefix, slot.start, std::ssize(slot.cached)});
+    slot.cached.insert(slot.cached.end(), tokens.begin(), tokens.end());
+  }
+
+  const Tensor logits = next_logits(continuations);
+  const Tensor top_tokens = state_->top_tokens.first_rows(logits.rows);
+  device_.run(TopToken{top_tokens, logits});
+  const std::vector<float> top = device_.read(top_tokens);
+
+  for (Index i = 0; i < std::ssize(slots_); ++i) {
+    if (!slots_[i].pending().empty()) continue;
+    if (!std::isfinite(top[2 * i + 1])) throw SystemError("the model's logits are not finite");
+    advance(slots_[i], {static_cast<Token>(top[2 * i]), top[2 * i + 1], device_,
+                        logits.slice_rows(i, 1), settings_.needed_tokens});
+  }
+  std::erase_if(slots_, [](const Slot& slot) { return slot.decoder->is_done; });
+  if (!only_decodes) return;
+  decoded_ += logits.rows;
+  decoding_seconds_ += clock.seconds();
+}
+
+void Generator::advance(Slot& slot, const Prediction& prediction) const {
+  Decoder& decoder = *slot.decoder;
+  decoder.advance(prediction);
+  if (decoder.is_done) return;
+  keep_latest(decoder.tokens, ceil_div(context(), 2));
+  // The decoder may have gone back to an earlier token.
+  slot.cached.resize(common_length(slot.cached, all_but_last(decoder.tokens).subspan(slot.prefix)));
+}
+
+GeneratorSettings single_sequence(const ModelSpec& spec, Index tokens) {
+  const Precision trained = spec.config.train.precision;
+  return {.context = std::min(tokens, spec.context()),
+          .precision = trained == Precision::int8 ? Precision::fp32 : trained};
 }
 
 }  // namespace loramuon

@@ -1,31 +1,82 @@
 #pragma once
 
-#include "engine/infer/saved_model.h"
+#include "engine/infer/decoder.h"
+#include "engine/job/model_spec.h"
+#include "kernels/placed.h"
+#include "model/packed_weights.h"
+#include "model/session.h"
 
 namespace loramuon {
 
-// Feeds tokens to a model through its key-value cache.
+struct GeneratorSettings {
+  Index context = 0;     // the positions of a sequence
+  Index slots = 1;       // the sequences that are generated side by side
+  Index cache_rows = 0;  // for all of them, and the prefix; at least the context
+  Precision precision = Precision::fp32;
+  TokenList needed_tokens;  // ascending, if the decoders ask for no other logits
+};
+
+// Continuous batching. Each step takes one micro-batch through the model: a token for each sequence
+// that is decoding, and as much of the new prompts as fits. A sequence that ends frees its rows of
+// the KV cache for the next.
 class Generator {
  public:
-  // The cache holds `tokens`, or the model's context if that is less.
-  Generator(Device& device, const SavedModel& saved, Index tokens = kUsualContext);
+  // Under int8 it works on a copy of the weights. Otherwise it sees them change, as in training.
+  Generator(Device& device, const Model& model, const ModelSpec& spec, GeneratorSettings settings);
 
-  // The logits that follow all tokens so far. Past the capacity, the cache is refilled from the
-  // latest half of them, with a warning.
-  std::vector<float> feed(const TokenList& tokens);
-  // The logits that follow `tokens` alone. What they share with the cache is not computed again.
-  std::vector<float> start_from(const TokenList& tokens);
+  // Prefills tokens that many prompts begin with. Call it only while no sequence is running.
+  void cache_prefix(const TokenList& tokens);
+  // Takes steps until there is room for the decoder, which must live until it is done. A sequence
+  // that outgrows the context goes on from its latest half, with a warning.
+  void submit(Decoder& decoder);
+  // Takes steps until all are done.
+  void finish();
 
-  Index capacity() const { return state_->layout.workload.positions; }
+  Index context() const { return settings_.context; }
+  // Of the steps in which every slot decoded one token; 0 if there were none.
+  double decoding_tokens_per_second() const {
+    return decoding_seconds_ > 0 ? static_cast<double>(decoded_) / decoding_seconds_ : 0;
+  }
 
  private:
-  static constexpr Index kUsualContext = 8192;
+  struct State {
+    State(Arenas& arenas, const Model& model, const Workload& workload, Index cache_rows)
+        : session(arenas, model, workload),
+          cache(arenas, model.architecture(), cache_rows, workload.activations),
+          top_tokens(arenas.lasting.take(workload.sequences, 2)) {}
+    Session session;
+    KvCache cache;
+    Tensor top_tokens;  // [slots, 2]: see TopToken
+  };
+  // A running sequence.
+  struct Slot {
+    Decoder* decoder;
+    Index prefix;       // how many of its tokens are the cached prefix's
+    Index start, rows;  // its own part of the cache
+    TokenList cached;   // the tokens there
 
-  Tensor next_logits(std::span<const Token> tokens, Index cached);
+    std::span<const Token> pending() const {
+      return std::span(decoder->tokens).subspan(prefix + cached.size());
+    }
+  };
+
+  std::optional<Index> free_rows(Index rows) const;
+  void step();
+  Tensor next_logits(std::span<const Continuation> continuations);
+  void advance(Slot& slot, const Prediction& prediction) const;
+  void keep_latest(TokenList& tokens, Index count) const;
 
   Device& device_;
-  Placed<DeviceModel> state_;
-  TokenList context_;
+  GeneratorSettings settings_;
+  Placed<State> state_;
+  std::optional<PackedWeights> packed_;
+  TokenList words_, prefix_;
+  std::vector<Slot> slots_;  // in the order of their rows
+  Index decoded_ = 0;
+  double decoding_seconds_ = 0;
 };
+
+// For one sequence at a time, of up to `tokens`, in the arithmetic that measures a model's loss.
+GeneratorSettings single_sequence(const ModelSpec& spec, Index tokens = 8192);
 
 }  // namespace loramuon

@@ -3,44 +3,61 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
-
 #include <utility>
-#include "kernels/error.h"
 
 namespace loramuon {
 
+namespace {
+
+struct Candidate {
+  double weight;
+  Token token;
+};
+
+bool is_likelier(const Candidate& a, const Candidate& b) {
+  return std::pair(-a.weight, a.token) < std::pair(-b.weight, b.token);
+}
+
+double total_weight(const std::vector<Candidate>& candidates) {
+  return std::accumulate(candidates.begin(), candidates.end(), 0.0,
+                         [](double sum, const Candidate& next) { return sum + next.weight; });
+}
+
+// The fewest that make up the share `top_p`, likeliest first.
+void keep_top_p(std::vector<Candidate>& candidates, double top_p) {
+  const double total = total_weight(candidates);
+  // Those below this weight make up less than 1 - top_p together, so only the others need sorting.
+  const double least = (1 - top_p) * total / static_cast<double>(candidates.size()) / 2;
+  std::erase_if(candidates, [&](const Candidate& candidate) { return candidate.weight < least; });
+  std::ranges::sort(candidates, is_likelier);
+  std::size_t count = 1;
+  for (double kept = candidates.front().weight; count < candidates.size() && kept < top_p * total;
+       ++count)
+    kept += candidates[count].weight;
+  candidates.resize(count);
+}
+
+}  // namespace
+
 Token pick_token(std::span<const float> logits, const Sampling& sampling, double uniform) {
-  if (!std::all_of(logits.begin(), logits.end(),
-                   [](float logit) { return std::isfinite(logit); })) {
-    throw SystemError("the model's logits are not finite");
-  }
-  const auto best =
-      static_cast<Token>(std::max_element(logits.begin(), logits.end()) - logits.begin());
+  const auto best = static_cast<Token>(std::ranges::max_element(logits) - logits.begin());
   if (sampling.temperature == 0) return best;
-  TokenList candidates(logits.size());
-  std::iota(candidates.begin(), candidates.end(), 0);
-  const bool has_top_k = sampling.top_k > 0 && sampling.top_k < std::ssize(candidates);
-  if (has_top_k || sampling.top_p < 1) {
-    const Index count = has_top_k ? sampling.top_k : std::ssize(candidates);
-    std::partial_sort(
-        candidates.begin(), candidates.begin() + count, candidates.end(),
-        [&](Token a, Token b) { return std::pair(-logits[a], a) < std::pair(-logits[b], b); });
+  constexpr double kNegligible = -40;  // no random number of 53 bits could pick such a token
+  std::vector<Candidate> candidates;
+  for (Token token = 0; token < std::ssize(logits); ++token) {
+    const double log_weight = (logits[token] - logits[best]) / sampling.temperature;
+    if (log_weight > kNegligible) candidates.push_back({std::exp(log_weight), token});
+  }
+  if (sampling.top_k > 0 && sampling.top_k < std::ssize(logits)) {
+    const Index count = std::min(sampling.top_k, std::ssize(candidates));
+    std::ranges::partial_sort(candidates, candidates.begin() + count, is_likelier);
     candidates.resize(count);
   }
-  const auto weight = [&](Token id) {
-    return std::exp((logits[id] - logits[best]) / sampling.temperature);
-  };
-  double left = 0;
-  for (const Token id : candidates) left += weight(id);
-  if (sampling.top_p < 1) {
-    const double wanted = sampling.top_p * std::exchange(left, 0);
-    for (auto id = candidates.begin(); id != candidates.end() && left < wanted; ++id)
-      left += weight(*id);
-  }
-  left *= uniform;
-  for (const Token id : candidates) {
-    left -= weight(id);
-    if (left < 0) return id;
+  if (sampling.top_p < 1) keep_top_p(candidates, sampling.top_p);
+  double left = uniform * total_weight(candidates);
+  for (const auto& [weight, token] : candidates) {
+    left -= weight;
+    if (left < 0) return token;
   }
   return best;
 }

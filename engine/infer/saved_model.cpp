@@ -5,6 +5,7 @@
 #include "data/io/log.h"
 #include "engine/config/overrides.h"
 #include "engine/exchange/peft.h"
+#include "engine/job/frozen_weights.h"
 #include "engine/job/initial_weights.h"
 #include "engine/run/origin.h"
 #include "engine/run/weights.h"
@@ -76,12 +77,12 @@ SavedModel open_saved_model(const std::string& location, const std::vector<std::
                                 : open_pretrained(location, overrides);
 }
 
-Placed<DeviceModel> place_saved_model(Device& device, const SavedModel& saved,
-                                      const Layout& layout) {
-  Placed<DeviceModel> state(device, saved.spec, layout);
-  load_initial_weights(device, *state, saved.spec, saved.weights.empty());
-  if (!saved.weights.empty()) load_weights(device, state->model.parameters(), saved.weights);
-  return state;
+Placed<Model> load_model(Device& device, const SavedModel& saved) {
+  const ModelSpec& spec = saved.spec;
+  Placed<Model> model(device, spec.architecture, spec.adapters, 0, frozen_holder(spec, device));
+  load_initial_weights(device, *model, spec, saved.weights.empty());
+  if (!saved.weights.empty()) load_weights(device, model->parameters(), saved.weights);
+  return model;
 }
 
 }  // namespace loramuon

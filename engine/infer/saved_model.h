@@ -1,6 +1,8 @@
 #pragma once
 
-#include "engine/job/device_model.h"
+#include "engine/job/model_spec.h"
+#include "kernels/placed.h"
+#include "model/model.h"
 
 namespace loramuon {
 
@@ -16,9 +18,8 @@ struct SavedModel {
 SavedModel open_saved_model(const std::string& location, const std::vector<std::string>& overrides,
                             bool best);
 
-// A saved model on a device, ready to be evaluated or sampled.
-Placed<DeviceModel> place_saved_model(Device& device, const SavedModel& saved,
-                                      const Layout& layout);
+// Its weights on a device, ready to be evaluated or to generate.
+Placed<Model> load_model(Device& device, const SavedModel& saved);
 
 // A command's result, with the step of the weights that gave it.
 inline Json with_step(Json result, const SavedModel& saved) {

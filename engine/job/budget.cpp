@@ -2,8 +2,7 @@
 
 #include <cmath>
 
-#include "model/pretrained.h"
-#include "model/transformer.h"
+#include "model/model.h"
 #include "optim/methods.h"
 
 namespace loramuon {
@@ -21,23 +20,10 @@ Cost group_cost(const Method& method, const ParameterGroup& group, Index rank,
 Budget step_budget(const ModelSpec& spec, const Adapters& adapters,
                    const OptimizerSettings& settings, const DataShape& data) {
   Arenas unplaced;
-  const Architecture& shape = spec.architecture;
-  const Transformer model(unplaced, shape, adapters, {});
-  Budget budget{spec.config.train.steps};
-  budget.score_flops = 12 * static_cast<double>(shape.layers * shape.query_width());
-  const std::string last_block = fmt::format("blocks.{}.", shape.layers - 1);
-
+  const Model model(unplaced, spec.architecture, adapters, 0);
+  Budget budget{.steps = spec.config.train.steps, .model_flops = model.flops()};
   for (const Parameter& parameter : model.parameters().all()) {
     if (!parameter.frozen) budget.trainable_parameters += parameter.value.size();
-    // A frozen matrix skips one product of the three: its own gradient.
-    if (parameter.role != Role::table || is_head(shape, parameter.name)) {
-      const std::string& name = parameter.name;
-      const bool at_targets = !name.starts_with("blocks.") ||
-                              name.starts_with(last_block + "mlp.") ||
-                              name.starts_with(last_block + "attention.output");
-      (at_targets ? budget.target_flops : budget.row_flops) +=
-          (parameter.frozen ? 4 : 6) * static_cast<double>(parameter.value.size());
-    }
   }
   for (const ParameterGroup& group : model.parameters().groups()) {
     if (group.role != Role::table) {
@@ -73,7 +59,7 @@ Budget budget_of(const ModelSpec& spec) {
 
 Json compare_method_costs(const ModelSpec& spec) {
   Arenas unplaced;
-  const Transformer model(unplaced, spec.architecture, spec.adapters, {});
+  const Model model(unplaced, spec.architecture, spec.adapters, 0);
   const auto total = [&](const Method& method, Index rank) {
     Cost sum;
     for (const ParameterGroup& group : model.parameters().groups()) {

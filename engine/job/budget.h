@@ -1,6 +1,7 @@
 #pragma once
 
 #include "engine/job/job.h"
+#include "model/context.h"
 
 namespace loramuon {
 
@@ -10,11 +11,11 @@ struct Budget {
   Index trainable_parameters = 0;
   double flops_per_step = 0;  // the optimizer's included
   double optimizer_flops = 0;
-  // For each input token, each target, and each key that a query sees.
-  double row_flops = 0, target_flops = 0, score_flops = 0;
+  Flops model_flops;
 
   double flops_of(double rows, double targets, double scores) const {
-    return rows * row_flops + targets * target_flops + scores * score_flops + optimizer_flops;
+    return rows * model_flops.row + targets * model_flops.target + scores * model_flops.score +
+           optimizer_flops;
   }
   double total_flops() const { return flops_per_step * static_cast<double>(steps); }
 };

@@ -1,26 +1,11 @@
 #include "engine/job/feeder.h"
 
-#include "kernels/turns.h"
+#include "engine/job/workloads.h"
+#include "kernels/work_queue.h"
 
 namespace loramuon {
 
-// The longest first, each to the taker that it leaves least loaded.
-template <class Weight>
-void Feeder::deal(Index takers, const Weight& weight_of) {
-  loads_.assign(takers, 0);
-  for (Entry& entry : entries_) {
-    entry.owner = 0;
-    for (Index taker = 1; taker < takers; ++taker) {
-      if ((loads_[taker] + entry.tokens) * weight_of(entry.owner) <
-          (loads_[entry.owner] + entry.tokens) * weight_of(taker))
-        entry.owner = taker;
-    }
-    loads_[entry.owner] += entry.tokens;
-  }
-}
-
 Index Feeder::load(const Dataset& data, std::span<const Sequence> batch) {
-  const Workload& workload = state_.layout.workload;
   examples_.resize(std::max(examples_.size(), batch.size()));
   entries_.clear();
   Index targets = 0;
@@ -29,68 +14,83 @@ Index Feeder::load(const Dataset& data, std::span<const Sequence> batch) {
     targets += std::ranges::count(examples_[i].targets, 1);
     entries_.push_back({i, batch[i].length - 1});
   }
-  std::ranges::sort(entries_, {},
-                    [](const Entry& entry) { return std::pair(-entry.tokens, entry.example); });
-  deal(ranks_, [](Index /*rank*/) { return 1; });
+  // Every rank makes the same schedule over the ranks, and then its own over its shards.
+  schedule(ranks_, [](Index /*rank*/) { return 1; });
   std::erase_if(entries_, [&](const Entry& entry) { return entry.owner != rank_; });
-  deal(workload.portions, [&](Index portion) { return weight_of_portion(portion, workload); });
-
-  // Examples that begin alike become neighbours.
-  const TokenList none;
-  const auto order = [&](const Entry& entry) {
-    return std::tie(entry.owner, workload.pass.has_examples ? examples_[entry.example].ids : none,
-                    entry.example);
-  };
-  std::ranges::sort(entries_, {}, order);
-  views_.clear();
-  for (const Entry& entry : entries_)
-    views_.push_back({examples_[entry.example].ids, examples_[entry.example].targets});
-  for (Index portion = 0, begin = 0; portion < workload.portions; ++portion) {
-    const Index end =
-        std::ranges::upper_bound(entries_, portion, {}, &Entry::owner) - entries_.begin();
-    plan_passes(plans_[portion], std::span(views_).subspan(begin, end - begin), workload.pass);
-    begin = end;
-  }
+  schedule(workload_.shards, [&](Index shard) { return weight_of_shard(shard, workload_); });
+  plan_shards();
   return targets;
 }
 
-// A CPU takes a pass at once, so each lane needs room for one. A GPU may be dealt all the short
-// examples of a batch, each in a pass of its own.
-Index Feeder::staging_words() const {
-  const Workload& workload = state_.layout.workload;
-  const Index queued =
-      (state_.layout.sequences + 1) * (workload.positions + 2 * workload.pass.unit * ranks_);
-  return Batch::kWordsPerRow *
-         std::max(workload.lanes * workload.pass.rows, workload.lanes == 1 ? queued : 0);
+// The longest sequence first, each to the owner that it leaves least loaded for its weight.
+template <class Weight>
+void Feeder::schedule(Index owners, const Weight& weight_of) {
+  std::ranges::sort(entries_, {},
+                    [](const Entry& entry) { return std::pair(-entry.tokens, entry.example); });
+  loads_.assign(owners, 0);
+  for (Entry& entry : entries_) {
+    entry.owner = 0;
+    for (Index other = 1; other < owners; ++other) {
+      if ((loads_[other] + entry.tokens) * weight_of(entry.owner) <
+          (loads_[entry.owner] + entry.tokens) * weight_of(other))
+        entry.owner = other;
+    }
+    loads_[entry.owner] += entry.tokens;
+  }
 }
 
-void Feeder::for_each_pass(Device& device, std::span<Token> staging, std::uint64_t seed,
-                           Callback<const LanePass&> run) {
-  const Workload& workload = state_.layout.workload;
-  Turns portions(workload.portions, workload.lanes);
-  device.on_lanes(workload.lanes, [&](Device& lane_device, Index lane) {
-    std::span<Token> words = staging.subspan(lane * state_.inputs.rows);
-    portions.take(lane, [&](Index portion) {
-      const std::vector<PassPlan>& plans = plans_[portion];
-      for (const PassPlan& plan : plans) {
-        const Tensor inputs = state_.inputs.matrix(lane).first_rows(Batch::words_of(plan.shape));
-        write_pass(words, plan, seed);
-        lane_device.upload(inputs, words.data());
-        if (!device.is_host()) words = words.subspan(inputs.rows);
-        Batch batch(inputs, plan.shape);
-        batch.first = &plan == &plans.front();
-        batch.last = &plan == &plans.back();
-        batch.portion = portion;
-        run({lane_device, lane, batch});
+void Feeder::plan_shards() {
+  // Sorted by their tokens, examples that begin alike become neighbours, and can share rows.
+  const TokenList none;
+  std::ranges::sort(entries_, {}, [&](const Entry& entry) {
+    return std::tie(entry.owner,
+                    workload_.limits.has_examples ? examples_[entry.example].ids : none,
+                    entry.example);
+  });
+  views_.clear();
+  for (const Entry& entry : entries_)
+    views_.push_back({examples_[entry.example].ids, examples_[entry.example].targets});
+  for (Index shard = 0; shard < workload_.shards; ++shard) {
+    const auto own = std::ranges::equal_range(entries_, shard, {}, &Entry::owner);
+    plan_micro_batches(plans_[shard],
+                       std::span(views_).subspan(own.begin() - entries_.begin(), own.size()),
+                       workload_.limits);
+  }
+}
+
+// A CPU takes a micro-batch at once, so each worker needs room for one. A GPU may be given all the
+// short examples of a batch, each in a micro-batch of its own.
+Index Feeder::staging_words() const {
+  const Index queued =
+      (workload_.sequences + 1) * (workload_.positions + 2 * workload_.limits.unit * ranks_);
+  return MicroBatch::kWordsPerRow *
+         std::max(workload_.workers * workload_.limits.rows, workload_.workers == 1 ? queued : 0);
+}
+
+void Feeder::for_each_micro_batch(Device& device, std::span<Token> staging, std::uint64_t seed,
+                                  Callback<const WorkItem&> run) {
+  WorkQueue shards(workload_.shards, workload_.workers);
+  device.on_workers(workload_.workers, [&](Device& own_device, Index worker) {
+    std::span<Token> words =
+        staging.subspan(worker * MicroBatch::kWordsPerRow * workload_.limits.rows);
+    shards.take(worker, [&](Index shard) {
+      for (const MicroBatchPlan& plan : plans_[shard]) {
+        write_micro_batch(words, plan, seed);
+        MicroBatch batch = session_.upload(own_device, worker, words, plan.shape);
+        if (!device.is_host()) words = words.subspan(MicroBatch::words_of(plan.shape));
+        batch.shard = shard;
+        batch.first = &plan == &plans_[shard].front();
+        batch.last = &plan == &plans_[shard].back();
+        run({own_device, worker, batch});
       }
     });
   });
 }
 
-PassWork Feeder::work() const {
-  PassWork total;
-  for (const std::vector<PassPlan>& plans : plans_) {
-    for (const PassPlan& plan : plans) total += plan.work;
+WorkCount Feeder::work() const {
+  WorkCount total;
+  for (const std::vector<MicroBatchPlan>& plans : plans_) {
+    for (const MicroBatchPlan& plan : plans) total += plan.work;
   }
   return total;
 }

@@ -1,44 +1,52 @@
-// From a batch of sequences to the passes of a device.
+// From a batch of sequences to the micro-batches of a Session.
 #pragma once
 
-#include "engine/job/device_model.h"
+#include "data/corpus/dataset.h"
+#include "model/session.h"
 
 namespace loramuon {
 
-// One pass, and where it runs.
-struct LanePass {
+// A micro-batch that has been uploaded, and the worker that is to run it.
+struct WorkItem {
   Device& device;
-  Index lane;
-  Batch batch;
+  Index worker;
+  MicroBatch batch;
 };
 
 class Feeder {
  public:
-  Feeder(const DeviceModel& state, Index rank, Index ranks)
-      : state_(state), rank_(rank), ranks_(ranks), plans_(state.layout.workload.portions) {}
+  Feeder(const Session& session, Index rank, Index ranks)
+      : session_(session),
+        workload_(session.workload()),
+        rank_(rank),
+        ranks_(ranks),
+        plans_(workload_.shards) {}
 
-  // Reads a batch, and keeps this rank's share of its tokens, dealt into portions. Returns the
-  // count of the whole batch's targets.
+  // Reads a batch, and plans this rank's share of it. Returns the count of the whole batch's
+  // targets.
   Index load(const Dataset& data, std::span<const Sequence> batch);
-  bool is_empty(Index portion) const { return plans_[portion].empty(); }
+  bool is_empty(Index shard) const { return plans_[shard].empty(); }
 
-  // The host memory that the passes of one batch need until the device has taken them.
+  // The host memory that the micro-batches of one batch need until the device has taken them.
   Index staging_words() const;
-  // Uploads each pass, and hands it over. A lane that is free takes the next portion.
-  void for_each_pass(Device& device, std::span<Token> staging, std::uint64_t seed,
-                     Callback<const LanePass&> run);
-  PassWork work() const;
+  // Uploads each micro-batch, and hands it over. A worker that is free takes the next shard.
+  void for_each_micro_batch(Device& device, std::span<Token> staging, std::uint64_t seed,
+                            Callback<const WorkItem&> run);
+  WorkCount work() const;
 
  private:
   struct Entry {
     Index example, tokens, owner;
   };
   template <class Weight>
-  void deal(Index takers, const Weight& weight_of);
+  void schedule(Index owners, const Weight& weight_of);
+  void plan_shards();
 
-  const DeviceModel& state_;
+  const Session& session_;
+  const Workload& workload_;
   Index rank_, ranks_;
-  std::vector<std::vector<PassPlan>> plans_;  // by portion
+  std::vector<std::vector<MicroBatchPlan>> plans_;  // by shard
+  // These are members only so that a step allocates nothing.
   std::vector<Example> examples_;
   std::vector<Entry> entries_;
   std::vector<Index> loads_;

@@ -11,10 +11,9 @@
 
 namespace loramuon {
 
-void load_initial_weights(Device& device, const DeviceModel& state, const ModelSpec& spec,
+void load_initial_weights(Device& device, const Model& model, const ModelSpec& spec,
                           bool with_trainable) {
-  const ParameterStore& parameters = state.model.parameters();
-  state.model.start(device);
+  const ParameterStore& parameters = model.parameters();
   const Config& config = spec.config;
   const Path inherited = with_trainable ? inherited_weights(config) : Path();
   const auto run_base =
@@ -26,13 +25,14 @@ void load_initial_weights(Device& device, const DeviceModel& state, const ModelS
       device.write(parameter.value, run_base->read_finite(parameter.name, stored_shape(parameter)));
       continue;
     }
-    spec.base->weights().read(parameter, [&](const Band& band) {
+    spec.base->weights().read(parameter, [&](const WeightChunk& chunk) {
       if (parameter.mapped) return;  // reading has checked it
-      const Tensor rows = parameter.value.slice_rows(band.first_row, band.rows);
+      const Tensor rows = parameter.value.slice_rows(chunk.first_row, chunk.rows);
       std::string converted;
-      if (band.dtype != rows.dtype)
-        converted = encode_within_range(rows.dtype, decode(band.dtype, band.bytes), parameter.name);
-      device.upload(rows, converted.empty() ? band.bytes.data() : converted.data());
+      if (chunk.dtype != rows.dtype)
+        converted =
+            encode_within_range(rows.dtype, decode(chunk.dtype, chunk.bytes), parameter.name);
+      device.upload(rows, converted.empty() ? chunk.bytes.data() : converted.data());
       device.synchronize();
     });
   }

@@ -1,11 +1,12 @@
 #pragma once
 
-#include "engine/job/device_model.h"
+#include "engine/job/model_spec.h"
+#include "model/model.h"
 
 namespace loramuon {
 
-// The position tables, the pretrained weights and the initial values of the rest.
-void load_initial_weights(Device& device, const DeviceModel& state, const ModelSpec& spec,
+// The frozen weights, and on request the values that the trainable ones start from.
+void load_initial_weights(Device& device, const Model& model, const ModelSpec& spec,
                           bool with_trainable);
 
 }  // namespace loramuon

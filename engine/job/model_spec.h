@@ -7,6 +7,7 @@
 #include "engine/config/config.h"
 #include "engine/exchange/base_model.h"
 #include "engine/run/run_folder.h"
+#include "model/tuning.h"
 
 namespace loramuon {
 
@@ -19,6 +20,7 @@ struct ModelSpec {
   Architecture architecture;
   Adapters adapters;
   DataShape data_shape;  // until data is read, that of running text
+  Tuning tuning;
 
   Json base_identity() const { return base ? Json(base->identity()) : Json(); }
   // The positions that generation may use.

@@ -34,23 +34,19 @@ std::map<std::string, std::string> folders_by_config(const Path& cells) {
 }
 
 // Fills in what a run's summary says, if it has one. Returns the steps that it took.
-double read_summary(const Path& run, Outcome& outcome) {
-  const Path path = RunPaths{run}.summary();
-  if (!exists(path)) return 0;
-  const Json summary = read_json(path);
-  return reading(path.string(), [&] {
-    outcome.status = summary.at("status");
-    outcome.seconds = summary.at("seconds");
-    if (outcome.status == "completed" && summary.at("val_loss").is_number()) {
-      outcome.val_loss = summary.at("val_loss").get<double>();
-    }
-    return summary.at("steps").get<double>();
-  });
+double read_outcome_of(const Path& run, Outcome& outcome) {
+  const std::optional<RunSummary> summary = read_summary({run});
+  if (!summary) return 0;
+  outcome.status = name_of(summary->status);
+  outcome.seconds = summary->seconds;
+  if (summary->status == RunStatus::completed && summary->val_loss)
+    outcome.val_loss = *summary->val_loss;
+  return static_cast<double>(summary->steps);
 }
 
 bool is_finished(const Path& run) {
   Outcome outcome;
-  read_summary(run, outcome);
+  read_outcome_of(run, outcome);
   return is_final(outcome);
 }
 
@@ -94,7 +90,7 @@ double CellRunner::seconds_per_flop(const std::vector<Cell>& cells) {
     const Job job = job_of(cell.config);
     ProcessGroup alone;
     Stepper stepper(job, workers_.device, alone);
-    load_initial_weights(workers_.device, stepper.state(), job, true);
+    load_initial_weights(workers_.device, stepper.model(), job, true);
     Stopwatch clock;
     for (int trial = 0; trial < 2; ++trial) {  // the first warms up
       clock = {};
@@ -192,7 +188,7 @@ std::vector<Outcome> CellRunner::assign_folders(const std::vector<Cell>& cells) 
 }
 
 void CellRunner::read_outcome(Outcome& outcome) {
-  const double steps = read_summary(folder_ / outcome.folder, outcome);
+  const double steps = read_outcome_of(folder_ / outcome.folder, outcome);
   if (steps > 0)
     outcome.flops =
         steps * budget_of(job_of(outcome.cell.config, folder_ / outcome.folder)).flops_per_step;
@@ -243,14 +239,13 @@ void CellRunner::train_all(const std::vector<const Outcome*>& pending) {
         }
         lock.unlock();
         ProcessGroup alone;
-        const Json summary =
-            train(job, {.folder = folder_ / outcome.folder, .resume = true, .quiet = true},
-                  own_cpu ? *own_cpu : workers_.device, alone);
-        if (summary["status"] != "stopped") remove_checkpoints({folder_ / outcome.folder});
-        const Json& loss = summary["val_loss"];
-        log_info("[{}/{}] {}: {}", ++done, pending.size(), outcome.cell.describe(),
-                 loss.is_number() ? fmt::format("{:.4f}", loss.get<double>())
-                                  : summary["status"].get<std::string>());
+        TrainObserver silent;
+        const RunSummary summary = train(job, {.folder = folder_ / outcome.folder, .resume = true},
+                                         own_cpu ? *own_cpu : workers_.device, alone, silent);
+        if (summary.status != RunStatus::stopped) remove_checkpoints({folder_ / outcome.folder});
+        log_info(
+            "[{}/{}] {}: {}", ++done, pending.size(), outcome.cell.describe(),
+            summary.val_loss ? fmt::format("{:.4f}", *summary.val_loss) : name_of(summary.status));
       }
     } catch (...) {
       const std::lock_guard lock(mutex);

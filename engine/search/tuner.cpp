@@ -21,7 +21,7 @@ constexpr Index kProxyStepDivisor = 4, kFewestProxySteps = 16, kFewestHeldOut = 
 Config make_proxy(const Job& target, const ProxyChoice& choice) {
   Config proxy = target.config;
   const Index target_rank = proxy.lora.rank;
-  const Index width = choice.width.value_or(target.architecture.width);
+  const Index width = choice.width.value_or(target.architecture.d_model);
   if (choice.width) {
     if (target.base || !proxy.model.init_from.empty())
       throw InputError("--proxy-width cannot narrow a pretrained model");

@@ -3,13 +3,15 @@
 #include <cmath>
 
 #include "data/io/log.h"
+#include "engine/job/frozen_weights.h"
+#include "engine/job/workloads.h"
 
 namespace loramuon {
 namespace {
 
 // Steps in flight on a GPU before the host reads their losses.
 constexpr Index kGpuBurst = 16;
-// The portions' gradients are added in this many rows, for the threads to share.
+// The shards' gradients are added in this many rows, for the threads to share.
 constexpr Index kGradientRows = 64;
 
 OptimizerSetup optimizer_setup(const ModelSpec& spec, const Budget& budget,
@@ -37,23 +39,26 @@ Stepper::Stepper(const Job& job, Device& device, ProcessGroup& processes)
       budget_(budget_of(job)),
       collectives_(processes.size() > 1 ? device.connect(processes) : nullptr),
       setup_(optimizer_setup(job, budget_, collectives_.get())),
-      state_(device, job,
-             choose_layout(job, device, Purpose::train, batch_share(job.config, processes.size())),
-             setup_),
+      state_(
+          device, job,
+          choose_workload(job, device, Purpose::train, batch_share(job.config, processes.size())),
+          frozen_holder(job, device), setup_),
       sampler_(job.data->train, job.config.seed),
-      feeder_(*state_, processes.rank(), processes.size()),
+      feeder_(state_->session, processes.rank(), processes.size()),
       batch_(job.config.train.batch_size) {
+  session().start(device);
   plan_buckets();
   plan_slots();
 }
 
 Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& device, Index ranks) {
   Arenas arenas;
-  const Layout layout =
-      choose_layout(spec, device, Purpose::train, batch_share(spec.config, ranks));
-  const DeviceModel state(arenas, spec, layout, optimizer_setup(spec, budget_of(spec), nullptr));
+  const Workload workload =
+      choose_workload(spec, device, Purpose::train, batch_share(spec.config, ranks));
+  const TrainingState state(arenas, spec, workload, frozen_holder(spec, device),
+                            optimizer_setup(spec, budget_of(spec), nullptr));
   Footprint footprint{arenas.bytes()};
-  for (const NamedTensor& named : state.optimizer->state()) {
+  for (const NamedTensor& named : state.optimizer.state()) {
     footprint.optimizer_state_elements += named.tensor.size();
   }
   for (const Parameter& parameter : state.model.parameters().all()) {
@@ -65,7 +70,7 @@ Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& devic
 
 void Stepper::plan_buckets() {
   if (!collectives_) return;
-  const ParameterStore& parameters = state_->model.parameters();
+  const ParameterStore& parameters = model().parameters();
   last_bucket_ = {state_->loss};
   if (!collectives_->overlaps()) return last_bucket_.push_back(parameters.gradients(0));
   block_buckets_.resize(job_.architecture.layers);
@@ -92,7 +97,7 @@ void Stepper::plan_slots() {
   for (Slot& slot : slots_) {
     take(slot.words, feeder_.staging_words());
     take(slot.scalars, StepScalars::kCapacity);
-    take(slot.loss_scale, 1);
+    take(slot.target_weight, 1);
     take(slot.loss, 1);
     take(slot.readings, readings);
   }
@@ -104,7 +109,7 @@ Index Stepper::bytes_summed_per_step() const {
 
 std::vector<StoredTensor> Stepper::checkpoint_contents() const {
   std::vector<StoredTensor> contents;
-  for (const Parameter& parameter : state_->model.parameters().all()) {
+  for (const Parameter& parameter : model().parameters().all()) {
     if (!parameter.frozen)
       contents.push_back({parameter.name, parameter.value, stored_shape(parameter)});
   }
@@ -130,19 +135,21 @@ void Stepper::queue(Index step) {
   // Each rank draws the whole batch, so that all know the count of targets without an exchange.
   for (Index i = 0; i < std::ssize(batch_); ++i)
     batch_[i] = sampler_.draw((step - 1) * std::ssize(batch_) + i);
-  slot.loss_scale[0] = 1 / static_cast<float>(feeder_.load(job_.data->train, batch_));
+  slot.target_weight[0] = 1 / static_cast<float>(feeder_.load(job_.data->train, batch_));
   optimizer().scalars().evaluate(step, slot.scalars);
-  device_.upload(state_->loss_scale, slot.loss_scale.data());
+  device_.upload(state_->target_weight, slot.target_weight.data());
   device_.upload(optimizer().scalars().table(), slot.scalars.data());
 
-  device_.zero(state_->losses);
+  device_.zero(state_->shard_losses);
   const bool diagnose = diagnoses(step);
   const bool replays = !eager_ && !device_.is_host();
-  feeder_.for_each_pass(device_, slot.words, Random(job_.config.seed, "dropout", step).next(),
-                        [&](const LanePass& pass) {
-                          if (pass.batch.first) pass.device.zero(gradients(pass.batch.portion));
-                          replays ? replay(pass, diagnose) : run_pass(pass);
-                        });
+  feeder_.for_each_micro_batch(device_, slot.words,
+                               Random(job_.config.seed, "dropout", step).next(),
+                               [&](const WorkItem& item) {
+                                 if (item.batch.first)
+                                   item.device.zero(gradients(item.batch.shard));
+                                 replays ? replay(item, diagnose) : run_micro_batch(item);
+                               });
   if (!replays) finish_step(diagnose);
 
   device_.download(slot.loss.data(), state_->loss);
@@ -158,56 +165,56 @@ void Stepper::queue(Index step) {
                                 static_cast<double>(scores))};
 }
 
-// A GPU has one portion, and its last pass is recorded with the sums that overlap it.
-void Stepper::replay(const LanePass& pass, bool diagnose) {
+// A GPU has one shard, and its last micro-batch is recorded with the sums that overlap it.
+void Stepper::replay(const WorkItem& item, bool diagnose) {
   std::function<void()>& recording =
-      recordings_[{pass.batch.shape, pass.batch.last, pass.batch.last && diagnose}];
+      recordings_[{item.batch.shape, item.batch.last, item.batch.last && diagnose}];
   if (!recording) {
-    recording = device_.record([this, pass, diagnose] {
-      run_pass(pass);
-      if (pass.batch.last) finish_step(diagnose);
+    recording = device_.record([this, item, diagnose] {
+      run_micro_batch(item);
+      if (item.batch.last) finish_step(diagnose);
     });
   }
   recording();
 }
 
-Tensor Stepper::gradients(Index portion) const {
-  const Tensor flat = state_->model.parameters().gradients(portion);
+Tensor Stepper::gradients(Index shard) const {
+  const Tensor flat = model().parameters().gradients(shard);
   return flat.reshape(1, kGradientRows, flat.size() / kGradientRows);
 }
 
-void Stepper::run_pass(const LanePass& pass) {
-  const Tensor losses = state_->model.accumulate_gradients(
-      pass.device, pass.lane, pass.batch, state_->loss_scale, [&](Index block) {
-        if (pass.batch.last && !block_buckets_.empty())
+void Stepper::run_micro_batch(const WorkItem& item) {
+  const Tensor losses = session().accumulate_gradients(
+      item.device, item.worker, item.batch, state_->target_weight, [&](Index block) {
+        if (item.batch.last && !block_buckets_.empty())
           collectives_->begin_sum(block_buckets_[block]);
       });
-  const Tensor sum = state_->pass_losses.matrix(pass.batch.portion);
-  const Tensor total = state_->losses.matrix(pass.batch.portion);
-  pass.device.run(Reduce{sum, Reduction::sum, losses});
-  pass.device.combine(total, 1, total, 1, sum);
+  const Tensor sum = state_->micro_batch_losses.matrix(item.batch.shard);
+  const Tensor total = state_->shard_losses.matrix(item.batch.shard);
+  item.device.run(Reduce{sum, Reduction::sum, losses});
+  item.device.combine(total, 1, total, 1, sum);
 }
 
 void Stepper::finish_step(bool diagnose) {
   // In a fixed order, so that a run repeats bit for bit.
-  for (Index portion = 1; portion < state_->layout.workload.portions; ++portion) {
-    if (!feeder_.is_empty(portion))
-      device_.combine(gradients(0), 1, gradients(0), 1, gradients(portion));
+  for (Index shard = 1; shard < session().workload().shards; ++shard) {
+    if (!feeder_.is_empty(shard))
+      device_.combine(gradients(0), 1, gradients(0), 1, gradients(shard));
   }
-  device_.run(Reduce{state_->loss, Reduction::sum, state_->losses.flat()});
+  device_.run(Reduce{state_->loss, Reduction::sum, state_->shard_losses.flat()});
   if (collectives_) {
     collectives_->begin_sum(last_bucket_);
     collectives_->finish_sums();
   }
   const Stopwatch clock;
-  optimizer().step(device_, diagnose);
+  state_->optimizer.step(device_, diagnose);
   if (eager_) optimizer_seconds_ += clock.seconds();
 }
 
 std::span<const StepResult> Stepper::collect() {
   device_.synchronize();
   for (Index i = 0; i < queued_; ++i) {
-    results_[i].loss = slots_[i].loss[0] * slots_[i].loss_scale[0];
+    results_[i].loss = slots_[i].loss[0] * slots_[i].target_weight[0];
     if (diagnoses(results_[i].step)) {
       results_[i].diagnostics = StepMeter::summarize(slots_[i].readings);
     }
@@ -218,7 +225,7 @@ std::span<const StepResult> Stepper::collect() {
 bool Stepper::realign_replicas(ProcessGroup& processes) {
   if (!collectives_) return false;
   constexpr Index kPiece = Index{1} << 22;
-  const Tensor values = state_->model.parameters().values();
+  const Tensor values = model().parameters().values();
   Checksum checksum;
   for (Index done = 0; done < values.cols; done += kPiece)
     checksum.add(bytes_of<float>(
@@ -232,7 +239,7 @@ bool Stepper::realign_replicas(ProcessGroup& processes) {
 }
 
 bool Stepper::healthy() const {
-  device_.norms(state_->loss, state_->model.parameters().values());
+  device_.norms(state_->loss, model().parameters().values());
   return std::isfinite(device_.read(state_->loss).front());
 }
 

@@ -1,11 +1,13 @@
 #pragma once
 
 #include <map>
+
 #include "engine/job/budget.h"
-#include "engine/job/device_model.h"
 #include "engine/job/feeder.h"
+#include "engine/job/training_state.h"
 #include "engine/run/checkpoint.h"
 #include "engine/train/batch_sampler.h"
+#include "kernels/placed.h"
 
 namespace loramuon {
 
@@ -28,8 +30,9 @@ class Stepper {
   static Footprint footprint(const ModelSpec& spec, const Device& device, Index ranks = 1);
 
   const Budget& budget() const { return budget_; }
-  const DeviceModel& state() const { return *state_; }
-  const Optimizer& optimizer() const { return *state_->optimizer; }
+  const Model& model() const { return state_->model; }
+  Session& session() const { return state_->session; }
+  const Optimizer& optimizer() const { return state_->optimizer; }
   Index bytes_summed_per_step() const;
   // Weights have their shapes of model.safetensors; the optimizer's state is stacked over layers.
   std::vector<StoredTensor> checkpoint_contents() const;
@@ -56,15 +59,15 @@ class Stepper {
   // Host memory for one queued step.
   struct Slot {
     std::span<Token> words;
-    std::span<float> scalars, loss_scale, loss, readings;
+    std::span<float> scalars, target_weight, loss, readings;
   };
 
   void plan_buckets();
   void plan_slots();
-  void run_pass(const LanePass& pass);
+  void run_micro_batch(const WorkItem& item);
   void finish_step(bool diagnose);
-  void replay(const LanePass& pass, bool diagnose);
-  Tensor gradients(Index portion) const;
+  void replay(const WorkItem& item, bool diagnose);
+  Tensor gradients(Index shard) const;
   bool diagnoses(Index step) const;
 
   const Job& job_;
@@ -72,7 +75,7 @@ class Stepper {
   Budget budget_;
   std::unique_ptr<Collectives> collectives_;
   OptimizerSetup setup_;
-  Placed<DeviceModel> state_;
+  Placed<TrainingState> state_;
   BatchSampler sampler_;
   Feeder feeder_;
   std::vector<Sequence> batch_;
@@ -81,8 +84,8 @@ class Stepper {
   Memory staging_;
   std::vector<Slot> slots_;
   std::vector<StepResult> results_;
-  // By the shape of a pass, whether it ends the step, and whether that diagnoses.
-  std::map<std::tuple<PassShape, bool, bool>, std::function<void()>> recordings_;
+  // By the shape of a micro-batch, whether it ends the step, and whether that diagnoses.
+  std::map<std::tuple<MicroBatchShape, bool, bool>, std::function<void()>> recordings_;
   Index queued_ = 0;
   bool eager_ = false;
   double optimizer_seconds_ = 0;

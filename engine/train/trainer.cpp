@@ -8,7 +8,6 @@
 #include "engine/run/metrics_log.h"
 #include "engine/run/weights.h"
 #include "engine/train/best_keeper.h"
-#include "engine/train/progress.h"
 #include "engine/train/signals.h"
 #include "engine/train/validation.h"
 
@@ -37,19 +36,21 @@ Json metrics_line(const StepResult& result) {
 
 class Trainer {
  public:
-  Trainer(const Job& job, const TrainOptions& options, Device& device, ProcessGroup& processes)
+  Trainer(const Job& job, const TrainOptions& options, Device& device, ProcessGroup& processes,
+          TrainObserver& observer)
       : job_(job),
         settings_(job.config.train),
         options_(options),
         run_{options.folder},
         device_(device),
         processes_(processes),
+        observer_(observer),
         stepper_(job, device, processes),
         steps_(stepper_.budget().steps) {
     // Whatever can be wrong with the weights shows here, before the folder is touched.
     const bool continues =
         processes_.total(leads() && options.resume && exists(run_.checkpoint()) ? 1 : 0) > 0;
-    load_initial_weights(device_, stepper_.state(), job_, !continues);
+    load_initial_weights(device_, stepper_.model(), job_, !continues);
     if (leads()) lock_ = lock_folder(run_.folder);
     const Json manifest = leads() ? admit_job(run_, job_.identity(), options.resume) : Json();
     if (const auto restored =
@@ -60,7 +61,6 @@ class Trainer {
         throw InputError("train.steps gives {} steps, but the run has already taken {}", steps_,
                          position_.step);
       }
-      if (!options_.quiet) log_info("resuming after step {}", position_.step);
     }
     if (position_.tokens < 0) {
       position_.tokens = 0;
@@ -73,23 +73,22 @@ class Trainer {
     begin_run(run_, job_.identity(), manifest);
     job_.data->seen.save(run_);
     metrics_.emplace(run_, position_.step, settings_.tensorboard);
-    best_.emplace(run_, device_, stepper_.state().model.parameters(), position_,
-                  position_.step < steps_);
+    best_.emplace(run_, device_, stepper_.model().parameters(), position_, position_.step < steps_);
     if (metrics_->dropped_step() > 0) {
       log_warning("{}: redoing steps {} to {}, which no checkpoint holds", run_.folder.string(),
                   position_.step + 1, metrics_->dropped_step());
     }
   }
 
-  Json run() {
-    if (!options_.quiet) announce();
+  RunSummary run() {
+    observer_.on_start(stepper_.budget(),
+                       saved_step_ >= 0 ? std::optional(saved_step_) : std::nullopt);
     if (position_.step == 0 && has_validation()) validate_start();
     if (owes_validation()) validate();
     const Index last = std::min(steps_, options_.stop_after.value_or(steps_));
-    Progress progress(position_.step, steps_);
     while (position_.step < last && !diverged_ && !out_of_patience() && !interrupted_) {
       const double loss = take_burst(last);
-      if (!options_.quiet) progress.update(position_.step, loss, tokens_per_second());
+      observer_.on_step(position_.step, loss, tokens_per_second());
       std::array<double, 3> votes = {stop_requested() ? 1.0 : 0.0, checkpoint_is_due() ? 1.0 : 0.0,
                                      seconds_per_step_};
       processes_.sum(votes);
@@ -126,16 +125,6 @@ class Trainer {
     return position_.step_seconds > 0 ? tokens / position_.step_seconds : 0;
   }
 
-  void announce() const {
-    log_info("training {} parameters with {} for {} steps on {}{}",
-             stepper_.budget().trainable_parameters, job_.config.optimizer.name, steps_,
-             device_.description(),
-             processes_.size() > 1 ? fmt::format(" x {} ranks", processes_.size()) : "");
-    if (settings_.precision == Precision::bf16 && !device_.has_fast_bf16()) {
-      log_warning("this device has no bf16 hardware: bf16 works, but gains nothing over fp32");
-    }
-  }
-
   // Queues steps up to the next one that needs the host, and logs them. Returns the last loss.
   double take_burst(Index last) {
     const Stopwatch clock;
@@ -163,7 +152,7 @@ class Trainer {
   // Nothing if a signal came.
   std::optional<double> validation_loss() {
     const Evaluation result =
-        evaluate(device_, stepper_.state(), job_.data->validation, processes_);
+        evaluate(device_, stepper_.session(), job_.data->validation, processes_);
     interrupted_ = interrupted_ || result.was_interrupted;
     return result.was_interrupted ? std::nullopt : std::optional(result.loss);
   }
@@ -172,7 +161,7 @@ class Trainer {
     const std::optional<double> loss = validation_loss();
     if (!loss) return;
     if (std::isfinite(*loss)) position_.initial_val_loss = *loss;
-    if (!options_.quiet) log_info("before training: validation loss {:.4f}", *loss);
+    observer_.on_validation(0, *loss);
   }
 
   void validate() {
@@ -192,7 +181,7 @@ class Trainer {
       position_.validations_since_best = 0;
       if (best_) best_->save(position_.step, settings_.eval_every == 0);
     }
-    if (!options_.quiet) log_info("step {}: validation loss {:.4f}", position_.step, loss);
+    observer_.on_validation(position_.step, loss);
   }
 
   void checkpoint() {
@@ -213,42 +202,36 @@ class Trainer {
     checkpoint_cost_ = std::exchange(since_checkpoint_, {}).seconds();
   }
 
-  Json finish() {
+  // After a signal there may be little time, so no validation is added.
+  std::optional<double> last_validation_loss() {
+    if (position_.val_step == position_.step) return position_.val_loss;
+    return has_validation() && !interrupted_ ? validation_loss() : std::nullopt;
+  }
+
+  RunSummary finish() {
     checkpoint();
     const bool completed = (position_.step == steps_ && !owes_validation()) || out_of_patience();
-    Json summary = {{"format_version", kResultFormat},
-                    {"status", completed ? "completed" : "stopped"},
-                    {"steps", position_.step},
-                    {"planned_steps", steps_},
-                    {"val_loss", nullptr},
-                    {"initial_val_loss",
-                     position_.initial_val_loss < 0 ? Json() : Json(position_.initial_val_loss)},
-                    {"tokens", position_.tokens},
-                    {"tokens_per_second", tokens_per_second()}};
+    RunSummary summary{.status = completed ? RunStatus::completed : RunStatus::stopped,
+                       .steps = position_.step,
+                       .planned_steps = steps_,
+                       .tokens = position_.tokens,
+                       .tokens_per_second = tokens_per_second(),
+                       .stopped_early = out_of_patience() && position_.step < steps_,
+                       .best_step = position_.best_step};
     if (diverged_) {
-      summary["status"] = "diverged";
+      summary.status = RunStatus::diverged;
     } else {
       if (leads())
-        save_weights(device_, stepper_.state().model.parameters(), run_.model(), position_.step);
-      // After a signal there may be little time, so no validation is added.
-      if (position_.val_step == position_.step) {
-        summary["val_loss"] = position_.val_loss;
-      } else if (!interrupted_ && has_validation()) {
-        if (const auto loss = validation_loss()) summary["val_loss"] = *loss;
-      }
+        save_weights(device_, stepper_.model().parameters(), run_.model(), position_.step);
+      summary.val_loss = last_validation_loss();
     }
-    if (position_.best_step >= 0) {
-      summary.update(
-          {{"best_val_loss", position_.best_val_loss}, {"best_step", position_.best_step}});
-    }
-    if (job_.data->train.has_examples()) {
-      summary.update({{"cut_examples", job_.data->cut_examples},
-                      {"skipped_examples", job_.data->skipped_examples},
-                      {"validation_overlap", job_.data->overlap.examples}});
-    }
-    summary["stopped_early"] = out_of_patience() && position_.step < steps_;
-    summary["seconds"] = earlier_seconds_ + clock_.seconds();
-    if (leads()) write_json(run_.summary(), summary);
+    if (position_.initial_val_loss >= 0) summary.initial_val_loss = position_.initial_val_loss;
+    if (position_.best_step >= 0) summary.best_val_loss = position_.best_val_loss;
+    const Splits& data = *job_.data;
+    if (data.train.has_examples())
+      summary.examples = {data.cut_examples, data.skipped_examples, data.overlap.examples};
+    summary.seconds = earlier_seconds_ + clock_.seconds();
+    if (leads()) write_json(run_.summary(), to_json(summary));
     processes_.total(0);  // no rank may exit before the files are written
     return summary;
   }
@@ -259,6 +242,7 @@ class Trainer {
   RunPaths run_;
   Device& device_;
   ProcessGroup& processes_;
+  TrainObserver& observer_;
   Stopwatch clock_;
   Stepper stepper_;
   Index steps_;
@@ -275,21 +259,22 @@ class Trainer {
 
 }  // namespace
 
-Json train(const Job& job, const TrainOptions& options, Device& device, ProcessGroup& processes) {
+RunSummary train(const Job& job, const TrainOptions& options, Device& device,
+                 ProcessGroup& processes, TrainObserver& observer) {
   // A finished cell of a sweep has no checkpoint, and must not begin again over its weights.
   const RunPaths run{options.folder};
   const bool is_closed = options.resume && exists(run.model()) && !exists(run.checkpoint()) &&
                          !exists(run.previous_checkpoint());
-  if (Json summary = is_closed ? read_json_if_present(run.summary()) : Json();
-      member(summary, "status") == "completed") {
+  if (const auto summary = is_closed ? read_summary(run) : std::nullopt;
+      summary && summary->status == RunStatus::completed) {
     admit_job(run, job.identity(), true);
-    if (member(summary, "planned_steps") == budget_of(job).steps) return summary;
+    if (summary->planned_steps == budget_of(job).steps) return *summary;
     throw InputError(
         "{0} is finished and has no checkpoint: go on in a new --out, with --set "
         "model.init_from={0}",
         run.folder.string());
   }
-  return Trainer(job, options, device, processes).run();
+  return Trainer(job, options, device, processes, observer).run();
 }
 
 }  // namespace loramuon

@@ -1,6 +1,8 @@
 #pragma once
 
 #include "engine/job/job.h"
+#include "engine/run/summary.h"
+#include "engine/train/observer.h"
 #include "kernels/device.h"
 
 namespace loramuon {
@@ -10,11 +12,11 @@ struct TrainOptions {
   bool resume = false;
   std::optional<Index> stop_after;
   bool eager = false;  // no recorded steps
-  bool quiet = false;
 };
 
 // Trains to the end, a stop or a divergence, and returns what it wrote to summary.json.
 // Every rank calls it; the leader alone touches the folder.
-Json train(const Job& job, const TrainOptions& options, Device& device, ProcessGroup& processes);
+RunSummary train(const Job& job, const TrainOptions& options, Device& device,
+                 ProcessGroup& processes, TrainObserver& observer);
 
 }  // namespace loramuon

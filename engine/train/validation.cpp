@@ -7,13 +7,13 @@
 
 namespace loramuon {
 
-Evaluation evaluate(Device& device, const DeviceModel& state, const Dataset& data,
+Evaluation evaluate(Device& device, Session& session, const Dataset& data,
                     ProcessGroup& processes) {
-  Feeder feeder(state, processes.rank(), processes.size());
+  Feeder feeder(session, processes.rank(), processes.size());
   TokenList staging(feeder.staging_words());
   std::vector<Sequence> batch;
   std::array<double, 3> totals{};  // loss, targets, ranks that stopped early
-  const Index step = state.layout.sequences * processes.size();
+  const Index step = session.workload().sequences * processes.size();
   for (Index done = 0; done < data.rows(); done += step) {
     if (stop_requested()) {
       totals[2] = 1;
@@ -23,11 +23,11 @@ Evaluation evaluate(Device& device, const DeviceModel& state, const Dataset& dat
     for (Index row = done; row < std::min(done + step, data.rows()); ++row)
       batch.push_back(data.row(row));
     feeder.load(data, batch);
-    std::vector<double> sums(state.layout.workload.portions);
-    feeder.for_each_pass(device, staging, 0, [&](const LanePass& pass) {
+    std::vector<double> sums(session.workload().shards);
+    feeder.for_each_micro_batch(device, staging, 0, [&](const WorkItem& item) {
       for (const float loss :
-           pass.device.read(state.model.evaluate(pass.device, pass.lane, pass.batch)))
-        sums[pass.batch.portion] += loss;
+           item.device.read(session.evaluate(item.device, item.worker, item.batch)))
+        sums[item.batch.shard] += loss;
     });
     for (const double sum : sums) totals[0] += sum;
     totals[1] += static_cast<double>(feeder.work().targets);

@@ -1,6 +1,7 @@
 #pragma once
 
-#include "engine/job/device_model.h"
+#include "data/corpus/dataset.h"
+#include "model/session.h"
 
 namespace loramuon {
 
@@ -11,7 +12,6 @@ struct Evaluation {
 };
 
 // Every rank must call it: each takes a share of the rows, and they exchange one sum.
-Evaluation evaluate(Device& device, const DeviceModel& state, const Dataset& data,
-                    ProcessGroup& processes);
+Evaluation evaluate(Device& device, Session& session, const Dataset& data, ProcessGroup& processes);
 
 }  // namespace loramuon

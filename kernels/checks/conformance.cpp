@@ -106,7 +106,7 @@ class Operands {
 
 struct AttentionCase {
   std::vector<std::pair<Index, Index>> segments;  // each one's own rows, and those that it shares
-  Index heads, key_heads, size;
+  Index heads, kv_heads, size;
   Index window = 0, cached = 0;
 };
 
@@ -117,14 +117,14 @@ class Conformance {
   std::vector<ConformanceResult> results;
   bool in_bf16 = false;
 
-  void check_shape(Index batch, Index rows, Index cols, Index depth) {
-    shape_ = fmt::format("{} x {} x {}, depth {}", batch, rows, cols, depth);
+  void check_shape(Index batch, Index rows, Index cols, Index k_dim) {
+    shape_ = fmt::format("{} x {} x {}, K {}", batch, rows, cols, k_dim);
     if (in_bf16) {
-      narrow_products(rows, cols, depth);
+      narrow_products(rows, cols, k_dim);
     } else {
-      products(batch, rows, cols, depth);
+      products(batch, rows, cols, k_dim);
       elementwise(batch, rows, cols);
-      factorizations(batch, rows + std::min(depth, Index{40}), std::min(depth, Index{40}));
+      factorizations(batch, rows + std::min(k_dim, Index{40}), std::min(k_dim, Index{40}));
     }
     tables(rows, cols);
     for (const bool option : {false, true}) layers(rows, cols, option);
@@ -163,9 +163,9 @@ class Conformance {
     const Index queries = start - of.cached;
     shape_ =
         fmt::format("{} of {} tokens in {} segments, {} heads of {} over {}, window {}", queries,
-                    start, of.segments.size(), of.heads, of.size, of.key_heads, of.window);
+                    start, of.segments.size(), of.heads, of.size, of.kv_heads, of.window);
     const auto query = [&](Operands& make) { return make.rows(queries, of.heads * of.size); };
-    const auto key = [&](Operands& make) { return make.rows(start, of.key_heads * of.size); };
+    const auto key = [&](Operands& make) { return make.rows(start, of.kv_heads * of.size); };
     check([&](Operands& make) {
       const Attend forward{query(make),
                            make.stack(1, queries, of.heads),
@@ -201,6 +201,27 @@ class Conformance {
     }
   }
 
+  // Three sequences in a cache: one decodes after a shared prefix, one prefills, one has no prefix.
+  void check_cached_attention(Index heads, Index kv_heads, Index size, Index window) {
+    std::vector<std::int32_t> spans = {9, 12};
+    std::vector<std::int32_t> key_rows = {20};
+    for (std::int32_t row = 43; row < 80; ++row) {
+      spans.insert(spans.end(), {row < 78 ? 5 : 0, row < 78 ? 40 : 78});
+      key_rows.push_back(row);
+    }
+    const Index queries = std::ssize(key_rows);
+    shape_ =
+        fmt::format("a cache, {} heads of {} over {}, window {}", heads, size, kv_heads, window);
+    check([&](Operands& make) {
+      return Attend{make.rows(queries, heads * size),
+                    make.stack(1, queries, heads),
+                    {make.rows(queries, heads * size), make.rows(80, kv_heads * size),
+                     make.rows(80, kv_heads * size), make.integers(spans, 2), size,
+                     1 / std::sqrt(static_cast<float>(size)), window, Precision::fp32,
+                     make.integers(key_rows, 1)}};
+    });
+  }
+
  private:
   void check(const std::function<Operation(Operands&)>& build,
              double tolerance = kRoundingTolerance) {
@@ -221,12 +242,12 @@ class Conformance {
       result.error = std::max(result.error, relative_error(actual[i], expected[i]));
   }
 
-  void products(Index batch, Index rows, Index cols, Index depth) {
+  void products(Index batch, Index rows, Index cols, Index k_dim) {
     for (unsigned turned = 0; turned < 8; ++turned) {
       check([&](Operands& make) {
         return Matmul{make.stack(batch, rows, cols, (turned & 1U) != 0),
-                      make.stack(batch, rows, depth, (turned & 2U) != 0),
-                      make.stack(batch, depth, cols, (turned & 4U) != 0), 0.5F,
+                      make.stack(batch, rows, k_dim, (turned & 2U) != 0),
+                      make.stack(batch, k_dim, cols, (turned & 4U) != 0), 0.5F,
                       turned % 3 == 0 ? 0 : -2.0F};
       });
     }
@@ -236,8 +257,8 @@ class Conformance {
         check(
             [&](Operands& make) {
               return Matmul{make.rows(rows, cols),
-                            make.rows(rows, depth),
-                            make.stack(1, depth, cols, true, stored),
+                            make.rows(rows, k_dim),
+                            make.stack(1, k_dim, cols, true, stored),
                             2,
                             1,
                             precision};
@@ -247,13 +268,13 @@ class Conformance {
     }
   }
 
-  // Each of the three sides as an activation, and the sums and copies that come between products.
-  void narrow_products(Index rows, Index cols, Index depth) {
+  // Each of the three sides as an activation, and the sums and copies that come between GEMMs.
+  void narrow_products(Index rows, Index cols, Index k_dim) {
     for (const DType stored : {DType::f32, DType::bf16}) {
       check([&](Operands& make) {
         return Matmul{make.rows(rows, cols),
-                      make.rows(rows, depth),
-                      make.stack(1, depth, cols, true, stored),
+                      make.rows(rows, k_dim),
+                      make.stack(1, k_dim, cols, true, stored),
                       2,
                       1,
                       Precision::bf16};
@@ -261,8 +282,8 @@ class Conformance {
     }
     check([&](Operands& make) {
       return Matmul{make.stack(1, rows, cols, true),
-                    make.rows(depth, rows).t(),
-                    make.rows(depth, cols),
+                    make.rows(k_dim, rows).t(),
+                    make.rows(k_dim, cols),
                     1,
                     1,
                     Precision::bf16};
@@ -349,16 +370,24 @@ class Conformance {
                             make.rows(rows, cols)};
     });
     check([&](Operands& make) {
-      return CrossEntropy{make.stack(1, rows, 1), make.rows(rows, cols), make.ids(rows, -1, cols),
-                          make.stack(1, 1, 1)};
+      std::vector<std::int32_t> ids(rows);
+      for (Index i = 0; i < rows; ++i) ids[i] = static_cast<std::int32_t>(2 * (rows - 1 - i));
+      return SetRows{make.rows(2 * rows, cols), make.integers(ids, 1), make.rows(rows, cols)};
     });
+    for (const Index scales : {Index{1}, rows}) {
+      check([&](Operands& make) {
+        return CrossEntropy{make.stack(1, rows, 1), make.rows(rows, cols), make.ids(rows, -1, cols),
+                            make.stack(scales, 1, 1)};
+      });
+    }
+    check([&](Operands& make) { return TopToken{make.stack(1, rows, 2), make.rows(rows, cols)}; });
   }
 
   // `full` switches on all that is optional.
   void layers(Index rows, Index cols, bool full) {
     const auto tokens = [&](Operands& make) { return make.rows(rows, cols); };
     const auto more_tokens = [&](Operands& make) { return full ? tokens(make) : Tensor(); };
-    const auto heads = [&](Operands& make) { return make.rows(rows, 2 * cols).bands(2); };
+    const auto heads = [&](Operands& make) { return make.rows(rows, 2 * cols).chunks(2); };
     const auto vector = [&](Operands& make) { return full ? make.stack(1, 1, cols) : Tensor(); };
     check([&](Operands& make) {
       return AddColumnSums{make.stack(1, 1, cols), tokens(make), more_tokens(make), 0.5F};
@@ -401,13 +430,15 @@ void check_harder_shapes(Conformance& suite) {
   suite.check_shape(1, 1, 2, 1);
   suite.check_shape(2, 7, 1, 3);
   suite.check_shape(2, 70, 136, 32);
-  suite.check_shape(1, 5, 1100, 530);  // rows longer than a block, products deeper than a panel
+  suite.check_shape(1, 5, 1100, 530);  // rows longer than a block, GEMMs deeper than a panel
   suite.check_shape(2, 300, 3, 19);
   suite.check_attention({{{12, 0}}, 4, 2, 16, 0, 11});  // one query after a cache
   suite.check_attention({{{75, 0}}, 6, 3, 8, 20, 5});
   const std::vector<std::pair<Index, Index>> ragged = {{70, 0},  {1, 0},  {66, 0},
                                                        {35, 69}, {1, 70}, {40, 2}};
   for (const Index window : {0, 3, 45}) suite.check_attention({ragged, 3, 1, 4, window});
+  for (const Index window : {0, 11})
+    suite.check_cached_attention(4, 2, suite.in_bf16 ? 64 : 6, window);
   if (!suite.in_bf16) return;
   for (const Index window : {0, 3, 45}) suite.check_attention({ragged, 2, 1, 64, window});
   suite.check_attention({{{140, 0}}, 4, 2, 64, 20, 139});

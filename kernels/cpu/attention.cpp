@@ -19,10 +19,10 @@ Tensor score_tile(const QueryTile& tile) {
       .slice_cols(0, tile.queries);
 }
 
-// Where a tile's weights go: its own place in the memo, or else scratch.
+// Where a tile's weights go: its own place in the saved softmax, or else scratch.
 Tensor weight_tile(const Attend& op, const QueryTile& tile) {
-  if (!tile.is_in(op.memo)) return score_tile<struct Weights>(tile);
-  return view(op.memo.row(tile.number), tile.keys, kQueryTile).slice_cols(0, tile.queries);
+  if (!tile.is_in(op.saved_softmax)) return score_tile<struct Weights>(tile);
+  return view(op.saved_softmax.row(tile.number), tile.keys, kQueryTile).slice_cols(0, tile.queries);
 }
 
 // Calls take(scores, first query, keys) for groups of a tile's queries, with each run of the keys
@@ -78,7 +78,7 @@ HWY_INLINE void for_each_column(const Tensor& scores, const Body& body) {
   });
 }
 
-void softmax(const Tensor& scores, const Tensor& log_sums) {
+void softmax(const Tensor& scores, const Tensor& logsumexp) {
   HWY_ALIGN float peaks[kQueryTile];
   HWY_ALIGN float totals[kQueryTile];
   for_each_column(scores, [&](auto d, Index q, Index end) HWY_ATTR {
@@ -98,12 +98,12 @@ void softmax(const Tensor& scores, const Tensor& log_sums) {
     hn::StoreU(largest, d, peaks + q);
     hn::StoreU(total, d, totals + q);
   });
-  for (Index q = 0; q < scores.cols; ++q) *log_sums.row(q) = peaks[q] + std::log2(totals[q]);
+  for (Index q = 0; q < scores.cols; ++q) *logsumexp.row(q) = peaks[q] + std::log2(totals[q]);
 }
 
-void softmax_again(const Tensor& scores, const Tensor& log_sums) {
+void softmax_again(const Tensor& scores, const Tensor& logsumexp) {
   HWY_ALIGN float shifts[kQueryTile];
-  for (Index q = 0; q < scores.cols; ++q) shifts[q] = *log_sums.row(q);
+  for (Index q = 0; q < scores.cols; ++q) shifts[q] = *logsumexp.row(q);
   for_each_column(scores, [&](auto d, Index q, Index end) HWY_ATTR {
     float* column = scores.data() + q;
     const auto shift = hn::LoadU(d, shifts + q);
@@ -134,7 +134,7 @@ void softmax_backward(const Tensor& gradient, const Tensor& weights, const Tenso
 void attend_tile(const Attend& op, const QueryTile& tile) {
   const Tensor weights = weight_tile(op, tile);
   masked_scores(op.in, tile, weights);
-  softmax(weights, tile.log_sums(op));
+  softmax(weights, tile.logsumexp(op));
   mix_keys(tile, tile.of(op.out), weights, tile.key_head(op.in.value), 1);
 }
 
@@ -145,9 +145,9 @@ void attend_tile_backward(const AttendBackward& op, const QueryTile& tile, const
   const Tensor weights = weight_tile(op.forward, tile);
   const Tensor d_scores = score_tile<struct ScoreGradient>(tile);
   const Tensor d_out = tile.of(op.d_out);
-  if (!tile.is_in(op.forward.memo)) {
+  if (!tile.is_in(op.forward.saved_softmax)) {
     masked_scores(in, tile, weights);
-    softmax_again(weights, tile.log_sums(op.forward));
+    softmax_again(weights, tile.logsumexp(op.forward));
   }
   fill_tile(tile, d_scores, tile.key_head(in.value), d_out, 1);
   softmax_backward(d_scores, weights, tile.of(op.forward.out), d_out);
@@ -169,6 +169,7 @@ HWY_EXPORT(attend_tile);
 HWY_EXPORT(attend_tile_backward);
 
 void run(const Attend& op, Index threads) {
+  if (op.in.key_rows) return attend_to_cache(op, threads);
   const QueryTiles tiles(op.in, threads);
   tiles.for_each_part([&](Index part) {
     tiles.for_each_tile(part, [&](const QueryTile& tile) {
@@ -177,40 +178,70 @@ void run(const Attend& op, Index threads) {
   });
 }
 
-// Many queries add to one key's gradient. A part that takes over in the middle of a key head adds
-// to a copy of that head, and the copies are added in order afterwards.
+namespace {
+
+// Many queries add to the gradient of one key, so parts that share a key head would race. The part
+// that begins a head adds to the real gradients. One that takes over in the middle adds to a copy
+// of its own, and the copies are added afterwards, in a fixed order.
+class KeyGradients {
+ public:
+  struct OfHead {
+    Tensor d_key, d_value;  // [keys, head_size]
+  };
+
+  KeyGradients(const AttendBackward& op, Index parts)
+      : op_(op),
+        in_(op.forward.in),
+        copies_(thread_scratch<KeyGradients>((parts - 1) * copy_size())) {}
+
+  OfHead real(Index kv_head) const {
+    const Index column = kv_head * in_.head_size;
+    return {op_.d_key.slice_cols(column, in_.head_size),
+            op_.d_value.slice_cols(column, in_.head_size)};
+  }
+  // The first part needs none.
+  OfHead copy(Index part) const {
+    const Tensor both =
+        view(copies_ + (part - 1) * copy_size(), in_.key.rows, 2 * in_.head_size).chunks(2);
+    return {both.matrix(0), both.matrix(1)};
+  }
+  static OfHead cleared(const OfHead& head) {
+    for (Index row = 0; row < head.d_key.rows; ++row) {
+      std::fill_n(head.d_key.row(row), head.d_key.cols, 0.0F);
+      std::fill_n(head.d_value.row(row), head.d_value.cols, 0.0F);
+    }
+    return head;
+  }
+
+ private:
+  Index copy_size() const { return 2 * in_.key.rows * in_.head_size; }
+
+  const AttendBackward& op_;
+  const AttentionInputs& in_;
+  float* copies_;
+};
+
+}  // namespace
+
 void run(const AttendBackward& op, Index threads) {
-  const AttentionInputs& in = op.forward.in;
-  const QueryTiles tiles(in, threads);
-  const Index copy_size = 2 * in.key.rows * in.head_size;
-  float* memory = thread_scratch<struct KeyGradients>((tiles.parts() - 1) * copy_size);
-  const auto copy_of = [&](Index part) {
-    return view(memory + (part - 1) * copy_size, in.key.rows, 2 * in.head_size).bands(2);
-  };
-  const auto head_of = [&](const Tensor& x, Index head) {
-    return x.slice_cols(head * in.head_size, in.head_size);
-  };
+  const QueryTiles tiles(op.forward.in, threads);
+  const KeyGradients gradients(op, tiles.parts());
   tiles.for_each_part([&](Index part) {
-    const Index borrowed = tiles.key_head_before(part);
-    if (part > 0) std::fill_n(copy_of(part).data(), copy_size, 0.0F);
-    Index begun = borrowed;
+    Index kv_head = tiles.key_head_before(part);
+    KeyGradients::OfHead sums;
+    if (part > 0) sums = KeyGradients::cleared(gradients.copy(part));
     tiles.for_each_tile(part, [&](const QueryTile& tile) {
-      const Index head = tile.head / in.group();
-      const Tensor d_key = head == borrowed ? copy_of(part).matrix(0) : head_of(op.d_key, head);
-      const Tensor d_value = head == borrowed ? copy_of(part).matrix(1) : head_of(op.d_value, head);
-      for (Index row = 0; head != begun && row < in.key.rows; ++row) {
-        for (const Tensor* gradient : {&d_key, &d_value})
-          std::fill_n(gradient->row(row), in.head_size, 0.0F);
+      if (tile.head / tile.group != kv_head) {
+        kv_head = tile.head / tile.group;
+        sums = KeyGradients::cleared(gradients.real(kv_head));
       }
-      begun = head;
-      HWY_DYNAMIC_DISPATCH(attend_tile_backward)(op, tile, d_key, d_value);
+      HWY_DYNAMIC_DISPATCH(attend_tile_backward)(op, tile, sums.d_key, sums.d_value);
     });
   });
   for (Index part = 1; part < tiles.parts(); ++part) {
-    for (const Index which : {0, 1}) {
-      const Tensor whole = head_of(which == 0 ? op.d_key : op.d_value, tiles.key_head_before(part));
-      run(Combine{whole, 1, whole, 1, copy_of(part).matrix(which)}, threads);
-    }
+    const auto [d_key, d_value] = gradients.real(tiles.key_head_before(part));
+    run(Combine{d_key, 1, d_key, 1, gradients.copy(part).d_key}, threads);
+    run(Combine{d_value, 1, d_value, 1, gradients.copy(part).d_value}, threads);
   }
 }
 

@@ -7,7 +7,7 @@
 
 namespace loramuon::cpu {
 
-constexpr Index kQueryTile = Attend::kMemoUnit;
+constexpr Index kQueryTile = Attend::kSoftmaxTile;
 
 // Keys in consecutive rows, which come `offset` keys into a tile.
 struct KeyRun {
@@ -27,11 +27,11 @@ struct QueryTile {
   Tensor key_head(const Tensor& x) const {
     return x.slice_cols(head / group * head_size, head_size);
   }
-  Tensor log_sums(const Attend& op) const {
-    return op.log_sums.slice_rows(first, queries).slice_cols(head, 1);
+  Tensor logsumexp(const Attend& op) const {
+    return op.logsumexp.slice_rows(first, queries).slice_cols(head, 1);
   }
-  bool is_in(const Tensor& memo) const {
-    return number < memo.rows && keys * kQueryTile <= memo.cols;
+  bool is_in(const Tensor& saved) const {
+    return number < saved.rows && keys * kQueryTile <= saved.cols;
   }
 
   // The runs that make up the first `count` keys.
@@ -61,6 +61,7 @@ class QueryTiles {
   }
 
   Index parts() const { return parts_; }
+  std::span<const QueryTile> of_one_head() const { return tiles_; }
 
   template <class Take>
   void for_each_part(const Take& take) const {
@@ -100,7 +101,7 @@ class QueryTiles {
     while (queries < kQueryTile && first + queries < in.query.rows &&
            in.span(first + queries).start == span.start)
       ++queries;
-    const Index position = span.shared + in.first_query() + first - span.start;
+    const Index position = span.shared + in.own_key(first) - span.start;
     const Index oldest = in.window > 0 ? std::max<Index>(position - in.window + 1, 0) : 0;
     const Index shared = std::max<Index>(span.shared - oldest, 0);
     const Index keys = position + queries - oldest;

@@ -12,7 +12,7 @@
 #include "kernels/cpu/kernels.h"
 #include "kernels/error.h"
 #include "kernels/machine.h"
-#include "kernels/turns.h"
+#include "kernels/work_queue.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -63,8 +63,8 @@ class HostCollectives final : public Collectives {
 class CpuDevice final : public Device {
  public:
   explicit CpuDevice(Index threads) : threads_(threads) {
-    for (Index lane = 0; threads > 1 && lane < threads; ++lane) {
-      lanes_.push_back(std::make_unique<CpuDevice>(1));
+    for (Index worker = 0; threads > 1 && worker < threads; ++worker) {
+      workers_.push_back(std::make_unique<CpuDevice>(1));
     }
   }
 
@@ -91,20 +91,21 @@ class CpuDevice final : public Device {
     return {static_cast<std::byte*>(block), [length](std::byte* start) { munmap(start, length); }};
   }
   Memory allocate_staging(Index bytes) override { return allocate(bytes); }
-  void upload(const Tensor& target, const void* source) override {
+  void upload_bytes(const Tensor& target, const void* source) override {
     std::memcpy(target.data(), source, target.bytes());
   }
-  void download(void* target, const Tensor& source) override {
+  void download_bytes(void* target, const Tensor& source) override {
     std::memcpy(target, source.data(), source.bytes());
   }
-  void zero(const Tensor& target) override { std::memset(target.data(), 0, target.bytes()); }
+  void zero_bytes(const Tensor& target) override { std::memset(target.data(), 0, target.bytes()); }
   void synchronize() override {}
 
-  Index lanes() const override { return threads_; }
-  void on_lanes(Index count, Callback<Device&, Index> work) override {
+  Index workers() const override { return threads_; }
+  void on_workers(Index count, Callback<Device&, Index> work) override {
     if (count == 1) return work(*this, 0);
     cpu::on_threads(threads_, [&](Index thread) {
-      for (Index lane = thread; lane < count; lane += threads_) work(*lanes_[lane], lane);
+      for (Index worker = thread; worker < count; worker += threads_)
+        work(*workers_[worker], worker);
     });
   }
 
@@ -114,13 +115,13 @@ class CpuDevice final : public Device {
 
   void set_profiling(bool enabled) override {
     Device::set_profiling(enabled);
-    for (const auto& lane : lanes_) lane->set_profiling(enabled);
+    for (const auto& worker : workers_) worker->set_profiling(enabled);
   }
-  // Lanes run side by side, so each counts for its share of the wall time.
+  // Workers run side by side, so each counts for its share of the wall time.
   std::vector<OperationTime> profile() const override {
     std::vector<OperationTime> total = Device::profile();
-    for (const auto& lane : lanes_) {
-      const std::vector<OperationTime> times = lane->profile();
+    for (const auto& worker : workers_) {
+      const std::vector<OperationTime> times = worker->profile();
       for (std::size_t i = 0; i < times.size(); ++i) {
         if (times[i].calls == 0) continue;
         total[i] = {times[i].name, total[i].calls + times[i].calls,
@@ -137,7 +138,7 @@ class CpuDevice final : public Device {
 
  private:
   Index threads_;
-  std::vector<std::unique_ptr<Device>> lanes_;
+  std::vector<std::unique_ptr<Device>> workers_;
 };
 
 }  // namespace
@@ -166,9 +167,9 @@ void cpu::parallel_for(Index count, Index item_cost, Index threads, Callback<Ind
   if (takers <= 1) return work(0, count);
   const Index parts = std::min(
       count, takers * std::clamp<Index>(cost / takers / kCostWorthAPart, 1, kPartsOnAThread));
-  Turns turns(parts, threads);
+  WorkQueue queue(parts, threads);
   on_threads(threads, [&](Index thread) {
-    turns.take(thread, [&](Index part) {
+    queue.take(thread, [&](Index part) {
       const Share share = share_of(count, part, parts);
       work(share.begin, share.begin + share.count);
     });

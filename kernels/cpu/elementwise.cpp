@@ -147,12 +147,12 @@ void scatter_add_columns(const ScatterAddRows& op, Index begin, Index end) {
 void drop_from_rows(const Dropout& shared, Index begin, Index end) {
   const Dropout op = shared;  // a copy that the stores below cannot alias
   for (Index row = begin; row < end; ++row) {
-    const std::uint32_t noise = op.noise.data<std::uint32_t>()[row];
+    const std::uint32_t seed = op.seeds.data<std::uint32_t>()[row];
     float* out = op.out.row(row);
     const float* x = op.x.row(row);
 #pragma omp simd
     for (Index i = 0; i < op.x.cols; ++i)
-      out[i] = x[i] * dropout_factor(op, noise, i) + (op.accumulate ? out[i] : 0);
+      out[i] = x[i] * dropout_factor(op, seed, i) + (op.accumulate ? out[i] : 0);
   }
 }
 
@@ -196,6 +196,12 @@ void run(const GatherRows& op, Index threads) {
 }
 void run(const ScatterAddRows& op, Index threads) {
   split_rows(op, op.x.t(), threads, HWY_DYNAMIC_DISPATCH(scatter_add_columns));
+}
+void run(const SetRows& op, Index threads) {
+  parallel_for(op.x.rows, op.x.cols / 4, threads, [&](Index begin, Index end) {
+    for (Index row = begin; row < end; ++row)
+      std::copy_n(op.x.row(row), op.x.cols, op.table.row(op.ids.data<std::int32_t>()[row]));
+  });
 }
 void run(const Dropout& op, Index threads) {
   split_rows(op, op.x, threads, HWY_DYNAMIC_DISPATCH(drop_from_rows));

@@ -1,4 +1,4 @@
-// Products in 8-bit integers. Both sides are rounded in groups of 64 along the depth, each group
+// GEMMs in 8-bit integers. Both sides are rounded in groups of 64 along K, each group
 // with a scale of its own, since a few channels of the activations dwarf the rest.
 //
 // Word w of a group holds its values w, 16 + w, 32 + w and 48 + w. A scale keeps each value within
@@ -9,6 +9,7 @@
 #include <hwy/foreach_target.h>
 
 #include "kernels/cpu/byte_dots-inl.h"
+#include "kernels/cpu/cpu_device.h"
 #include "kernels/cpu/tiles-inl.h"
 #include "kernels/cpu/weight_blocks.h"
 
@@ -187,42 +188,75 @@ HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const Tile
   }
 }
 
+// right [panels, groups] = b [K, columns], rounded.
+template <class Dots>
+void round_columns(RoundedPanel* right, const Tensor& b) {
+  const Index groups = ceil_div(b.rows, kGroup);
+  for (Index index = 0; index < groups * ceil_div(b.cols, kPanel); ++index) {
+    const Index k = index % groups * kGroup;
+    const Index column = index / groups * kPanel;
+    const Tensor part = b.slice_rows(k, std::min(kGroup, b.rows - k))
+                            .slice_cols(column, std::min(kPanel, b.cols - column));
+    HWY_ALIGN float values[kGroup * kPanel];
+    pack_panel(values, kPanel, part);
+    std::fill(values + part.rows * kPanel, std::end(values), 0.0F);
+    round_panel<Dots>(right[index], values);
+  }
+}
+
+// One tile of `op.out`.
+template <class Dots>
+HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows* left,
+                                 const RoundedPanel* right) {
+  const Index groups = ceil_div(op.a.cols, kGroup);
+  for (Index i = 0; i < std::min(kRowsInATile, op.out.rows - row); ++i) {
+    for (Index j = 0; j < kPanel; j += kFloatsInALine)
+      __builtin_prefetch(op.out.row(row + i) + panel * kPanel + j, 1);
+  }
+  HWY_ALIGN TileTotals totals;
+  multiply_groups<Dots>(totals, left + row / kRowsInATile * groups, right + panel * groups, groups);
+  store_tile(op, row, panel * kPanel, totals);
+}
+
 // A few panels of `b` are rounded once and stay in L2, while all tiles of rows pass them.
 template <class Dots>
-void multiply_by_rounded_columns(const WeightBlock& block, const RoundedRows* rounded) {
+void multiply_by_rounded_columns(const WeightBlock& block, const RoundedRows* left) {
   constexpr Index kRowsAtATime = 8 * kRowsInATile;
   const Matmul& op = block.op;
-  const Index groups = ceil_div(op.b.rows, kGroup);
   const Index panels = ceil_div(op.b.cols, kPanel);
   auto* right = reinterpret_cast<RoundedPanel*>(
       thread_scratch<RoundedPanel, std::byte>(kMostGroups * kPanelsAtATime * sizeof(RoundedPanel)));
-  for (Index index = 0; index < groups * panels; ++index) {
-    const Index k = index % groups * kGroup;
-    const Index column = index / groups * kPanel;
-    const Tensor b = op.b.slice_rows(k, std::min(kGroup, op.b.rows - k))
-                         .slice_cols(column, std::min(kPanel, op.b.cols - column));
-    HWY_ALIGN float values[kGroup * kPanel];
-    pack_panel(values, kPanel, b);
-    std::fill(values + b.rows * kPanel, std::end(values), 0.0F);
-    round_panel<Dots>(right[index], values);
-  }
+  round_columns<Dots>(right, op.b);
   Lookahead weights(block.next, ceil_div(op.out.rows, kRowsInATile) * panels + 1);
-  const auto multiply_tiles = [&](Index row) HWY_ATTR {
-    const RoundedRows* left = rounded + row / kRowsInATile * groups;
-    for (Index panel = 0; panel < panels; ++panel) {
-      weights.fetch_some();
-      for (Index i = 0; i < std::min(kRowsInATile, op.out.rows - row); ++i) {
-        for (Index j = 0; j < kPanel; j += kFloatsInALine)
-          __builtin_prefetch(op.out.row(row + i) + panel * kPanel + j, 1);
-      }
-      HWY_ALIGN TileTotals totals;
-      multiply_groups<Dots>(totals, left, right + panel * groups, groups);
-      store_tile(op, row, panel * kPanel, totals);
-    }
-  };
   block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
-    for (Index row = first; row < first + rows; row += kRowsInATile) multiply_tiles(row);
+    for (Index row = first; row < first + rows; row += kRowsInATile) {
+      for (Index panel = 0; panel < panels; ++panel) {
+        weights.fetch_some();
+        multiply_rounded<Dots>(op, row, panel, left, right);
+      }
+    }
   });
+}
+
+// With weights that were rounded beforehand, threads take equal runs of tiles, panel by panel.
+template <class Dots>
+void multiply_by_packed_columns(const Matmul& op, const RoundedRows* left, Index threads) {
+  const Index tiles = ceil_div(op.out.rows, kRowsInATile);
+  const Index panels = ceil_div(op.out.cols, kPanel);
+  const Index panel_floats = ceil_div(op.a.cols, kGroup) * sizeof(RoundedPanel) / sizeof(float);
+  const auto* right = op.b.data<RoundedPanel>();
+  const Tensor by_panel = view(op.b.data(), panels, panel_floats);
+  parallel_for(panels * tiles, kPanel * op.a.cols / 8, threads,
+               [&](Index begin, Index end) HWY_ATTR {
+                 Lookahead next;
+                 for (Index item = begin; item < end; ++item) {
+                   const Index panel = item / tiles;
+                   if (item % tiles == 0 && tiles > 1 && panel + 1 < panels)
+                     next = Lookahead(by_panel.slice_rows(panel + 1, 1), tiles + 1);
+                   next.fetch_some();
+                   multiply_rounded<Dots>(op, item % tiles * kRowsInATile, panel, left, right);
+                 }
+               });
 }
 
 void round_tiles(RoundedRows* rounded, const Tensor& a, Index begin, Index end) {
@@ -239,19 +273,40 @@ void round_tiles(RoundedRows* rounded, const Tensor& a, Index begin, Index end) 
   }
 }
 
+const RoundedRows* rounded_rows(const Tensor& a, Index threads) {
+  const Index tiles = ceil_div(a.rows, kRowsInATile);
+  auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles * ceil_div(a.cols, kGroup));
+  parallel_for(tiles, kRowsInATile * a.cols, threads,
+               [&](Index begin, Index end) { round_tiles(rounded, a, begin, end); });
+  return rounded;
+}
+
+template <class Dots>
+void multiply_with(const Matmul& op, Index threads) {
+  if (op.b_is_packed)
+    return multiply_by_packed_columns<Dots>(op, rounded_rows(op.a, threads), threads);
+  split_k(op, kGroup, kMostGroups * kGroup, [&](const Matmul& part) {
+    const RoundedRows* left = rounded_rows(part.a, threads);
+    share_weight_blocks(part, kBlockColumns, threads, [&](const WeightBlock& block) {
+      multiply_by_rounded_columns<Dots>(block, left);
+    });
+  });
+}
+
 }  // namespace
 
 void multiply_integers(const Matmul& op, Index threads) {
-  auto kernel = multiply_by_rounded_columns<UsualDots>;
-  if (has_byte_dots(kLanes)) kernel = multiply_by_rounded_columns<NewerDots>;
-  for_each_depth(op, kGroup, kMostGroups * kGroup, [&](const Matmul& part) {
-    const Index tiles = ceil_div(part.a.rows, kRowsInATile);
-    auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles * ceil_div(part.a.cols, kGroup));
-    parallel_for(tiles, kRowsInATile * part.a.cols, threads,
-                 [&](Index begin, Index end) { round_tiles(rounded, part.a, begin, end); });
-    share_weight_blocks(part, kBlockColumns, threads,
-                        [&](const WeightBlock& block) { kernel(block, rounded); });
-  });
+  has_byte_dots(kLanes) ? multiply_with<NewerDots>(op, threads)
+                        : multiply_with<UsualDots>(op, threads);
+}
+
+Index packed_size(Index outputs, Index inputs) {
+  return ceil_div(outputs, kPanel) * ceil_div(inputs, kGroup) * Index{sizeof(RoundedPanel)};
+}
+
+void pack_columns(std::byte* packed, const Tensor& b) {
+  auto* right = reinterpret_cast<RoundedPanel*>(packed);
+  has_byte_dots(kLanes) ? round_columns<NewerDots>(right, b) : round_columns<UsualDots>(right, b);
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE
@@ -261,10 +316,26 @@ HWY_AFTER_NAMESPACE();
 namespace loramuon::cpu {
 
 HWY_EXPORT(multiply_integers);
+HWY_EXPORT(packed_size);
+HWY_EXPORT(pack_columns);
+
+namespace {
+Index packed_bytes(Index outputs, Index inputs) {
+  return HWY_DYNAMIC_DISPATCH(packed_size)(outputs, inputs);
+}
+void pack(std::byte* packed, const Tensor& b) { HWY_DYNAMIC_DISPATCH(pack_columns)(packed, b); }
+}  // namespace
 
 void integer_matmul(const Matmul& op, Index threads) {
   HWY_DYNAMIC_DISPATCH(multiply_integers)(op, threads);
 }
 
 }  // namespace loramuon::cpu
+
+loramuon::Index loramuon::packed_int8_bytes(Index outputs, Index inputs) {
+  return cpu::packed_bytes(outputs, inputs);
+}
+void loramuon::pack_int8(std::byte* packed, const Tensor& weights) {
+  cpu::pack(packed, weights.t());
+}
 #endif

@@ -9,10 +9,10 @@
 namespace loramuon::cpu {
 
 constexpr Index kCacheLine = 64;  // bytes
-// The rows of a product's left side that stay in L2 under the widest register tiles.
+// The rows of a GEMM's left side that stay in L2 under the widest register tiles.
 constexpr Index kTallestBlock = 528;
 
-// An adapter's rank, or that of a few which share a product, is seldom more.
+// An adapter's rank, or that of a few which share a GEMM, is seldom more.
 constexpr Index kShortSide = 64;
 
 // The columns of a weight matrix that are packed together; AVX-512 takes twice as many.
@@ -28,6 +28,7 @@ void run(const SolveTriangular& op, Index threads);
 void run(const Eigenvalues& op, Index threads);
 void run(const GatherRows& op, Index threads);
 void run(const ScatterAddRows& op, Index threads);
+void run(const SetRows& op, Index threads);
 void run(const AddColumnSums& op, Index threads);
 void run(const Normalize& op, Index threads);
 void run(const NormalizeBackward& op, Index threads);
@@ -38,31 +39,35 @@ void run(const AttendBackward& op, Index threads);
 void run(const Dropout& op, Index threads);
 void run(const Activate& op, Index threads);
 void run(const CrossEntropy& op, Index threads);
+void run(const TopToken& op, Index threads);
 
-// One product on the calling thread, by the register-tile kernels. `out` is row-major.
+// One GEMM on the calling thread, by the register-tile kernels. `out` is row-major.
 void tiled_matmul(const Matmul& op);
 // Its forms for a very short side. Returns false, having done nothing, if none suits.
 bool try_thin_matmul(const Matmul& op);
-// The form for a few rows of `a`, and a `b` in blocks that lies along the depth.
+// The form for a few rows of `a`, and a `b` in blocks that lies along K.
 bool try_expanding_dots(const Matmul& op);
 // Whether its tiles are those for 32 registers.
 bool tiles_are_wide();
 
-// Products of many rows of a row-major `a` with a model's weights: by plain register tiles, by
+// GEMMs of many rows of a row-major `a` with a model's weights: by plain register tiles, by
 // fewer tiles and more sums, and in 8-bit integers.
 void packed_matmul(const Matmul& op, Index threads);
 void scheme_matmul(const Matmul& op, Index threads);
 void integer_matmul(const Matmul& op, Index threads);
+
+// Attend with `key_rows`.
+void attend_to_cache(const Attend& op, Index threads);
 
 // Whether the CPU multiplies and sums bytes in one instruction, on vectors of this many words.
 bool has_byte_dots(Index lanes);
 
 // Whether the kernels read a type through `expand`.
 constexpr bool needs_expanding(DType dtype) { return dtype >= DType::f16; }
-// A gapless copy of one such matrix as floats, in its own orientation.
+// A contiguous copy of one such matrix as floats, in its own orientation.
 Tensor expand(float* memory, const Tensor& x);
 
-// One product by oneDNN, which starts its own threads. `a` and `b` are both fp32 or both bf16.
+// One GEMM by oneDNN, which starts its own threads. `a` and `b` are both fp32 or both bf16.
 void onednn_matmul(const Matmul& op, Index threads);
 bool onednn_has_fast_bf16();
 void onednn_limit_to_avx2();

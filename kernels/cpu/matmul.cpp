@@ -1,6 +1,6 @@
-// Chooses the kernel for a product, and splits it over the threads.
-#include "kernels/cpu/cut.h"
+// Chooses the kernel for a GEMM, and splits it over the threads.
 #include "kernels/cpu/kernels.h"
+#include "kernels/cpu/partition.h"
 
 namespace loramuon::cpu {
 namespace {
@@ -11,7 +11,7 @@ constexpr Index kLargeOperand = Index{1} << 19;
 constexpr Index kLargeSide = 128;
 constexpr Index kSmallestBf16Side = 16;
 constexpr Index kGramBand = 32;
-// bf16 copies of a product's right side are made this many elements at a time.
+// bf16 copies of a GEMM's right side are made this many elements at a time.
 constexpr Index kBf16Block = Index{1} << 22;
 
 Index shortest_side(const Matmul& op) { return std::min({op.a.rows, op.a.cols, op.b.cols}); }
@@ -66,8 +66,8 @@ bool suits_scheme(const Matmul& op) {
 void split_matmul(const Matmul& op, Index threads) {
   if (threads == 1) return tiled_matmul(op);
   // Whole register tiles, and enough of them to repay packing, which is quick with a short side.
-  Cut rows(op.out.rows, 24, op.a.cols <= kShortSide ? 96 : kTallestBlock);
-  Cut cols(op.out.cols, 64, op.out.rows <= kShortSide ? 192 : 384);
+  Partition rows(op.out.rows, 24, op.a.cols <= kShortSide ? 96 : kTallestBlock);
+  Partition cols(op.out.cols, 64, op.out.rows <= kShortSide ? 192 : 384);
   const auto blocks = [&] { return rows.parts * cols.parts; };
   while (blocks() < 4 * threads && blocks() % threads != 0 && rows.length() + cols.length() > 0) {
     ++(rows.length() >= cols.length() ? rows : cols).parts;
@@ -131,6 +131,7 @@ void single_matmul(const Matmul& op, Index threads) {
 }  // namespace
 
 void run(const Matmul& op, Index threads) {
+  if (op.b_is_packed) return integer_matmul(op, threads);
   const Matmul stack = with_row_major_output(op);
   if (stack.out.size() == 0) return;
   const auto run_matrices = [&](Index begin, Index end, Index threads_each) {

@@ -66,15 +66,6 @@ void activate_row(float* out, float* x, float* linear, Index count, bool keeps_i
   });
 }
 
-float largest_of(const float* x, Index count) {
-  Vector lanes = hn::Set(Full(), x[0]);
-  Index i = 0;
-  for (; i + kLanes <= count; i += kLanes) lanes = hn::Max(lanes, hn::LoadU(Full(), x + i));
-  float largest = hn::GetLane(hn::MaxOfLanes(Full(), lanes));
-  for (; i < count; ++i) largest = std::max(largest, x[i]);
-  return largest;
-}
-
 }  // namespace
 
 void activate_rows(const Activate& op, Index begin, Index end) {
@@ -89,8 +80,8 @@ void activate_rows(const Activate& op, Index begin, Index end) {
 
 void cross_entropy_rows(const CrossEntropy& op, Index begin, Index end) {
   const Index vocabulary = op.logits.cols;
-  const float scale = op.scale.of(0);
   for (Index row = begin; row < end; ++row) {
+    const float scale = op.scale.of(row);
     float* logits = op.logits.row(row);
     const std::int32_t target = op.targets.data<std::int32_t>()[row];
     if (target < 0) {
@@ -114,6 +105,25 @@ void cross_entropy_rows(const CrossEntropy& op, Index begin, Index end) {
   }
 }
 
+void top_token_rows(const TopToken& op, Index begin, Index end) {
+  const Index vocabulary = op.logits.cols;
+  for (Index row = begin; row < end; ++row) {
+    const float* logits = op.logits.row(row);
+    const float largest = largest_of(logits, vocabulary);
+    const float total = sum_over(vocabulary, [&](auto d, Index i) HWY_ATTR {
+      return exp2_nonpositive(
+          d, hn::Mul(hn::Sub(hn::LoadU(d, logits + i), hn::Set(d, largest)), hn::Set(d, kLog2E)));
+    });
+    Index top = 0;
+    while (top + kLanes < vocabulary &&
+           hn::AllFalse(Full(), hn::Eq(hn::LoadU(Full(), logits + top), hn::Set(Full(), largest))))
+      top += kLanes;
+    while (top + 1 < vocabulary && logits[top] != largest) ++top;
+    op.out.row(row)[0] = static_cast<float>(top);
+    op.out.row(row)[1] = -std::log(total);
+  }
+}
+
 }  // namespace loramuon::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -122,9 +132,13 @@ namespace loramuon::cpu {
 
 HWY_EXPORT(activate_rows);
 HWY_EXPORT(cross_entropy_rows);
+HWY_EXPORT(top_token_rows);
 
 void run(const Activate& op, Index threads) {
   split_rows(op, op.x, threads, HWY_DYNAMIC_DISPATCH(activate_rows));
+}
+void run(const TopToken& op, Index threads) {
+  split_rows(op, op.logits, threads, HWY_DYNAMIC_DISPATCH(top_token_rows));
 }
 void run(const CrossEntropy& op, Index threads) {
   split_rows(op, op.logits, threads, HWY_DYNAMIC_DISPATCH(cross_entropy_rows));

@@ -24,9 +24,9 @@ dnnl::memory unbound_memory(const Tensor& tensor) {
 }
 
 // A kernel generated for one shape, layout and pair of scales.
-class PreparedProduct {
+class PreparedGemm {
  public:
-  explicit PreparedProduct(const Matmul& op)
+  explicit PreparedGemm(const Matmul& op)
       : a_(unbound_memory(op.a)),
         b_(unbound_memory(op.b)),
         out_(unbound_memory(op.out)),
@@ -67,8 +67,8 @@ class PreparedProduct {
 
 void onednn_matmul(const Matmul& op, Index threads) {
   using Key = std::pair<std::array<Index, 10>, std::array<float, 2>>;
-  thread_local std::map<Key, PreparedProduct> prepared;
-  constexpr std::size_t kMostPrepared = 256;  // passes of examples come in every length
+  thread_local std::map<Key, PreparedGemm> prepared;
+  constexpr std::size_t kMostPrepared = 256;  // micro-batches of examples come in every length
   if (prepared.size() > kMostPrepared) prepared.clear();
   omp_set_num_threads(static_cast<int>(threads));
   const Key key{{op.a.rows, op.a.cols, op.b.cols, op.a.row_stride, op.a.col_stride, op.b.row_stride,

@@ -1,4 +1,4 @@
-// Products with a model's weights, which come from far down the memory and are each read once.
+// GEMMs with a model's weights, which come from far down the memory and are each read once.
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/packed_matmul.cpp"
 #include <hwy/foreach_target.h>
@@ -10,18 +10,18 @@
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 
-constexpr Index kDeepestPacked = 768;
+constexpr Index kLargestPackedK = 768;
 
 // The block's panels are packed, and the rows of `a` pass them in place.
 void multiply_packed_panels(const WeightBlock& block) {
   const Matmul& op = block.op;
   constexpr Index kRowsAtATime = 24;
-  const Index depth = op.a.cols;
+  const Index k_dim = op.a.cols;
   const Index panels = ceil_div(op.out.cols, kPanel);
-  float* packed = thread_scratch<struct PackedColumns>(kDeepestPacked * kBlockColumns);
+  float* packed = thread_scratch<struct PackedColumns>(kLargestPackedK * kBlockColumns);
   for (Index panel = 0; panel < panels; ++panel) {
     const Tensor b = op.b.slice_cols(panel * kPanel, std::min(kPanel, op.b.cols - panel * kPanel));
-    pack_panel(packed + panel * depth * kPanel, kPanel, b);
+    pack_panel(packed + panel * k_dim * kPanel, kPanel, b);
   }
   const Index chunks = ceil_div(op.out.rows, kRowsAtATime);
   Lookahead weights(block.next, chunks * panels + 1);
@@ -31,12 +31,12 @@ void multiply_packed_panels(const WeightBlock& block) {
       while (width > std::max(left, kLanes)) width /= 2;
       const Strip strip{op.out.row(row) + column,
                         op.a.row(row),
-                        packed + column / kPanel * depth * kPanel + column % kPanel,
+                        packed + column / kPanel * k_dim * kPanel + column % kPanel,
                         op.out.row_stride,
                         op.a.row_stride,
                         1,
                         kPanel,
-                        depth,
+                        k_dim,
                         op.alpha,
                         op.beta};
       weights.fetch_some();
@@ -46,7 +46,7 @@ void multiply_packed_panels(const WeightBlock& block) {
 }
 
 void multiply_large(const Matmul& op, Index threads) {
-  for_each_depth(op, kRunLength, kDeepestPacked, [&](const Matmul& part) {
+  split_k(op, kRunLength, kLargestPackedK, [&](const Matmul& part) {
     share_weight_blocks(part, kBlockColumns, threads,
                         [](const WeightBlock& block) { multiply_packed_panels(block); });
   });

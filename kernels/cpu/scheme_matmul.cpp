@@ -1,6 +1,6 @@
 // Products with a model's weights by the scheme of scheme.h: 15 register tiles do the work of 18.
 //
-// Its entries are neighbours: thirds of a band of 18 rows, runs of 4 along the depth, and two
+// Its entries are neighbours: thirds of a band of 18 rows, runs of 4 along K, and two
 // panels. It adds rows together, so each is first scaled by a power of two, lest a large one drown
 // the others.
 #undef HWY_TARGET_INCLUDE
@@ -21,7 +21,7 @@ namespace {
 
 using scheme::kProducts;
 using Run = hn::CappedTag<float, 4>;
-constexpr Index kRun = hn::MaxLanes(Run()), kStep = scheme::kDepth * kRun;  // along the depth
+constexpr Index kRun = hn::MaxLanes(Run()), kStep = scheme::kDepth * kRun;  // along K
 constexpr Index kTileRows = 6, kBandRows = scheme::kRows * kTileRows;
 constexpr Index kWidth = scheme::kCols * kPanel;
 constexpr Index kDepthUnit = scheme::kDepth * kRunLength;  // whole steps, and runs of a block type
@@ -30,7 +30,7 @@ constexpr Index kScaleFloats = round_up(kBandRows, kFloatsInALine);
 // The floats of the operands of one product: [steps][6][kRun] and [steps][kRun][kPanel]. An extra
 // line keeps the 15 right ones from competing for a place in L1.
 struct Operands {
-  explicit Operands(Index depth) : steps(ceil_div(depth, kStep)) {}
+  explicit Operands(Index k_dim) : steps(ceil_div(k_dim, kStep)) {}
   Index left() const { return steps * kTileRows * kRun; }
   Index right() const { return steps * kRun * kPanel + kFloatsInALine; }
   Index band() const { return kScaleFloats + kProducts * left(); }  // its rows' scales come first
@@ -101,9 +101,9 @@ HWY_INLINE void sum_step(float* out, Index stride, const Band& rows, Index k) {
 }
 
 HWY_NOINLINE void sum_band(float* band, const Tensor& a) {
-  const Index depth = a.cols;
-  const Index whole = depth / kStep * kStep;
-  const Index stride = Operands(depth).left();
+  const Index k_dim = a.cols;
+  const Index whole = k_dim / kStep * kStep;
+  const Index stride = Operands(k_dim).left();
   Band rows;
   Band padded;
   float rests[kBandRows][kStep] = {};
@@ -111,14 +111,14 @@ HWY_NOINLINE void sum_band(float* band, const Tensor& a) {
     const Index third = index / kTileRows;
     const Index i = index % kTileRows;
     const float* x = a.row(std::min(third * ceil_div(a.rows, scheme::kRows) + i, a.rows - 1));
-    band[index] = scale_of(x, depth);
+    band[index] = scale_of(x, k_dim);
     rows[third][i] = {x, band[index] > 0 ? 1 / band[index] : 0};
     padded[third][i] = {rests[index], rows[third][i].factor};
-    std::copy(x + whole, x + depth, rests[index]);
+    std::copy(x + whole, x + k_dim, rests[index]);
   }
   float* out = band + kScaleFloats;
   for (Index k = 0; k < whole; k += kStep, out += kTileRows * kRun) sum_step(out, stride, rows, k);
-  if (whole < depth) sum_step(out, stride, padded, 0);
+  if (whole < k_dim) sum_step(out, stride, padded, 0);
 }
 
 HWY_NOINLINE void sum_panels(float* out, const Tensor& b) {
@@ -126,12 +126,12 @@ HWY_NOINLINE void sum_panels(float* out, const Tensor& b) {
   const Index stride = Operands(b.rows).right();
   HWY_ALIGN float panels[scheme::kCols][kDepthUnit * kPanel];
   for (Index k = 0; k < b.rows; k += kDepthUnit) {
-    const Index depth = std::min(kDepthUnit, b.rows - k);
+    const Index k_dim = std::min(kDepthUnit, b.rows - k);
     for (Index n = 0; n < scheme::kCols; ++n) {
-      pack_panel(panels[n], kPanel, b.slice_rows(k, depth).slice_cols(n * kPanel, kPanel));
-      std::fill(panels[n] + depth * kPanel, std::end(panels[n]), 0.0F);
+      pack_panel(panels[n], kPanel, b.slice_rows(k, k_dim).slice_cols(n * kPanel, kPanel));
+      std::fill(panels[n] + k_dim * kPanel, std::end(panels[n]), 0.0F);
     }
-    for (Index step = 0; step < depth; step += kStep) {
+    for (Index step = 0; step < k_dim; step += kStep) {
 #pragma GCC unroll 1
       for (Index j = step * kPanel; j < (step + kRun) * kPanel; j += kLanes, out += kLanes) {
         Vector entries[scheme::kDepth * scheme::kCols];
@@ -243,8 +243,7 @@ void multiply_part(const Matmul& op, Index threads) {
 
 void multiply_by_scheme(const Matmul& op, Index threads) {
   constexpr Index kDeepest = 576;  // the right operands then take a third of a 512 KB L2
-  for_each_depth(op, kDepthUnit, kDeepest,
-                 [&](const Matmul& part) { multiply_part(part, threads); });
+  split_k(op, kDepthUnit, kDeepest, [&](const Matmul& part) { multiply_part(part, threads); });
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE

@@ -93,6 +93,15 @@ HWY_INLINE float dot(const float* x, const float* y, Index count) {
   });
 }
 
+inline float largest_of(const float* x, Index count) {
+  Vector lanes = hn::Set(Full(), x[0]);
+  Index i = 0;
+  for (; i + kLanes <= count; i += kLanes) lanes = hn::Max(lanes, hn::LoadU(Full(), x + i));
+  float largest = hn::GetLane(hn::MaxOfLanes(Full(), lanes));
+  for (; i < count; ++i) largest = std::max(largest, x[i]);
+  return largest;
+}
+
 // c0 + c1 x + c2 x^2 + ...
 template <class D, class... Rest>
 HWY_INLINE hn::Vec<D> polynomial(D d, hn::Vec<D> x, float c0, Rest... rest) {

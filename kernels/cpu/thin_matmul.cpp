@@ -1,4 +1,4 @@
-// Products with a side too short to fill a register tile: the lowest ranks, and single tokens.
+// GEMMs with a side too short to fill a register tile: the lowest ranks, and single tokens.
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/thin_matmul.cpp"
 #include <hwy/foreach_target.h>
@@ -9,7 +9,7 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-// Dot products of rows of `a` with columns of `b`, both contiguous along the depth.
+// Dot products of rows of `a` with columns of `b`, both contiguous along K.
 template <class T, int kRows, int kCols>
 HWY_INLINE void dot_tile(const Matmul& op, Index row, Index column) {
   const Full d;
@@ -61,23 +61,23 @@ HWY_NOINLINE void multiply_by_dots(const Matmul& shared) {
   for (; row < op.out.rows; ++row) dot_rows<T, 1>(op, row);
 }
 
-// Adds kDepth rows of `b`, from `k` on, into kRows rows of `out`, walking all of them end to end.
-template <int kRows, int kDepth>
+// Adds kSteps rows of `b`, from `k` on, into kRows rows of `out`, walking all of them end to end.
+template <int kRows, int kSteps>
 HWY_INLINE void stream_tile(const Matmul& op, Index row, Index k) {
-  float weights[kRows][kDepth];
-  for (int i = 0; i < kRows * kDepth; ++i) {
-    weights[i / kDepth][i % kDepth] = op.alpha * op.a.at(0, row + i / kDepth, k + i % kDepth);
+  float weights[kRows][kSteps];
+  for (int i = 0; i < kRows * kSteps; ++i) {
+    weights[i / kSteps][i % kSteps] = op.alpha * op.a.at(0, row + i / kSteps, k + i % kSteps);
   }
   const float beta = k == 0 ? op.beta : 1;
   const float* b = op.b.row(k);
   float* out = op.out.row(row);
   for_each_vector(op.out.cols, [&, b_stride = op.b.row_stride, out_stride = op.out.row_stride](
                                    auto d, Index j) HWY_ATTR {
-    decltype(hn::Zero(d)) right[kDepth];
-    for (int step = 0; step < kDepth; ++step) right[step] = hn::LoadU(d, b + step * b_stride + j);
+    decltype(hn::Zero(d)) right[kSteps];
+    for (int step = 0; step < kSteps; ++step) right[step] = hn::LoadU(d, b + step * b_stride + j);
     for (int i = 0; i < kRows; ++i) {
       auto sum = hn::Mul(hn::Set(d, weights[i][0]), right[0]);
-      for (int step = 1; step < kDepth; ++step) {
+      for (int step = 1; step < kSteps; ++step) {
         sum = hn::MulAdd(hn::Set(d, weights[i][step]), right[step], sum);
       }
       if (beta != 0) {
@@ -104,7 +104,7 @@ bool suits_streaming(const Matmul& op) {
 }
 
 bool suits_dot_products(const Matmul& op) {
-  // Each ends in a sum across a vector, which a short depth repays only for the fewest columns.
+  // Each ends in a sum across a vector, which a small K repays only for the fewest columns.
   const Index most_columns = op.a.cols > kShortSide ? 15 : 3;
   return (op.out.cols <= most_columns || op.out.rows < 4) && op.a.cols % kLanes == 0 &&
          op.a.col_stride == 1 && op.b.row_stride == 1;

@@ -1,4 +1,4 @@
-// Products in register tiles, which pack only what they must. oneDNN packs both operands and
+// GEMMs in register tiles, which pack only what they must. oneDNN packs both operands and
 // allocates on each call, which an adapter's rank or a tile of attention cannot repay.
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/tiled_matmul.cpp"
@@ -10,7 +10,7 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kDepthBlock = 256;
+constexpr Index kBlockK = 256;
 constexpr Index kRowsToLookAhead = 96;  // a strip this tall has time to fetch the next panel
 
 void round_row(float* out, const float* x, Index count) {
@@ -21,13 +21,13 @@ void round_row(float* out, const float* x, Index count) {
 
 // Rows that lie far apart compete for the same few places in the caches.
 bool suits_packing(const Matmul& op) {
-  return op.a.col_stride == 1 && op.a.row_stride > 2 * kDepthBlock && op.out.cols >= 4 * kPanel;
+  return op.a.col_stride == 1 && op.a.row_stride > 2 * kBlockK && op.out.cols >= 4 * kPanel;
 }
 
 // A block of `a` with its lines close together, and on request rounded to bf16.
 Tensor packed_copy(const Tensor& a, bool rounds) {
   if (a.column_major() && a.row_stride == 1) return packed_copy(a.t(), rounds).t();
-  constexpr Index kRoom = (kRowBlock + 2 * kFloatsInALine) * (kDepthBlock + 2 * kFloatsInALine);
+  constexpr Index kRoom = (kRowBlock + 2 * kFloatsInALine) * (kBlockK + 2 * kFloatsInALine);
   const Index stride = round_up(a.cols, kFloatsInALine) + kFloatsInALine;
   const Tensor copy = view(thread_scratch<struct PackedBlock>(kRoom), a.rows, stride);
   for (Index i = 0; i < a.rows; ++i) {
@@ -41,7 +41,7 @@ Tensor packed_copy(const Tensor& a, bool rounds) {
 }
 
 void multiply_block(const Matmul& op) {
-  HWY_ALIGN float panel[kDepthBlock * kPanel];
+  HWY_ALIGN float panel[kBlockK * kPanel];
   const bool rounds = op.precision == Precision::bf16;
   const Tensor a = rounds || suits_packing(op) ? packed_copy(op.a, rounds) : op.a;
   // Packing pays only when many rows reuse a panel whose own rows would evict each other.
@@ -84,23 +84,23 @@ bool is_shallow(const Matmul& op) {
 
 template <int kRows>
 HWY_NOINLINE void multiply_across(Strip strip, Index row, Index panels) {
-  for (Index i = 0; i < panels; ++i, strip.out += kPanel, strip.b += strip.depth * kPanel)
+  for (Index i = 0; i < panels; ++i, strip.out += kPanel, strip.b += strip.k_dim * kPanel)
     multiply_tile<kRows, kTileVectors>(strip, row);
 }
 
-// With so little depth, `out` sets the pace. The tiles walk along its rows, and fetch the next.
+// With so small a K, `out` sets the pace. The tiles walk along its rows, and fetch the next.
 void multiply_shallow(const Matmul& op) {
   constexpr Index kFloats = 6144, kRows = tile_rows(kTileVectors);
   HWY_ALIGN float panels[kFloats];
-  const Index depth = op.a.cols;
-  const Index width = kFloats / depth / kPanel * kPanel;
+  const Index k_dim = op.a.cols;
+  const Index width = kFloats / k_dim / kPanel * kPanel;
   Strip strip{nullptr,         op.a.data(), panels, op.out.row_stride, op.a.row_stride,
-              op.a.col_stride, kPanel,      depth,  op.alpha,          op.beta};
+              op.a.col_stride, kPanel,      k_dim,  op.alpha,          op.beta};
   strip.out_ahead = kRows * op.out.row_stride;
   for (Index column = 0; column < op.out.cols; column += width) {
     const Index count = std::min(width, op.out.cols - column) / kPanel;
     for (Index i = 0; i < count; ++i)
-      pack_panel(panels + i * depth * kPanel, kPanel, op.b.slice_cols(column + i * kPanel, kPanel));
+      pack_panel(panels + i * k_dim * kPanel, kPanel, op.b.slice_cols(column + i * kPanel, kPanel));
     strip.out = op.out.data() + column;
     Index row = 0;
     for (; row + kRows <= op.out.rows; row += kRows) multiply_across<kRows>(strip, row, count);
@@ -113,12 +113,12 @@ void multiply_shallow(const Matmul& op) {
 
 void multiply(const Matmul& op) {
   if (is_shallow(op)) return multiply_shallow(op);
-  for (Index k = 0; k < op.a.cols; k += kDepthBlock) {
-    const Index depth = std::min(kDepthBlock, op.a.cols - k);
+  for (Index k = 0; k < op.a.cols; k += kBlockK) {
+    const Index k_dim = std::min(kBlockK, op.a.cols - k);
     for (Index row = 0; row < op.out.rows; row += kRowBlock) {
       const Index rows = std::min(kRowBlock, op.out.rows - row);
-      multiply_block({op.out.slice_rows(row, rows), op.a.slice_rows(row, rows).slice_cols(k, depth),
-                      op.b.slice_rows(k, depth), op.alpha, k == 0 ? op.beta : 1, op.precision});
+      multiply_block({op.out.slice_rows(row, rows), op.a.slice_rows(row, rows).slice_cols(k, k_dim),
+                      op.b.slice_rows(k, k_dim), op.alpha, k == 0 ? op.beta : 1, op.precision});
     }
   }
 }

@@ -1,4 +1,4 @@
-// The register tiles of a product, and the packing that feeds them. Guarded as simd-inl.h is.
+// The register tiles of a GEMM, and the packing that feeds them. Guarded as simd-inl.h is.
 #if defined(LORAMUON_TILES_INL) == defined(HWY_TARGET_TOGGLE)
 #ifdef LORAMUON_TILES_INL
 #undef LORAMUON_TILES_INL
@@ -23,7 +23,7 @@ struct Strip {
   float* out;
   const float* a;
   const float* b;
-  Index out_stride, a_row_stride, a_col_stride, b_stride, depth;
+  Index out_stride, a_row_stride, a_col_stride, b_stride, k_dim;
   float alpha, beta;
   // Each tile fetches `out` this many floats ahead. The first does so for `b`, unless that is 0.
   Index out_ahead = 0, b_ahead = 0;
@@ -77,7 +77,7 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   const float* a = strip.a + row * strip.a_row_stride;
   const float* b = strip.b;
 #pragma GCC unroll 2
-  for (Index k = 0; k < strip.depth; ++k, a += strip.a_col_stride, b += strip.b_stride) {
+  for (Index k = 0; k < strip.k_dim; ++k, a += strip.a_col_stride, b += strip.b_stride) {
     for (Index j = 0; kFetchesB && j < kVectors * kLanes; j += kFloatsInALine)
       __builtin_prefetch(b + strip.b_ahead + j);
     Vector right[kVectors];
@@ -162,7 +162,7 @@ HWY_INLINE void transpose_block(float* out, Index out_stride, const T* x, Index 
   for (Index i = 0; i < kSquare; ++i) hn::StoreU(rows[i], d, out + i * out_stride);
 }
 
-// panel [depth, width] = b [depth, up to width], padded with zeros.
+// panel [K, width] = b [K, up to width], padded with zeros.
 template <class T>
 void pack_panel_of(float* panel, Index width, const Tensor& source) {
   const Tensor b = source;  // a copy that the stores below cannot alias

@@ -1,14 +1,14 @@
 #include "kernels/cpu/weight_blocks.h"
 
-#include "kernels/cpu/cut.h"
+#include "kernels/cpu/partition.h"
 
 namespace loramuon::cpu {
 
-void for_each_depth(const Matmul& op, Index unit, Index deepest, Callback<const Matmul&> take) {
-  const Cut depths(op.a.cols, unit, deepest);
-  for (Index part = 0; part < depths.parts; ++part) {
-    const auto [k, depth] = depths.part(part);
-    take({op.out, op.a.slice_cols(k, depth), op.b.slice_rows(k, depth), op.alpha,
+void split_k(const Matmul& op, Index unit, Index largest_k, Callback<const Matmul&> take) {
+  const Partition k_parts(op.a.cols, unit, largest_k);
+  for (Index part = 0; part < k_parts.parts; ++part) {
+    const auto [k, k_dim] = k_parts.part(part);
+    take({op.out, op.a.slice_cols(k, k_dim), op.b.slice_rows(k, k_dim), op.alpha,
           k == 0 ? op.beta : 1});
   }
 }

@@ -1,4 +1,4 @@
-// How threads share a product with a model's weights, which come from far down the memory.
+// How threads share a GEMM with a model's weights, which come from far down the memory.
 #pragma once
 
 #include <atomic>
@@ -21,8 +21,8 @@ struct WeightBlock {
   }
 };
 
-// The product as a sum of even parts, none deeper than `deepest`, that begin at whole units.
-void for_each_depth(const Matmul& op, Index unit, Index deepest, Callback<const Matmul&> take);
+// The GEMM as a sum of even parts, none with a K above `largest_k`, that begin at whole units.
+void split_k(const Matmul& op, Index unit, Index largest_k, Callback<const Matmul&> take);
 
 // Threads take blocks of `width` columns in turn. Cores differ in speed, so one that finds none
 // left joins another's block.

@@ -130,7 +130,7 @@ __global__ void __launch_bounds__(kBlock, 1) attend_kernel(Attend op, Heads head
     out.scale(1 / softmax.total);
     out.store(op.out, own.row, own.head);
     if (own.row < in.query.rows && own.member == 0)
-      op.log_sums.row(own.row)[own.head] = softmax.log_sum();
+      op.logsumexp.row(own.row)[own.head] = softmax.logsumexp();
   });
 }
 
@@ -143,7 +143,7 @@ __device__ Slope slope_of(const AttendBackward& op, const Heads& heads, Index he
   const AttentionInputs& in = op.forward.in;
   if (!Sight(in, query).sees(key)) return {0, 0};
   const float weight =
-      exp2f(heads.score(in, head, query, key) - op.forward.log_sums.row(query)[head]);
+      exp2f(heads.score(in, head, query, key) - op.forward.logsumexp.row(query)[head]);
   const float d_weight =
       heads.dot(heads.at(op.d_out, query, head), heads.at(in.value, key, head / in.group()));
   return {weight, in.scale * weight * (d_weight - mean)};

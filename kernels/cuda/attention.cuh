@@ -13,7 +13,7 @@ struct Sight {
   __device__ Sight(const AttentionInputs& in, Index query) : window(in.window) {
     if (query >= in.query.rows) return;
     span = in.span(query);
-    own = in.first_query() + query;
+    own = in.own_key(query);
   }
   __device__ bool sees(Index key) const {
     if (key > own || (key >= span.shared && key < span.start)) return false;
@@ -32,13 +32,13 @@ struct Reach {
     int most = 0;
     for (Index query = first + lane_in_warp(); query < end; query += kWarp) {
       const Span span = in.span(query);
-      const bool is_near = in.window == 0 || in.first_query() + query - span.start + 1 < in.window;
+      const bool is_near = in.window == 0 || in.own_key(query) - span.start + 1 < in.window;
       most = Maximum()(most, is_near ? span.shared : 0);
     }
     shared = warp_reduce(most, Maximum());
     oldest = in.span(first).start;
-    if (in.window > 0) oldest = Maximum()(oldest, in.first_query() + first - in.window + 1);
-    newest = in.first_query() + end - 1;
+    if (in.window > 0) oldest = Maximum()(oldest, in.own_key(first) - in.window + 1);
+    newest = in.own_key(end - 1);
   }
 
   __device__ bool meets(Index first_key, Index count) const {
@@ -87,21 +87,22 @@ struct RunningSoftmax {
     largest = peak;
     return shrink;
   }
-  __device__ float log_sum() const { return largest + log2f(total); }
+  __device__ float logsumexp() const { return largest + log2f(total); }
 };
 
 inline Traffic forward_traffic(const Attend& op) {
-  return {{op.in.query, op.in.key, op.in.value, op.in.spans}, {op.out, op.log_sums}};
+  return {{op.in.query, op.in.key, op.in.value, op.in.spans, op.in.key_rows},
+          {op.out, op.logsumexp}};
 }
 // `means` is [queries, heads], each query's d_out . out. The first kernel leaves it for the second.
 inline Traffic query_traffic(const AttendBackward& op, const Tensor& means) {
   const AttentionInputs& in = op.forward.in;
-  return {{in.query, in.key, in.value, in.spans, op.forward.log_sums, op.d_out, op.forward.out},
+  return {{in.query, in.key, in.value, in.spans, op.forward.logsumexp, op.d_out, op.forward.out},
           {op.d_query, means}};
 }
 inline Traffic key_traffic(const AttendBackward& op, const Tensor& means) {
   const AttentionInputs& in = op.forward.in;
-  return {{in.query, in.key, in.value, in.spans, op.forward.log_sums, op.d_out, means},
+  return {{in.query, in.key, in.value, in.spans, op.forward.logsumexp, op.d_out, means},
           {op.d_key, op.d_value}};
 }
 

@@ -55,6 +55,7 @@ void run(const SolveTriangular& op, Context& context);
 void run(const Eigenvalues& op, Context& context);
 void run(const GatherRows& op, Context& context);
 void run(const ScatterAddRows& op, Context& context);
+void run(const SetRows& op, Context& context);
 void run(const AddColumnSums& op, Context& context);
 void run(const Normalize& op, Context& context);
 void run(const NormalizeBackward& op, Context& context);
@@ -65,5 +66,6 @@ void run(const AttendBackward& op, Context& context);
 void run(const Dropout& op, Context& context);
 void run(const Activate& op, Context& context);
 void run(const CrossEntropy& op, Context& context);
+void run(const TopToken& op, Context& context);
 
 }  // namespace loramuon::cuda

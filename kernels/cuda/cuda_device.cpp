@@ -101,17 +101,17 @@ class CudaDevice final : public Device {
     check(cudaMallocHost(&block, bytes), "cudaMallocHost");
     return owned(block, cudaFreeHost);
   }
-  void upload(const Tensor& target, const void* source) override {
+  void upload_bytes(const Tensor& target, const void* source) override {
     check(cudaMemcpyAsync(target.data(), source, target.bytes(), cudaMemcpyHostToDevice,
                           context_.stream),
           "a copy to the GPU");
   }
-  void download(void* target, const Tensor& source) override {
+  void download_bytes(void* target, const Tensor& source) override {
     check(cudaMemcpyAsync(target, source.data(), source.bytes(), cudaMemcpyDeviceToHost,
                           context_.stream),
           "a copy from the GPU");
   }
-  void zero(const Tensor& target) override {
+  void zero_bytes(const Tensor& target) override {
     check(cudaMemsetAsync(target.data(), 0, target.bytes(), context_.stream), "cudaMemsetAsync");
     context_.count({{}, {target}});
   }

@@ -61,8 +61,17 @@ __global__ void dropout_kernel(Dropout op) {
     const P x = P::load(at.in(op.x));
     P out = op.accumulate ? P::load(at.in(op.out)) : P{};
     for (int k = 0; k < P::kSize; ++k)
-      out[k] += x[k] * dropout_factor(op, op.noise.data<std::uint32_t>()[at.row], at.col + k);
+      out[k] += x[k] * dropout_factor(op, op.seeds.data<std::uint32_t>()[at.row], at.col + k);
     out.store(at.in(op.out));
+  });
+}
+
+template <class P>
+__global__ void set_rows_kernel(SetRows op) {
+  for_each_position<P>(op.x, [&](Position at) {
+    const P x = P::load(at.in(op.x));
+    at.row = op.ids.data<std::int32_t>()[at.row];
+    x.store(at.in(op.table));
   });
 }
 
@@ -154,13 +163,19 @@ void run(const AdamStep& op, Context& context) {
 void run(const Dropout& op, Context& context) {
   launch_by_packs(
       context, [](auto pack) { return &dropout_kernel<decltype(pack)>; }, {op.out, op.x},
-      {{op.x, op.noise, only_if(op.accumulate, op.out)}, {op.out}}, op);
+      {{op.x, op.seeds, only_if(op.accumulate, op.out)}, {op.out}}, op);
 }
 
 void run(const GatherRows& op, Context& context) {
   launch_by_packs(
       context, [](auto pack) { return &gather_kernel<decltype(pack)>; }, {op.out, op.table},
       {{rows_chosen(op.table, op.out.rows), op.ids, only_if(op.accumulate, op.out)}, {op.out}}, op);
+}
+
+void run(const SetRows& op, Context& context) {
+  launch_by_packs(
+      context, [](auto pack) { return &set_rows_kernel<decltype(pack)>; }, {op.x, op.table},
+      {{op.x, op.ids}, {rows_chosen(op.table, op.x.rows)}}, op);
 }
 
 void run(const ScatterAddRows& op, Context& context) {

@@ -6,15 +6,15 @@ namespace loramuon::cuda {
 namespace {
 
 // The matrices [first, first + count) of a stack, each with `doubles` of the workspace.
-struct Portion {
+struct MatrixRange {
   double* workspace;
   Index first, count, doubles;
   __device__ double* memory_of(Index i) const { return workspace + i * doubles; }
 };
 
 template <class Op>
-void launch_in_portions(Context& context, void (*kernel)(Op, Portion), const Op& op, Index doubles,
-                        const Tensor& result, const Tensor& other_result = {}) {
+void launch_in_ranges(Context& context, void (*kernel)(Op, MatrixRange), const Op& op,
+                      Index doubles, const Tensor& result, const Tensor& other_result = {}) {
   const Index fit = context.workspace_bytes / (doubles * Index{sizeof(double)});
   if (fit == 0) fail_workspace(Op::kName);
   for (Index first = 0; first < op.x.batch; first += fit) {
@@ -23,18 +23,18 @@ void launch_in_portions(Context& context, void (*kernel)(Op, Portion), const Op&
     launch(context, kernel, count,
            {{op.x.slice_batch(first, count)},
             {working, result.slice_batch(first, count), other_result.slice_batch(first, count)}},
-           op, Portion{reinterpret_cast<double*>(context.workspace), first, count, doubles});
+           op, MatrixRange{reinterpret_cast<double*>(context.workspace), first, count, doubles});
   }
 }
 
 // Cholesky QR: R from the Gram matrix, then Q = x R^-1. In double, the Gram matrix of fp32 data
 // resolves every pivot that SolveTriangular does not discard.
-__global__ void thin_qr_kernel(ThinQr op, Portion portion) {
+__global__ void thin_qr_kernel(ThinQr op, MatrixRange range) {
   constexpr double kDependent = 1e-13;
   const Index size = op.x.cols;
-  for_each_item<kBlock>(portion.count, [&](Index item) {
-    const Index matrix = portion.first + item;
-    double* r = portion.memory_of(item);
+  for_each_item<kBlock>(range.count, [&](Index item) {
+    const Index matrix = range.first + item;
+    double* r = range.memory_of(item);
     for (Index entry = thread_in_block(); entry < size * size; entry += kBlock) {
       const Index i = entry / size;
       const Index j = entry % size;
@@ -109,12 +109,12 @@ __device__ void tridiagonalize(double* a, double* v, double* p, double* coupling
 }
 
 // Each thread finds one eigenvalue by bisection, counting those below a point by Sturm's sequence.
-__global__ void eigenvalues_kernel(Eigenvalues op, Portion portion) {
+__global__ void eigenvalues_kernel(Eigenvalues op, MatrixRange range) {
   constexpr int kBisections = 48;
   const Index size = op.x.cols;
-  for_each_item<kBlock>(portion.count, [&](Index item) {
-    const Index matrix = portion.first + item;
-    double* a = portion.memory_of(item);
+  for_each_item<kBlock>(range.count, [&](Index item) {
+    const Index matrix = range.first + item;
+    double* a = range.memory_of(item);
     double* couplings = a + size * size;
     double squares = 0;
     for (Index entry = thread_in_block(); entry < size * size; entry += kBlock) {
@@ -147,14 +147,14 @@ __global__ void eigenvalues_kernel(Eigenvalues op, Portion portion) {
 }  // namespace
 
 void run(const ThinQr& op, Context& context) {
-  launch_in_portions(context, thin_qr_kernel, op, op.x.cols * op.x.cols, op.q, op.r);
+  launch_in_ranges(context, thin_qr_kernel, op, op.x.cols * op.x.cols, op.q, op.r);
 }
 void run(const SolveTriangular& op, Context& context) {
   launch(context, solve_triangular_kernel, blocks_for_threads(op.x.batch * op.x.rows),
          {{op.x, op.r}, {op.x}}, op);
 }
 void run(const Eigenvalues& op, Context& context) {
-  launch_in_portions(context, eigenvalues_kernel, op, op.x.cols * (op.x.cols + 3), op.out);
+  launch_in_ranges(context, eigenvalues_kernel, op, op.x.cols * (op.x.cols + 3), op.out);
 }
 
 }  // namespace loramuon::cuda

@@ -99,8 +99,8 @@ __device__ void attend(const Attend& op) {
       for (int j = 0; j < ScoreRow<Tiles>::kCount; ++j) scores[j] = own.score(tiles, key, j);
       softmax.add<ScoreRow<Tiles>::kTeam>(scores);
     });
-    const float log_sum = own.exists ? softmax.log_sum() : 0;
-    if (own.exists && own.member == 0) op.log_sums.row(own.query)[head] = log_sum;
+    const float log_sum = own.exists ? softmax.logsumexp() : 0;
+    if (own.exists && own.member == 0) op.logsumexp.row(own.query)[head] = log_sum;
 
     TileSum<kOwnRows<kHead>, kHead> out;
     for_each_key_tile(in, first, kOwnRows<kHead>, kPassingRows, [&](Index key) {
@@ -150,7 +150,7 @@ __device__ void query_gradient(const AttendBackward& op, const Tensor& means) {
     });
     mean = warp_reduce<ScoreRow<Tiles>::kTeam>(mean);
     if (own.exists && own.member == 0) means.row(own.query)[head] = mean;
-    const float log_sum = own.own_in(op.forward.log_sums, head);
+    const float log_sum = own.own_in(op.forward.logsumexp, head);
 
     load_tile(tiles.query, in.query, first, head);
     load_tile(tiles.d_out, op.d_out, first, head);
@@ -181,7 +181,7 @@ __device__ void key_gradient(const AttendBackward& op, const Tensor& means) {
                           const ScoreRow<Tiles> own(in, first);
                           load_tile(tiles.query, in.query, first, head);
                           load_tile(tiles.d_out, op.d_out, first, head);
-                          make_slopes(tiles, own, first_key, own.own_in(op.forward.log_sums, head),
+                          make_slopes(tiles, own, first_key, own.own_in(op.forward.logsumexp, head),
                                       own.own_in(means, head));
                           d_value.template add<true>(tiles.weights, tiles.d_out);
                           d_key.template add<true>(tiles.d_products, tiles.query);

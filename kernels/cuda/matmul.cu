@@ -1,4 +1,4 @@
-// Products, by cuBLAS. Operands of another type than the product's are converted in the workspace.
+// GEMMs, by cuBLAS. Operands of another type than the product's are converted in the workspace.
 #include <limits>
 #include <stdexcept>
 
@@ -65,7 +65,7 @@ Tensor converted(const Tensor& x, DType dtype, std::uintptr_t memory, Context& c
   return x.column_major() ? copy.t() : copy;
 }
 
-// One product, in blocks whose converted operands each fit half of the workspace.
+// One GEMM, in blocks whose converted operands each fit half of the workspace.
 void converting_gemm(const Matmul& op, DType dtype, Context& context) {
   const Index half = context.workspace_bytes / 2;
   const Index capacity = half / size_of(dtype);
@@ -75,20 +75,21 @@ void converting_gemm(const Matmul& op, DType dtype, Context& context) {
   const Index widest =
       std::max(converted_side(op.a, op.out.rows), converted_side(op.b, op.out.cols));
   // A sum is cut last, since each part of it reads the result again.
-  const Index deepest = std::max(capacity / widest, static_cast<Index>(std::sqrt(capacity)));
-  const Index depth_block = std::min(round_up(op.a.cols, kRowUnit), deepest / kRowUnit * kRowUnit);
+  const Index largest_k = std::max(capacity / widest, static_cast<Index>(std::sqrt(capacity)));
+  const Index depth_block =
+      std::min(round_up(op.a.cols, kRowUnit), largest_k / kRowUnit * kRowUnit);
   const Index side_block = capacity / depth_block / kRowUnit * kRowUnit;
   const Index row_block = op.a.dtype == dtype ? op.out.rows : side_block;
   const Index col_block = op.b.dtype == dtype ? op.out.cols : side_block;
   for (Index k = 0; k < op.a.cols; k += depth_block) {
-    const Index depth = std::min(depth_block, op.a.cols - k);
+    const Index k_dim = std::min(depth_block, op.a.cols - k);
     for (Index row = 0; row < op.out.rows; row += row_block) {
       const Index rows = std::min(row_block, op.out.rows - row);
-      const Tensor a = converted(op.a.slice_rows(row, rows).slice_cols(k, depth), dtype,
+      const Tensor a = converted(op.a.slice_rows(row, rows).slice_cols(k, k_dim), dtype,
                                  context.workspace, context);
       for (Index col = 0; col < op.out.cols; col += col_block) {
         const Index cols = std::min(col_block, op.out.cols - col);
-        const Tensor b = converted(op.b.slice_rows(k, depth).slice_cols(col, cols), dtype,
+        const Tensor b = converted(op.b.slice_rows(k, k_dim).slice_cols(col, cols), dtype,
                                    context.workspace + half, context);
         gemm({op.out.slice_rows(row, rows).slice_cols(col, cols), a, b, op.alpha,
               k == 0 ? op.beta : 1, op.precision},

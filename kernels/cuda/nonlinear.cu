@@ -73,7 +73,7 @@ __global__ void cross_entropy_kernel(CrossEntropy op, bool aligned) {
     if (thread_in_block() % kTeam == 0) {
       op.losses.data()[row] = target >= 0 ? logf(total) + (largest - chosen) : 0;
     }
-    const float scale = op.scale.of(0);
+    const float scale = op.scale.of(row);
     for_each_pack<kTeam>(vocabulary, aligned, [&](auto slope, Index i) {
       const auto x = slope.load(logits + i);
       for (int k = 0; k < x.kSize; ++k) {
@@ -83,6 +83,31 @@ __global__ void cross_entropy_kernel(CrossEntropy op, bool aligned) {
       }
       slope.store(logits + i);
     });
+  });
+}
+
+// A block takes a row.
+__global__ void top_token_kernel(TopToken op) {
+  const Index vocabulary = op.logits.cols;
+  for_each_item<kBlock>(op.logits.rows, [&](Index row) {
+    const Values logits(op.logits, row);
+    float largest = -INFINITY;
+    for (Index i = thread_in_block(); i < vocabulary; i += kBlock)
+      largest = fmaxf(largest, (logits + i).get());
+    largest = block_reduce(largest, Maximum());
+    float total = 0;
+    int from_the_end = 1;  // of the first largest logit
+    for (Index i = thread_in_block(); i < vocabulary; i += kBlock) {
+      const float logit = (logits + i).get();
+      total += expf(logit - largest);
+      if (logit == largest)
+        from_the_end = Maximum()(from_the_end, static_cast<int>(vocabulary - i));
+    }
+    total = block_reduce(total);
+    from_the_end = block_reduce(from_the_end, Maximum());
+    if (thread_in_block() != 0) return;
+    op.out.row(row)[0] = static_cast<float>(vocabulary - from_the_end);
+    op.out.row(row)[1] = -logf(total);
   });
 }
 
@@ -97,10 +122,15 @@ void run(const Activate& op, Context& context) {
       op);
 }
 
+void run(const TopToken& op, Context& context) {
+  launch(context, top_token_kernel, op.logits.rows, {{op.logits}, {op.out}}, op);
+}
+
 void run(const CrossEntropy& op, Context& context) {
   constexpr Index kLongRow = 1024;
   const bool aligned = rows_aligned({op.logits});
-  const Traffic traffic({op.logits, op.targets, values_of(op.scale)}, {op.logits, op.losses});
+  const Traffic traffic({op.logits, op.targets, values_of(op.scale, op.logits.rows)},
+                        {op.logits, op.losses});
   if (op.logits.cols >= kLongRow) {
     return launch(context, cross_entropy_kernel<kBlock>, op.logits.rows, traffic, op, aligned);
   }

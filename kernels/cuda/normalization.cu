@@ -174,7 +174,7 @@ __global__ void rotate_backward_kernel(RotateBackward op, bool aligned) {
 template <class Op>
 void launch_on_heads(Context& context, void (*kernel)(Op, bool), const Op& op, const Tensor& out) {
   const auto turned = [&](const Tensor& x) {
-    return x.bands(x.cols / op.head_size).slice_cols(0, op.angles.cols);
+    return x.chunks(x.cols / op.head_size).slice_cols(0, op.angles.cols);
   };
   // The backward pass turns `out` itself, and needs `x` only for the norm.
   constexpr bool kForward = std::is_same_v<Op, Rotate>;

@@ -13,8 +13,10 @@ constexpr double kFusedTolerance = 0.02;  // of the largest value: a few roundin
 
 // The outputs and the gradients of two segments with a common beginning, for two heads over one.
 std::vector<float> attention_trial(Device& device, Index head_size) {
-  const Memory memory = device.allocate(Index{1} << 19);
-  Arena arena(Tensor::dense(reinterpret_cast<std::uintptr_t>(memory.get()), 1, 1, 0));
+  constexpr Index kBytes = Index{1} << 19;
+  const Memory memory = device.allocate(kBytes);
+  Arena arena(Tensor::dense(reinterpret_cast<std::uintptr_t>(memory.get()), 1, 1,
+                            kBytes / size_of(DType::f32)));
   const Tensor inputs = arena.take(kTrialRows, 6 * head_size, DType::bf16);
   const Tensor results = arena.take_like(inputs);
   const Tensor spans = arena.take(kTrialRows, 2, DType::i32);

@@ -93,6 +93,12 @@ TEST(CpuMatmul, MatchesFloat64OnLargeProducts) {
   }
 }
 
+// With bf16 hardware, the right side is copied 2^22 values at a time.
+TEST(CpuMatmul, MatchesFloat64OverSeveralBlocksOfBf16) {
+  Random random(6);
+  EXPECT_LT(product_error(*make_cpu_device(2), random, {16, 4200, 1024}, 4, Precision::bf16), 5e-6);
+}
+
 TEST(CpuMatmul, MatchesFloat64WhereItMirrorsATriangle) {
   const auto cpu = make_cpu_device(1);
   Random random(3);

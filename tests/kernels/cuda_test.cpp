@@ -11,8 +11,9 @@
 #include "kernels/backend.h"
 #include "kernels/checks/conformance.h"
 #include "model/pretrained.h"
+#include "tests/support/generation_cases.h"
 #include "tests/support/hollow_model.h"
-#include "tests/support/packing_cases.h"
+#include "tests/support/stepper_cases.h"
 #include "tests/support/workspace.h"
 
 namespace loramuon {
@@ -37,7 +38,7 @@ class Cuda : public Workspace {
     ProcessGroup alone;
     Stepper stepper(job, device, alone);
     stepper.set_eager(eager);
-    load_initial_weights(device, stepper.state(), job, true);
+    load_initial_weights(device, stepper.model(), job, true);
     std::vector<float> values;
     for (Index step = 1; step <= 3;) {
       const Index waits = device.counters().synchronizations;
@@ -48,7 +49,7 @@ class Cuda : public Workspace {
         if (result.diagnostics) values.push_back(static_cast<float>(result.diagnostics->alignment));
       }
     }
-    const std::vector<float> weights = device.read(stepper.state().model.parameters().values());
+    const std::vector<float> weights = device.read(stepper.model().parameters().values());
     values.insert(values.end(), weights.begin(), weights.end());
     return values;
   }
@@ -101,9 +102,13 @@ class WatchedGpu final : public Device {
   Index available_bytes() const override { return gpu_.available_bytes(); }
   Memory allocate(Index bytes) override { return gpu_.allocate(bytes); }
   Memory allocate_staging(Index bytes) override { return gpu_.allocate_staging(bytes); }
-  void upload(const Tensor& target, const void* source) override { gpu_.upload(target, source); }
-  void download(void* target, const Tensor& source) override { gpu_.download(target, source); }
-  void zero(const Tensor& target) override { gpu_.zero(target); }
+  void upload_bytes(const Tensor& target, const void* source) override {
+    gpu_.upload(target, source);
+  }
+  void download_bytes(void* target, const Tensor& source) override {
+    gpu_.download(target, source);
+  }
+  void zero_bytes(const Tensor& target) override { gpu_.zero(target); }
   void synchronize() override { gpu_.synchronize(); }
   std::unique_ptr<Collectives> connect(ProcessGroup& processes) override {
     return gpu_.connect(processes);
@@ -147,6 +152,18 @@ TEST_F(Cuda, CountedBytesAreThoseThatKernelsTouch) {
 TEST_F(Cuda, PackingGivesTheGradientsOfOneExampleAtATime) {
   for (std::uint64_t seed = 0; seed < 6; ++seed)
     EXPECT_LT(packing_error(*gpu_.device, seed), 1e-4) << seed;
+}
+
+TEST_F(Cuda, AWideModelAgreesWithFloat64) { expect_wide_step_to_agree(*gpu_.device); }
+
+TEST_F(Cuda, TinyModelsAgreeWithFloat64OnBothSidesOfEveryThreshold) {
+  for (std::uint64_t seed = 0; seed < 5; ++seed)
+    EXPECT_LT(tiny_step_error(*gpu_.device, seed), 1e-4) << seed;
+}
+
+TEST_F(Cuda, BatchedAnswersEqualThoseMadeOneAtATime) {
+  for (std::uint64_t seed = 0; seed < 4; ++seed)
+    expect_batching_to_change_no_answer(*gpu_.device, seed);
 }
 
 TEST_F(Cuda, ExamplesOfAnyLengthTrainAsOnTheCpu) {
@@ -257,13 +274,12 @@ class CudaChat : public Cuda {
         R"({"model_type": "mistral", "vocab_size": 512, "hidden_size": 32, "head_dim": 64,
         "intermediate_size": 64, "num_hidden_layers": 2, "num_attention_heads": 2, "num_key_value_heads": 1, "sliding_window": 50})");
     write_json(at("base/config.json"), settings);
-    Arenas unplaced;
-    const Transformer whole(unplaced, read_architecture(settings, ""), {}, {});
+    const Model whole(read_architecture(settings, ""));
     std::vector<TensorToWrite> tensors;
     for (const Parameter& weight : whole.parameters().all()) {
       tensors.push_back({foreign_name(Family::llama, weight.name), stored_shape(weight), [&] {
                            std::vector<float> values =
-                               Random(1, weight.name).normals(weight.value.size());
+                               Random(1, weight.name).normals(weight.rows * weight.cols);
                            for (float& value : values)
                              value = value / 5 + (weight.rows == 1 ? 1.0F : 0.0F);
                            return values;
@@ -339,7 +355,7 @@ TEST_F(Cuda, FaultsOfAClusterAreNamed) {
                        "x 2 ranks"));
 }
 
-TEST_F(Cuda, APassShrinksToTheFreeMemory) {
+TEST_F(Cuda, AMicroBatchShrinksToTheFreeMemory) {
   if (!emulated()) GTEST_SKIP() << "needs GPUs made to order";
   const auto planned = [&](Index megabytes) {
     return succeed(fmt::format(

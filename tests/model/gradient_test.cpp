@@ -1,7 +1,7 @@
 #include <numeric>
 
 #include "kernels/placed.h"
-#include "model/transformer.h"
+#include "model/model.h"
 #include "tests/support/checks.h"
 #include "tests/support/packing_cases.h"
 #include "tests/support/reference_model.h"
@@ -14,7 +14,7 @@ struct GradientCase {
   Architecture shape;
   Adapters adapters;
   Index length = 7;
-  Keeping keeping = Keeping::everything;
+  Checkpointing checkpointing = Checkpointing::none;
   bool token_table = false, has_examples = true;
   DType frozen = DType::f32;
 };
@@ -29,18 +29,17 @@ class Gradients : public testing::TestWithParam<GradientCase> {};
 TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   constexpr Index kSequences = 2;
   const GradientCase& test = GetParam();
-  const Index passes = test.token_table ? 3 : 1;  // a first, a middle and a last
+  const Index micro_batches = test.token_table ? 3 : 1;  // a first, a middle and a last
   const auto cpu = make_cpu_device(2);
-  const PassLimits limits{kSequences * test.length, kSequences * test.length, kSequences,
-                          test.has_examples};
-  const Placed<Transformer> model(
-      *cpu, test.shape, test.adapters,
-      Workload{.pass = limits,
-               .positions = test.length,
-               .keeping = test.keeping,
-               .attention_memo = test.adapters.rank > 0,
-               .token_table = test.token_table,
-               .holder = [&](const Parameter&) { return Holding{test.frozen}; }});
+  const MicroBatchLimits limits{kSequences * test.length, kSequences * test.length, kSequences,
+                                test.has_examples};
+  const PlacedModel model(*cpu, test.shape, test.adapters,
+                          Workload{.limits = limits,
+                                   .positions = test.length,
+                                   .checkpointing = test.checkpointing,
+                                   .saves_softmax = test.adapters.rank > 0,
+                                   .has_token_table = test.token_table},
+                          [&](const Parameter&) { return Holding{test.frozen}; });
   Random random(3);
   randomize(*cpu, *model, random);
   ReferenceWeights weights;
@@ -48,7 +47,7 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
     const std::vector<float> stored = cpu->read(parameter.value);
     weights[parameter.name].assign(stored.begin(), stored.end());
   }
-  const RandomBatch batch(random, passes * kSequences, test.length, test.shape.vocabulary,
+  const RandomBatch batch(random, micro_batches * kSequences, test.length, test.shape.vocabulary,
                           test.has_examples);
   const auto reference = [&] {
     double total = 0;
@@ -61,7 +60,7 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
     }
     return total;
   };
-  EXPECT_NEAR(add_gradients(*cpu, *model, batch.views, limits), reference(), 1e-5 * reference());
+  EXPECT_NEAR(model.add_gradients(batch.views), reference(), 1e-5 * reference());
 
   // The derivative along a random direction tests all of a tensor's entries at once.
   for (const Parameter& parameter : model->parameters().all()) {
@@ -88,6 +87,52 @@ TEST_P(Gradients, AgreeWithFiniteDifferencesOfTheFloat64Model) {
   }
 }
 
+TEST(Head, TakesAWeightForEachTarget) {
+  const auto cpu = make_cpu_device(1);
+  const PlacedModel model(
+      *cpu, like_qwen(), {.rank = 2},
+      {.limits = {9, 9, 1, true}, .positions = 9, .tuning = {.min_chunk_targets = 2}});
+  Random random(5);
+  randomize(*cpu, *model, random);
+  const std::vector<std::int32_t> ids = {3, 1, 4, 1, 5, 9};
+  std::vector<float> weights = {0.5F, -2, 0, 1, 3};
+  const Tensor gradients = model->parameters().gradients(0);
+  for (std::size_t i = 0; i < weights.size(); ++i) {
+    std::vector<std::uint8_t> one_target(ids.size());
+    one_target[i + 1] = 1;
+    model.add_gradients({{ids, one_target}}, weights[i]);
+  }
+  const std::vector<float> one_by_one = cpu->read(gradients);
+  cpu->zero(gradients);
+  const std::vector<std::uint8_t> all_targets = {0, 1, 1, 1, 1, 1};
+  model.add_gradients({{ids, all_targets}}, host_view(weights, 5, 1).reshape(5, 1, 1));
+  EXPECT_LT(relative_error(cpu->read(gradients), one_by_one), 1e-5);
+}
+
+TEST(Memory, AnArenaAndACopyRefuseWhatDoesNotFit) {
+  std::vector<float> values(128);
+  Arena arena(host_view(values, 1, 128));
+  const Tensor padded = arena.take(8, 8).slice_cols(0, 4);
+  EXPECT_THROW(arena.take(1, 65), std::logic_error);
+  EXPECT_NO_THROW(arena.take(1, 64));
+  const auto cpu = make_cpu_device(1);
+  EXPECT_THROW(cpu->zero(padded), std::logic_error);
+  EXPECT_THROW(cpu->upload(padded, values.data()), std::logic_error);
+  EXPECT_THROW(cpu->download(values.data(), padded), std::logic_error);
+}
+
+TEST(Memory, ScratchStartsAsNanInTests) {
+  struct Both {
+    explicit Both(Arenas& arenas)
+        : lasting(arenas.lasting.take(1, 3)), scratch(arenas.scratch.take(1, 3)) {}
+    Tensor lasting, scratch;
+  };
+  const auto cpu = make_cpu_device(1);
+  const Placed<Both> both(*cpu);
+  EXPECT_EQ(cpu->read(both->lasting).back(), 0);
+  EXPECT_TRUE(std::isnan(cpu->read(both->scratch).back()));
+}
+
 TEST(Packing, GivesTheGradientsOfOneExampleAtATime) {
   for (std::uint64_t seed = 0; seed < 120; ++seed) {
     EXPECT_LT(packing_error(*make_cpu_device(1 + static_cast<Index>(seed % 4)), seed), 1e-4)
@@ -95,34 +140,16 @@ TEST(Packing, GivesTheGradientsOfOneExampleAtATime) {
   }
 }
 
-// At this width a Shelf pads its rows. Fresh memory is all zeros, which hides a row left uncleared.
-TEST(Packing, APassLeavesNothingBehindInPaddedRows) {
-  const auto cpu = make_cpu_device(1);
-  const PassLimits limits{80, 80, 2, true};
-  const Placed<Transformer> model(*cpu, paper_architecture(5, 256, 2, 2), Adapters{.rank = 2},
-                                  Workload{.pass = limits, .positions = 40});
-  Random random(5);
-  randomize(*cpu, *model, random);
-  const RandomBatch batch(random, 2, 40, 5, true);
-  const auto gradients = [&] {
-    cpu->zero(model->parameters().gradients(0));
-    add_gradients(*cpu, *model, batch.views, limits);
-    return cpu->read(model->parameters().gradients(0));
-  };
-  const std::vector<float> in_fresh_memory = gradients();
-  EXPECT_TRUE(gradients() == in_fresh_memory);
-}
-
 // The mask is fixed by the seed, so the loss is a smooth function of the weights.
 TEST(Dropout, ItsGradientsAgreeWithFiniteDifferences) {
   const auto cpu = make_cpu_device(1);
-  const PassLimits limits{12, 12, 2, true};
-  const Placed<Transformer> model(*cpu, like_qwen(), Adapters{.rank = 2, .dropout = 0.4F},
-                                  Workload{.pass = limits, .positions = 6});
+  const MicroBatchLimits limits{12, 12, 2, true};
+  const PlacedModel model(*cpu, like_qwen(), Adapters{.rank = 2, .dropout = 0.4F},
+                          Workload{.limits = limits, .positions = 6});
   Random random(5);
   randomize(*cpu, *model, random);
   const RandomBatch batch(random, 2, 6, 11, true);
-  add_gradients(*cpu, *model, batch.views, limits);
+  model.add_gradients(batch.views);
   const std::vector<float> gradient = cpu->read(model->parameters().gradients(0));
   const double square = std::inner_product(gradient.begin(), gradient.end(), gradient.begin(), 0.0);
   const auto moved_by = [&](double change) {
@@ -130,7 +157,7 @@ TEST(Dropout, ItsGradientsAgreeWithFiniteDifferences) {
     const Tensor values = model->parameters().values();
     cpu->combine(values, 1, values, static_cast<float>(change / square),
                  host_view(step, 1, values.cols));
-    return add_gradients(*cpu, *model, batch.views, limits);
+    return model.add_gradients(batch.views);
   };
   const double ahead = moved_by(0.01);
   EXPECT_NEAR(ahead - moved_by(-0.02), 0.02, 1e-4);
@@ -149,20 +176,20 @@ TEST(Dropout, DropsItsShareAndKeepsTheMean) {
   EXPECT_NEAR(std::accumulate(values.begin(), values.end(), 0.0), kSide * kSide, 500);
 }
 
-TEST(Packing, ASharedBeginningAndWhatFollowsTheLastTargetCostNothing) {
+TEST(Packing, ASharedPrefixAndWhatFollowsTheLastTargetCostNothing) {
   const std::vector<std::int32_t> first = {1, 2, 3, 4, 5, 6};
   const std::vector<std::int32_t> second = {1, 2, 3, 7, 8, 6};
   const std::vector<std::uint8_t> targets = {0, 0, 0, 1, 1, 0};
   const std::vector<SequenceView> sequences = {{first, targets}, {second, targets}};
-  std::vector<PassPlan> plans;
-  plan_passes(plans, sequences, {8, 2, 2, true, 1, 8});
+  std::vector<MicroBatchPlan> plans;
+  plan_micro_batches(plans, sequences, {8, 2, 2, true, 1, 8});
   ASSERT_EQ(plans.size(), 1);
-  EXPECT_EQ(plans[0].shape, (PassShape{5, 4, true}));
+  EXPECT_EQ(plans[0].shape, (MicroBatchShape{5, 4, true, {5, 4}}));
 
-  // In two passes, the rows before the first target are still made once.
-  plan_passes(plans, sequences, {4, 2, 2, true, 1, 8});
+  // In two micro-batches, the rows before the first target are still made once.
+  plan_micro_batches(plans, sequences, {4, 2, 2, true, 1, 8});
   ASSERT_EQ(plans.size(), 2);
-  EXPECT_EQ(plans[1].shape, (PassShape{4, 2, true, {2, 4}}));
+  EXPECT_EQ(plans[1].shape, (MicroBatchShape{4, 2, true, {4, 2, 2}}));
   EXPECT_EQ(plans[0].work.rows + plans[1].work.rows, 6);
 }
 
@@ -172,48 +199,48 @@ INSTANTIATE_TEST_SUITE_P(
         GradientCase{"Dense", paper_architecture(13, 18, 2, 3)},
         GradientCase{
             "LongerThanAnAttentionTile", with_final_norm(paper_architecture(5, 18, 1, 1)), {}, 37},
-        GradientCase{"LongWithAttentionMemo", paper_architecture(5, 8, 1, 2), {2}, 53},
+        GradientCase{"LongWithSavedSoftmax", paper_architecture(5, 8, 1, 2), {2}, 53},
         GradientCase{"OneToken", paper_architecture(3, 2, 1, 1), {}, 1},
         GradientCase{"Rank1", paper_architecture(13, 18, 2, 3), {1}},
         GradientCase{"RankAboveWidthRecomputed",
                      paper_architecture(7, 6, 3, 1),
                      {9, 0.5},
                      5,
-                     Keeping::block_inputs},
+                     Checkpointing::full},
         GradientCase{"TokenTable",
                      paper_architecture(13, 18, 2, 3),
                      {},
                      7,
-                     Keeping::everything,
+                     Checkpointing::none,
                      true,
                      false},
-        GradientCase{"TokenTableAboveAPassRecomputed",
+        GradientCase{"TokenTableAboveAMicroBatchRecomputed",
                      paper_architecture(29, 8, 2, 2),
                      {3, 0.5},
                      3,
-                     Keeping::block_inputs,
+                     Checkpointing::full,
                      true},
         GradientCase{"Gpt2Dense", like_gpt2()}, GradientCase{"Gpt2Adapters", like_gpt2(), {3, 2}},
-        GradientCase{"QwenDenseRecomputed", like_qwen(), {}, 5, Keeping::block_inputs},
-        GradientCase{"TextWithAttentionMemo",
+        GradientCase{"QwenDenseRecomputed", like_qwen(), {}, 5, Checkpointing::full},
+        GradientCase{"TextWithSavedSoftmax",
                      paper_architecture(5, 8, 2, 2),
                      {2},
                      35,
-                     Keeping::everything,
+                     Checkpointing::none,
                      false,
                      false},
-        GradientCase{"GemmaDense", like_gemma(), {}, 9, Keeping::what_is_dear},
+        GradientCase{"GemmaDense", like_gemma(), {}, 9, Checkpointing::selective},
         GradientCase{"GemmaWithAnAdapterOnTheHead",
                      like_gemma(),
                      {2, 1, {"head", "attention.key"}},
                      12,
-                     Keeping::what_is_dear},
-        GradientCase{"PhiDense", like_phi(), {}, 50, Keeping::what_is_dear},
+                     Checkpointing::selective},
+        GradientCase{"PhiDense", like_phi(), {}, 50, Checkpointing::selective},
         GradientCase{"QwenSomeAdaptersOverBf16",
                      like_qwen(),
                      {2, 1.5, {"attention.value", "mlp.gate"}},
                      7,
-                     Keeping::everything,
+                     Checkpointing::none,
                      false,
                      true,
                      DType::bf16}),

@@ -8,6 +8,9 @@
 
 namespace loramuon {
 
+// For this process, and for the programs that it starts: see Placed.
+inline const bool kScratchIsPoisoned = setenv("LORAMUON_POISON_SCRATCH", "1", 0) == 0;
+
 // Success if `text` holds `part`; the failure shows the whole text.
 inline testing::AssertionResult contains(const std::string& text, const std::string& part) {
   if (text.find(part) != std::string::npos) return testing::AssertionSuccess();

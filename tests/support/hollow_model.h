@@ -3,8 +3,8 @@
 
 #include "engine/exchange/families.h"
 #include "engine/exchange/stored_weights.h"
+#include "model/model.h"
 #include "model/pretrained.h"
-#include "model/transformer.h"
 
 namespace loramuon {
 
@@ -12,12 +12,11 @@ namespace loramuon {
 inline void write_hollow_model(const Path& folder, const Path& settings) {
   copy_whole_file(settings, folder / "config.json");
   const Architecture shape = read_architecture(read_json(settings), settings);
-  Arenas unplaced;
-  const Transformer whole(unplaced, shape, {}, {});
+  const Model whole(shape);
   Json index;
   Index end = 0;
   for (const Parameter& weight : whole.parameters().all()) {
-    const Index begin = std::exchange(end, end + bytes_in(DType::bf16, weight.value.size()));
+    const Index begin = std::exchange(end, end + bytes_in(DType::bf16, weight.rows * weight.cols));
     index[foreign_name(shape.family, weight.name)] = {
         {"dtype", "BF16"}, {"shape", stored_shape(weight)}, {"data_offsets", {begin, end}}};
   }

@@ -4,19 +4,19 @@
 #include <array>
 #include "kernels/placed.h"
 #include "kernels/random.h"
-#include "tests/support/passes.h"
+#include "tests/support/placed_model.h"
 
 namespace loramuon {
 
 inline Architecture like_gpt2() {
   return {.family = Family::gpt2,
           .vocabulary = 11,
-          .width = 9,
+          .d_model = 9,
           .layers = 2,
           .heads = 3,
-          .key_heads = 3,
+          .kv_heads = 3,
           .head_size = 3,
-          .hidden = 19,
+          .ffn_dim = 19,
           .centered_norm = true,
           .norm_gain = true,
           .final_norm = true,
@@ -33,12 +33,12 @@ inline Architecture like_gpt2() {
 inline Architecture like_qwen() {
   return {.family = Family::llama,
           .vocabulary = 11,
-          .width = 7,
+          .d_model = 7,
           .layers = 2,
           .heads = 4,
-          .key_heads = 2,
+          .kv_heads = 2,
           .head_size = 6,
-          .hidden = 13,
+          .ffn_dim = 13,
           .norm_gain = true,
           .final_norm = true,
           .query_key_norm = QueryKeyNorm::with_gain,
@@ -96,12 +96,42 @@ struct RandomBatch {
   std::vector<SequenceView> views;
 };
 
-inline void randomize(Device& device, const Transformer& model, Random& random) {
-  model.start(device);
+inline void randomize(Device& device, const Model& model, Random& random) {
   for (const Parameter& parameter : model.parameters().all()) {
     device.write(parameter.value,
                  random.normals(parameter.value.size(), parameter.role == Role::table ? 0.8 : 0.4));
   }
+}
+
+// Thresholds so low that these models cross them, or with equal chance the usual ones.
+inline Tuning tiny_tuning(Random& random) {
+  Tuning tuning;
+  for (const auto& [value, tiny] :
+       std::initializer_list<std::pair<Index*, Index>>{{&tuning.min_chunk_targets, 3},
+                                                       {&tuning.chunks_per_micro_batch, 2},
+                                                       {&tuning.max_chunk_logits, 60},
+                                                       {&tuning.padded_multiple, 1},
+                                                       {&tuning.max_saved_softmax_length, 4},
+                                                       {&tuning.min_rounded_rank, 1},
+                                                       {&tuning.max_parameters_for_workers, 100},
+                                                       {&tuning.min_d_model_to_split, 4},
+                                                       {&tuning.min_shard_tokens, 1},
+                                                       {&tuning.max_token_table, 2},
+                                                       {&tuning.min_uses_of_a_table_row, 1},
+                                                       {&tuning.cached_worker_tokens, 16},
+                                                       {&tuning.worker_tokens, 24},
+                                                       {&tuning.max_cached_parameters, 10},
+                                                       {&tuning.all_cores_tokens, 40},
+                                                       {&tuning.examples_per_micro_batch, 2},
+                                                       {&tuning.min_example_tokens, 8},
+                                                       {&tuning.gpu_tokens, 48},
+                                                       {&tuning.gpu_sizes, 2},
+                                                       {&tuning.min_gpu_unit, 4},
+                                                       {&tuning.prefill_tokens, 5}}) {
+    if (random.below(2) == 0) *value = tiny;
+  }
+  if (tuning.min_example_tokens == 8) tuning.max_example_tokens = 24;
+  return tuning;
 }
 
 // How far a packed batch's loss and gradients are from those of one example at a time, relative to
@@ -120,19 +150,23 @@ inline double packing_error(Device& device, std::uint64_t seed) {
   const Index unit = random.below(2) == 0 ? 1 : 8;
   const Index rows =
       round_up(longest + (longest - prompt) * random.below(prompt > 0 ? 2 : 4), unit);
-  const auto keeping_of_packed = static_cast<Keeping>(random.below(3));
-  const Index stem = keeping_of_packed == Keeping::block_inputs ? 0 : longest;
-  const auto outcome = [&](const PassLimits& limits, Keeping keeping) {
-    const Placed<Transformer> model(
-        device, shape, adapters,
-        Workload{.pass = limits, .positions = longest, .keeping = keeping});
+  const auto checkpointing_of_packed = static_cast<Checkpointing>(random.below(3));
+  const Index prefix = checkpointing_of_packed == Checkpointing::full ? 0 : longest;
+  const auto outcome = [&](const MicroBatchLimits& limits, Checkpointing checkpointing,
+                           const Tuning& tuning) {
+    const PlacedModel model(device, shape, adapters,
+                            Workload{.limits = limits,
+                                     .positions = longest,
+                                     .checkpointing = checkpointing,
+                                     .tuning = tuning});
     Random weights(seed);
     randomize(device, *model, weights);
-    const double loss = add_gradients(device, *model, batch.views, limits, 1, seed);
+    const double loss = model.add_gradients(batch.views, 1, seed);
     return std::pair(loss, device.read(model->parameters().gradients(0)));
   };
-  const auto [loss, gradients] = outcome({longest, longest, 1, true}, Keeping::everything);
-  const auto [packed_loss, packed] = outcome({rows, rows, 99, true, unit, stem}, keeping_of_packed);
+  const auto [loss, gradients] = outcome({longest, longest, 1, true}, Checkpointing::none, {});
+  const auto [packed_loss, packed] =
+      outcome({rows, rows, 99, true, unit, prefix}, checkpointing_of_packed, tiny_tuning(random));
   double largest = 0;
   double error = 0;
   for (std::size_t i = 0; i < gradients.size(); ++i) {

@@ -90,8 +90,8 @@ struct Reference {
                 std::vector<Row>& values, const LayerKind& kind) const {
     const auto projection = [&](const char* part, Index third) {
       const Index begin =
-          third == 0 ? 0 : (shape.heads + (third - 1) * shape.key_heads) * shape.head_size;
-      const Index size = (third == 0 ? shape.heads : shape.key_heads) * shape.head_size;
+          third == 0 ? 0 : (shape.heads + (third - 1) * shape.kv_heads) * shape.head_size;
+      const Index size = (third == 0 ? shape.heads : shape.kv_heads) * shape.head_size;
       return shape.fused_qkv ? part_of(linear(name + ".qkv", x), begin, size)
                              : linear(name + part, x);
     };
@@ -100,7 +100,7 @@ struct Reference {
     values.push_back(projection(".value", 2));
     Row attended;
     for (Index head = 0; head < shape.heads; ++head) {
-      const Index shared = head * shape.key_heads / shape.heads;
+      const Index shared = head * shape.kv_heads / shape.heads;
       const Row query =
           positioned_head(name + ".query_norm", queries, head, std::ssize(keys) - 1, kind);
       Row scores(keys.size());
@@ -131,7 +131,7 @@ struct Reference {
   Row mlp(const std::string& name, const Row& x) const {
     const Row gate = linear(name + (shape.fused_gate ? ".gate_up" : ".gate"), x);
     Row hidden =
-        shape.fused_gate ? part_of(gate, shape.hidden, shape.hidden) : linear(name + ".up", x);
+        shape.fused_gate ? part_of(gate, shape.ffn_dim, shape.ffn_dim) : linear(name + ".up", x);
     for (std::size_t i = 0; i < hidden.size(); ++i) {
       hidden[i] = shape.gated_mlp ? activation(gate[i]) * hidden[i] : activation(hidden[i]);
     }
@@ -149,10 +149,10 @@ double reference_loss(const Architecture& shape, double adapter_scale,
   std::vector<std::vector<Row>> values(shape.layers);
   double loss = 0;
   for (Index t = 0; t < std::ssize(tokens); ++t) {
-    Row x = part_of(weights.at("embedding.weight"), tokens[t] * shape.width, shape.width);
+    Row x = part_of(weights.at("embedding.weight"), tokens[t] * shape.d_model, shape.d_model);
     x = mixed(shape.embedding_scale, x, 0, x);
     if (shape.learned_positions > 0) {
-      x = mixed(1, x, 1, part_of(weights.at("positions.weight"), t * shape.width, shape.width));
+      x = mixed(1, x, 1, part_of(weights.at("positions.weight"), t * shape.d_model, shape.d_model));
     }
     for (Index layer = 0; layer < shape.layers; ++layer) {
       const std::string block = std::string("blocks.").append(std::to_string(layer));

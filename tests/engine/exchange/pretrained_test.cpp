@@ -2,10 +2,12 @@
 #include "model/pretrained.h"
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
-#include "engine/infer/generator.h"
+#include "engine/infer/answer.h"
+#include "engine/infer/saved_model.h"
 #include "engine/job/initial_weights.h"
+#include "engine/job/workloads.h"
 #include "tests/support/finetuning.h"
-#include "tests/support/passes.h"
+#include "tests/support/placed_model.h"
 
 namespace loramuon {
 namespace {
@@ -20,22 +22,23 @@ TEST_P(Families, LogitsAndAdapterGradientsMatchPyTorch) {
   TokenList ids(tokenize_files(Corpus({at("base/prompt.bin")}), {}, *base.spec.tokenizer).size());
   tokenize_files(Corpus({at("base/prompt.bin")}), {}, *base.spec.tokenizer).copy(0, ids);
   const std::vector<float> last_rows = expected.read("logits", {4, 283});
-  EXPECT_LT(largest_difference(Generator(*cpu, base).feed(ids), std::span(last_rows).last(283)),
-            1e-4);
+  const Placed<Model> base_model = load_model(*cpu, base);
+  Generator generator(*cpu, *base_model, base.spec, single_sequence(base.spec));
+  const std::vector<float> all_logits = logits_after_each(generator, ids);
+  EXPECT_LT(largest_difference(std::span(all_logits).last(last_rows.size()), last_rows), 1e-4);
 
   const Index length = std::ssize(ids) - 1;
   const ModelSpec spec = describe_model(parse_config(
       read_config_json(at("tiny.json"), {"lora.init_from=" + at("base/adapter").string(),
                                          fmt::format("train.sequence_length={}", length)})));
-  const Placed<DeviceModel> state(*cpu, spec, choose_layout(spec, *cpu, Purpose::train, 1),
-                                  OptimizerSetup{spec.config.optimizer});
-  load_initial_weights(*cpu, *state, spec, true);
+  const PlacedModel model(*cpu, spec.architecture, spec.adapters,
+                          choose_workload(spec, *cpu, Purpose::train, 1));
+  load_initial_weights(*cpu, *model, spec, true);
   std::vector<std::uint8_t> targets(ids.size(), 1);
   targets.front() = 0;
-  add_gradients(*cpu, state->model, {{ids, targets}}, state->layout.workload.pass,
-                1 / static_cast<float>(length));
+  model.add_gradients({{ids, targets}}, 1 / static_cast<float>(length));
   std::size_t compared = 0;
-  for (const Parameter& factor : state->model.parameters().all()) {
+  for (const Parameter& factor : model->parameters().all()) {
     if (factor.frozen) continue;
     const Tensor gradient = factor.partner != nullptr ? factor.gradient : factor.gradient.t();
     const std::string module =

@@ -1,5 +1,7 @@
-#include "engine/infer/generator.h"
-#include "engine/infer/sampling.h"
+#include "engine/infer/saved_model.h"
+#include "optim/methods.h"
+#include "tests/support/generation_cases.h"
+#include "tests/support/stepper_cases.h"
 #include "tests/support/workspace.h"
 
 namespace loramuon {
@@ -7,18 +9,74 @@ namespace {
 
 using Generation = Workspace;
 
-TEST_F(Generation, TheCacheGivesTheLogitsOfAWholePass) {
+TEST_F(Generation, BatchedAnswersEqualThoseMadeOneAtATime) {
+  for (std::uint64_t seed = 0; seed < 60; ++seed)
+    expect_batching_to_change_no_answer(*make_cpu_device(1 + static_cast<Index>(seed % 3)), seed);
+}
+
+TEST_F(Generation, PastTheContextItGoesOnFromTheLatestHalf) {
   succeed(train("run"));
   const SavedModel saved = open_saved_model(at("run"), {}, false);
   const auto cpu = make_cpu_device(1);
-  Generator cached(*cpu, saved);
-  TokenList tokens;
-  for (Token token = 0; token < 11; ++token) {
-    tokens.push_back(token);
-    EXPECT_LT(largest_difference(cached.feed({token}), Generator(*cpu, saved).feed(tokens)), 1e-5);
-  }
-  EXPECT_LT(largest_difference(cached.feed({3}), Generator(*cpu, saved).feed({6, 7, 8, 9, 10, 3})),
+  const Placed<Model> model = load_model(*cpu, saved);
+  Generator generator(*cpu, *model, saved.spec, single_sequence(saved.spec));
+  const Index vocabulary = saved.spec.architecture.vocabulary;
+  const std::vector<float> slid =
+      logits_after_each(generator, {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 3});
+  const std::vector<float> fresh = logits_after_each(generator, {6, 7, 8, 9, 10, 3});
+  EXPECT_LT(largest_difference(std::span(slid).last(vocabulary), std::span(fresh).last(vocabulary)),
             1e-5);
+}
+
+TEST_F(Generation, OneSetOfWeightsTrainsAndGenerates) {
+  Random random(2);
+  const RandomBatch batch(random, 1, 6, 10, false);
+  Job job = job_of_one_step(like_qwen(), 0, batch);
+  job.config.train.steps = 60;
+  job.config.optimizer = with_defaults(
+      OptimizerSettings{.name = "adamw", .lr = 0.03, .embedding_lr = 0.03}, false, true);
+  const auto cpu = make_cpu_device(1);
+  ProcessGroup alone;
+  Stepper stepper(job, *cpu, alone);
+  randomize(*cpu, stepper.model(), random);
+  Generator generator(*cpu, stepper.model(), job, {.context = 8});
+  const TokenList& text = batch.ids.front();
+  const auto recites = [&] {
+    return continue_prompt(generator, *make_byte_tokenizer(false), {text.front()},
+                           {6, {.temperature = 0}}, random)
+               .ids == TokenList(text.begin() + 1, text.end());
+  };
+  EXPECT_FALSE(recites());
+  for (Index step = 1; step <= job.config.train.steps; ++step) {
+    stepper.queue(step);
+    stepper.collect();
+  }
+  EXPECT_TRUE(recites());
+}
+
+TEST_F(Generation, PackedWeightsGiveNearlyTheSameLogits) {
+  Architecture wide = like_qwen();
+  std::tie(wide.vocabulary, wide.d_model, wide.ffn_dim) =
+      std::tuple(400, 70, 830);  // past a group, a block of K and kPackedRowUnit
+  for (const Architecture& shape : {wide, like_gpt2(), paper_architecture(9, 16, 1, 2)}) {
+    Random random(4);
+    const auto cpu = make_cpu_device(2);
+    const RandomModel tiny(*cpu, shape, random);
+    for (const Parameter& parameter : tiny.model->parameters().all()) {
+      if (parameter.rows > 1) cpu->scale(parameter.value, 0.25F);
+    }
+    const auto logits = [&](Precision precision, const TokenList& needed) {
+      Generator generator(*cpu, *tiny.model, tiny.spec,
+                          {.context = 8, .precision = precision, .needed_tokens = needed});
+      return logits_after_each(generator, {3, 1, 4});
+    };
+    const std::vector<float> rounded = logits(Precision::int8, {});
+    // One integer GEMM is off by up to 2.5%, and independent errors add in squares.
+    EXPECT_LT(relative_error(rounded, logits(Precision::fp32, {})),
+              0.025 * std::sqrt(tiny.model->linears().size()));
+    const std::vector<float> some = logits(Precision::int8, {2, 7});
+    EXPECT_EQ((std::vector{some.at(0), some.at(1)}), (std::vector{rounded[2], rounded[7]}));
+  }
 }
 
 TEST_F(Generation, SamplingFollowsItsOptions) {

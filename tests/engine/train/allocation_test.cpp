@@ -32,7 +32,7 @@ TEST_F(Steps, AllocateNothingAfterTheFirst) {
     const auto cpu = make_cpu_device(2);
     ProcessGroup alone;
     Stepper stepper(job, *cpu, alone);
-    load_initial_weights(*cpu, stepper.state(), job, true);
+    load_initial_weights(*cpu, stepper.model(), job, true);
     ASSERT_GT(allocations.exchange(0), 0);
     for (Index step = 1; step <= 4; ++step) {
       if (step == 2) allocations = 0;

@@ -1,6 +1,6 @@
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
-#include "engine/job/device_model.h"
+#include "engine/job/workloads.h"
 #include "engine/run/metrics_log.h"
 #include "engine/train/batch_sampler.h"
 #include "tests/support/workspace.h"
@@ -46,7 +46,7 @@ TEST_F(Training, SpeedSettingsChangeTheLossOnlyByRounding) {
 TEST_F(Training, ATokenTableChangesTheLossOnlyByRounding) {
   const auto uses_table = [&](Index threads) {
     const Job job = prepare_job(parse_config(read_config_json(at("tiny.json"), {})));
-    return choose_layout(job, *make_cpu_device(threads), Purpose::train, 30).workload.token_table;
+    return choose_workload(job, *make_cpu_device(threads), Purpose::train, 30).has_token_table;
   };
   ASSERT_TRUE(uses_table(2));
   ASSERT_FALSE(uses_table(6));
@@ -61,14 +61,14 @@ TEST_F(Training, ATokenTableChangesTheLossOnlyByRounding) {
   }
 }
 
-TEST_F(Training, WhichLaneTakesAPortionChangesNothing) {
+TEST_F(Training, WhichWorkerTakesAShardChangesNothing) {
   const Job job = prepare_job(parse_config(read_config_json(at("tiny.json"), {})));
-  ASSERT_EQ(choose_layout(job, *make_cpu_device(2), Purpose::train, 755).workload.portions, 6);
+  ASSERT_EQ(choose_workload(job, *make_cpu_device(2), Purpose::train, 755).shards, 6);
   const std::string settings = "--set train.batch_size=755 --set train.steps=2 --threads ";
   const Json whole = succeed(train("whole", settings + "1"));
   EXPECT_NEAR(succeed(train("shared", settings + "2"))["val_loss"], whole["val_loss"], 2e-5);
   EXPECT_LT(largest_difference(losses("shared"), losses("whole")), 2e-5);
-  // With one thread under both lanes, the first takes every portion that it can.
+  // With one thread under both workers, the first takes every shard that it can.
   succeed("export OMP_THREAD_LIMIT=1; " + train("uneven", settings + "2"));
   EXPECT_EQ(weights("uneven/model.safetensors"), weights("shared/model.safetensors"));
 }

@@ -8,9 +8,9 @@ namespace loramuon {
 
 // Items that threads take in turn. Cores differ in speed, so each thread begins with the item of
 // its own number, and then whoever is free takes the next.
-class Turns {
+class WorkQueue {
  public:
-  Turns(Index items, Index takers) : items_(items), next_(takers) {}
+  WorkQueue(Index items, Index takers) : items_(items), next_(takers) {}
 
   template <class Work>
   void take(Index taker, const Work& work) {

@@ -7,16 +7,18 @@ namespace loramuon {
 // A bar on a terminal; otherwise a plain line now and then.
 class Progress {
  public:
-  Progress(std::int64_t first_step, std::int64_t last_step)
-      : first_step_(first_step), last_step_(last_step) {}
+  // `unit` is such as "step".
+  Progress(const char* unit, std::int64_t first, std::int64_t last)
+      : unit_(unit), first_(first), last_(last) {}
   Progress(const Progress&) = delete;
   Progress& operator=(const Progress&) = delete;
   ~Progress();
 
-  void update(std::int64_t step, double loss, double tokens_per_second);
+  void update(std::int64_t done, const std::string& detail = "");
 
  private:
-  std::int64_t first_step_, last_step_;
+  const char* unit_;
+  std::int64_t first_, last_;
   Stopwatch clock_;
   double shown_at_ = -1e9;
 };

@@ -6,9 +6,9 @@
 
 namespace loramuon::cpu {
 
-// One side of a product, cut into parts of whole units.
-struct Cut {
-  Cut(Index whole, Index unit_size, Index longest)
+// One side of a GEMM, cut into parts of whole units.
+struct Partition {
+  Partition(Index whole, Index unit_size, Index longest)
       : extent(whole), unit(unit_size), parts(ceil_div(whole, longest)) {}
 
   Index units() const { return ceil_div(extent, unit); }

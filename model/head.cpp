@@ -1,0 +1,48 @@
+#include "model/head.h"
+
+namespace loramuon {
+
+Index Head::chunk_rows(Index targets, const Tuning& tuning) const {
+  const Index wanted = std::min(ceil_div(targets, tuning.chunks_per_micro_batch),
+                                tuning.max_chunk_logits / linear.outputs());
+  return std::min(targets, std::max(wanted, tuning.min_chunk_targets));
+}
+
+Head::Saved Head::allocate(const RowAllocator& for_targets, Index chunk_rows) const {
+  constexpr Index kVector = 16;  // rows of any vocabulary stay aligned for vector loads
+  RowAllocator for_chunk = for_targets;
+  for_chunk.rows = chunk_rows;
+  return {.logits = for_chunk.take(round_up(linear.outputs(), kVector), DType::f32)
+                        .slice_cols(0, linear.outputs()),
+          .lora_hidden = for_chunk.take(linear.lora_dim()),
+          .losses = for_targets.arena->take(for_targets.rows, 1)};
+}
+
+Tensor Head::logits(const Context& ctx, const Saved& saved, const Tensor& hidden) const {
+  // Packed weights may have the rows of only some tokens.
+  const Index tokens =
+      ctx.packed_weights.empty() ? linear.outputs() : ctx.packed_weights[linear.index()].rows;
+  const Tensor logits = saved.logits.first_rows(hidden.rows).slice_cols(0, tokens);
+  linear.forward(ctx, logits, hidden, saved.lora_hidden.first_rows(hidden.rows));
+  return logits;
+}
+
+// The logits are too large to keep, so each chunk goes forward and at once backward.
+Tensor Head::losses(const Context& ctx, const Saved& saved, const Tensor& hidden, Scalar weights,
+                    const Tensor& d_hidden) const {
+  const Index chunks = ceil_div(hidden.rows, saved.logits.rows);
+  for (Index i = 0; i < chunks; ++i) {
+    const auto [first, count] = share_of(hidden.rows, i, chunks);
+    const Context chunk = ctx.at_targets().at_rows(first, count);
+    const Tensor z = logits(chunk, saved, chunk.rows(hidden));
+    // loss = -log softmax(z)[target], and z becomes d_z = weight (softmax(z) - onehot(target))
+    ctx.device.run(CrossEntropy{chunk.rows(saved.losses), z, chunk.rows(ctx.batch.targets),
+                                weights.from(first)});
+    if (d_hidden)
+      linear.backward(chunk, chunk.rows(d_hidden), z, chunk.rows(hidden),
+                      saved.lora_hidden.first_rows(count));
+  }
+  return saved.losses.first_rows(hidden.rows);
+}
+
+}  // namespace loramuon

@@ -1,0 +1,34 @@
+#pragma once
+
+#include "model/linear.h"
+#include "model/tuning.h"
+
+namespace loramuon {
+
+// From hidden states to the log-probabilities of the next token.
+class Head {
+ public:
+  struct Saved {
+    Tensor logits;  // [a chunk of the targets, vocabulary], fp32: some models have them near -100
+    Tensor lora_hidden;
+    Tensor losses;  // [targets, 1]
+  };
+
+  Head() = default;
+  Head(ParameterStore& store, const Parameter& weight) : linear(store, "head", weight) {}
+
+  // How many targets' logits are held at once, where they are not all needed together.
+  Index chunk_rows(Index targets, const Tuning& tuning) const;
+  Saved allocate(const RowAllocator& for_targets, Index chunk_rows) const;
+
+  // hidden: [targets, d_model], all in one chunk. Returns [targets, vocabulary].
+  Tensor logits(const Context& ctx, const Saved& saved, const Tensor& hidden) const;
+  // Returns [targets, 1]: -log p(target). Unless it is absent, d_hidden gets the gradient of
+  // sum(weights * those). `weights` is one for all, or [targets, 1, 1] with one for each.
+  Tensor losses(const Context& ctx, const Saved& saved, const Tensor& hidden, Scalar weights = 1,
+                const Tensor& d_hidden = {}) const;
+
+  Linear linear;
+};
+
+}  // namespace loramuon

@@ -1,0 +1,103 @@
+#include "model/session.h"
+
+#include "model/rope.h"
+
+namespace loramuon {
+namespace {
+
+// The rows of a micro-batch, with those of its shared prefix or without.
+Context at_own_rows(const Context& ctx, bool with_prefix) {
+  const MicroBatchShape& shape = ctx.batch.shape;
+  const Index first = with_prefix ? 0 : shape.capacity.prefix;
+  return ctx.at_rows(first, shape.rows - first);
+}
+
+}  // namespace
+
+Tensor Session::accumulate_gradients(Device& device, Index worker, const MicroBatch& batch,
+                                     Scalar weights, Callback<Index> block_done) {
+  Context ctx = begin(device, worker, batch);
+  ctx.weight_precision = workload_.precision;
+  ctx.checkpointing = workload_.checkpointing;
+  if (model_.parameters().adapters().dropout > 0) ctx.dropout_seeds = batch.dropout_seeds;
+  const Activations& saved = plans_[worker].activations();
+  const Tensor d_hidden = ctx.at_targets().rows(saved.d_hidden);
+
+  // The first micro-batch computes a shared prefix, and the last backpropagates through it.
+  const Tensor hidden = model_.forward(at_own_rows(ctx, batch.first), saved.model);
+  const Tensor losses = model_.head().losses(ctx, saved.head, hidden, weights, d_hidden);
+  model_.backward(at_own_rows(ctx, batch.last), saved.model, d_hidden, block_done);
+  return losses;
+}
+
+Tensor Session::evaluate(Device& device, Index worker, const MicroBatch& batch) {
+  const Context ctx = begin(device, worker, batch);
+  const Activations& saved = plans_[worker].activations();
+  return model_.head().losses(ctx, saved.head,
+                              model_.forward(at_own_rows(ctx, batch.first), saved.model));
+}
+
+Tensor Session::next_logits(Device& device, const MicroBatch& batch, const KvCache& cache,
+                            std::span<const Tensor> packed_weights) {
+  Context ctx = begin(device, 0, batch);
+  ctx.weight_precision = workload_.precision;
+  ctx.cache = &cache;
+  ctx.packed_weights = packed_weights;
+  const Activations& saved = plans_.front().activations();
+  return model_.head().logits(ctx, saved.head, model_.forward(ctx, saved.model));
+}
+
+// The context of a forward pass with no backward pass, and with no GEMM in integers.
+Context Session::begin(Device& device, Index worker, const MicroBatch& batch) {
+  // A shared prefix must stay where the first micro-batch put it.
+  if (batch.first || batch.shape.capacity.prefix == 0) plans_[worker].lay_out(batch.shape.capacity);
+  if (rounded_parameters_) device.copy(rounded_parameters_, model_.parameters().values());
+  const Precision precision =
+      workload_.precision == Precision::int8 ? Precision::fp32 : workload_.precision;
+  const bool rounds_adapters = rounded_parameters_ || model_.parameters().adapters().rank >=
+                                                          workload_.tuning.min_rounded_rank;
+  return {.device = device,
+          .parameters = model_.parameters(),
+          .batch = batch,
+          .scratch = plans_[worker].activations().scratch,
+          .row_count = batch.shape.rows,
+          .precision = precision,
+          .weight_precision = precision,
+          .adapter_precision = rounds_adapters ? precision : Precision::fp32,
+          .checkpointing = Checkpointing::selective,  // which leaves no derivatives behind
+          .rope_table = rope_table_,
+          .local_rope_table = local_rope_table_,
+          .rounded_parameters = rounded_parameters_};
+}
+
+Session::Session(Arenas& arenas, const Model& model, const Workload& workload)
+    : model_(model),
+      workload_(workload),
+      inputs_(arenas.lasting.take(workload.workers, MicroBatch::kWordsPerRow * workload.limits.rows,
+                                  1, DType::i32)) {
+  const Architecture& shape = model.architecture();
+  if (shape.learned_positions == 0)
+    rope_table_ = arenas.lasting.take(workload.positions, shape.rotary_dim());
+  if (shape.local_rope_base > 0) local_rope_table_ = arenas.lasting.take_like(rope_table_);
+  if (workload.activations != DType::f32)
+    rounded_parameters_ =
+        arenas.scratch.take(1, model.parameters().values().cols, workload.activations);
+  for (Index worker = 0; worker < workload.workers; ++worker)
+    plans_.emplace_back(arenas.scratch, model, workload_);
+}
+
+void Session::start(Device& device) const {
+  const Architecture& shape = model_.architecture();
+  if (rope_table_) device.write(rope_table_, rope_angles(shape, workload_.positions, false));
+  if (local_rope_table_)
+    device.write(local_rope_table_, rope_angles(shape, workload_.positions, true));
+}
+
+MicroBatch Session::upload(Device& device, Index worker, std::span<const std::int32_t> words,
+                           const MicroBatchShape& shape) const {
+  const Tensor inputs = inputs_.matrix(worker).first_rows(MicroBatch::words_of(shape));
+  device.upload(inputs, words.data());
+  return {inputs, shape};
+}
+
+}  // namespace loramuon

@@ -1,0 +1,48 @@
+#pragma once
+
+#include <deque>
+
+#include "model/memory_plan.h"
+
+namespace loramuon {
+
+// Runs a Model on one Workload, and holds the activations for that. What its methods return lasts
+// until the worker's next micro-batch.
+class Session {
+ public:
+  Session(Arenas& arenas, const Model& model, const Workload& workload);
+  Session(const Session&) = delete;
+  Session& operator=(const Session&) = delete;
+
+  // Fills the RoPE tables. Call it once, before all else.
+  void start(Device& device) const;
+  // `words` must stay untouched until the device has taken them.
+  MicroBatch upload(Device& device, Index worker, std::span<const std::int32_t> words,
+                    const MicroBatchShape& shape) const;
+
+  // Returns each target's loss, -log p: [targets, 1].
+  Tensor evaluate(Device& device, Index worker, const MicroBatch& batch);
+  // The same, and adds the gradient of sum(weights * losses) to the shard's: see Head::losses. The
+  // gradients are whole after the shard's last micro-batch.
+  Tensor accumulate_gradients(Device& device, Index worker, const MicroBatch& batch, Scalar weights,
+                              Callback<Index> block_done);
+  // Adds continuations to the cache, and returns the logits that follow each: [targets,
+  // vocabulary].
+  Tensor next_logits(Device& device, const MicroBatch& batch, const KvCache& cache,
+                     std::span<const Tensor> packed_weights = {});
+
+  const Model& model() const { return model_; }
+  const Workload& workload() const { return workload_; }
+
+ private:
+  Context begin(Device& device, Index worker, const MicroBatch& batch);
+
+  const Model& model_;
+  Workload workload_;
+  Tensor inputs_;                         // i32 [workers, words, 1]
+  Tensor rope_table_, local_rope_table_;  // [positions, rotary_dim]
+  Tensor rounded_parameters_;
+  std::deque<MemoryPlan> plans_;  // by worker
+};
+
+}  // namespace loramuon

@@ -1,0 +1,60 @@
+#include "model/sublayer.h"
+
+namespace loramuon {
+
+InputProjection::InputProjection(ParameterStore& store, const std::string& norm_name,
+                                 const Architecture& shape,
+                                 const std::vector<Linear::Output>& outputs, bool has_bias)
+    : norm(store, norm_name, shape.d_model, shape),
+      linear(store, outputs, shape.d_model, has_bias) {}
+
+InputProjection::Saved InputProjection::allocate(const ActivationAllocator& allocator,
+                                                 const RowAllocator& for_input) const {
+  return {.input = for_input.take(linear.inputs(), DType::f32),
+          .normed = allocator.recomputed.take(linear.inputs()),
+          .output = allocator.saved.take(linear.outputs()),
+          .lora_hidden = allocator.saved.take(linear.lora_dim())};
+}
+
+void InputProjection::forward(const Context& ctx, const Saved& saved, const Residual& x) const {
+  const Tensor normed = norm.forward(ctx, ctx.rows(saved.normed), x, ctx.rows(saved.input));
+  linear.forward(ctx, ctx.rows(saved.output), normed, ctx.rows(saved.lora_hidden));
+}
+
+void InputProjection::backward(const Context& ctx, const Saved& saved, const Tensor& d_x,
+                               const Tensor& d_output, float keep) const {
+  const Tensor x = ctx.rows(saved.input);
+  const Tensor normed = ctx.rows(saved.normed);
+  const Tensor d_normed = d_x ? ctx.rows(ctx.scratch.d_normed) : Tensor();
+  if (ctx.recomputes()) norm.forward(ctx, normed, {x});
+  linear.backward(ctx, d_normed, d_output, normed, ctx.rows(saved.lora_hidden));
+  if (d_x) norm.backward(ctx, d_x, d_normed, x, keep);
+}
+
+OutputProjection::OutputProjection(ParameterStore& store, const std::string& name,
+                                   const Architecture& shape, Index inputs, bool has_bias)
+    : linear(store, {{name, shape.d_model}}, inputs, has_bias, shape.residual_mix) {}
+
+OutputProjection::Saved OutputProjection::allocate(const ActivationAllocator& allocator) const {
+  // Only a norm needs its input in the backward pass.
+  return {.output = post_norm.is_identity() ? allocator.scratch.branch
+                                            : allocator.saved.take(linear.outputs()),
+          .lora_hidden = allocator.saved.take(linear.lora_dim())};
+}
+
+Residual OutputProjection::forward(const Context& ctx, const Saved& saved, const Tensor& x,
+                                   const Tensor& input) const {
+  linear.forward(ctx, ctx.rows(saved.output), input, ctx.rows(saved.lora_hidden));
+  return {x, post_norm.forward(ctx, ctx.rows(ctx.scratch.branch), {ctx.rows(saved.output)})};
+}
+
+void OutputProjection::backward(const Context& ctx, const Saved& saved, const Tensor& d_input,
+                                const Tensor& d_x, const Tensor& input) const {
+  const Tensor d_branch = ctx.rows(ctx.scratch.branch);
+  Tensor d_output = post_norm.backward(ctx, d_branch, d_x, ctx.rows(saved.output));
+  // The residual stream is fp32, where a GPU's GEMMs may take bf16.
+  if (d_output.dtype != d_branch.dtype) ctx.device.copy(d_output = d_branch, d_x);
+  linear.backward(ctx, d_input, d_output, input, ctx.rows(saved.lora_hidden));
+}
+
+}  // namespace loramuon

@@ -1,0 +1,28 @@
+#pragma once
+
+#include "model/context.h"
+#include "model/tuning.h"
+
+namespace loramuon {
+
+enum class Purpose : std::uint8_t { train, evaluate, generate };
+
+// What a Session is made for, and so what it must hold memory for.
+struct Workload {
+  Purpose purpose = Purpose::train;
+  Index sequences = 1;  // of a batch that this rank takes, or that are generated side by side
+  Index workers = 1;    // each takes whole micro-batches through the model
+  Index shards = 1;     // of a batch, each with gradients of its own; a multiple of the workers
+  MicroBatchLimits limits;
+  Index positions = 1;  // of the longest sequence
+  Precision precision = Precision::fp32;
+  DType activations = DType::f32;
+  Checkpointing checkpointing = Checkpointing::none;
+  bool saves_softmax = false;    // faster, but quadratic in the length
+  bool has_token_table = false;  // faster, if a shard has each token of the vocabulary often
+  Tuning tuning;
+
+  bool trains() const { return purpose == Purpose::train; }
+};
+
+}  // namespace loramuon
