@@ -19,6 +19,9 @@ struct Tuning {
   // Below this rank an adapter is bound by memory, and rounding its operands would only cost time.
   Index min_rounded_rank = 16;
 
+  // Below this d_model, narrow arithmetic would only cost accuracy, and is never chosen.
+  Index min_d_model_to_round = 256;
+
   // ---- Workers on a CPU ----
 
   // Each worker needs gradients of its own. With more parameters there is one worker, and the

@@ -1,4 +1,4 @@
-"""Times whole training steps of the engine and of PyTorch, in turn, on the same threads."""
+"""Times the engine and its peers in turn, on the same threads: training steps, or predictions."""
 
 import json
 import statistics
@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import benchmark_predict
 from huggingface_hub import hf_hub_download
 from loramuon_cli import ROOT, Engine, argument_parser
 
@@ -41,6 +42,7 @@ EXAMPLE_JOBS: dict[str, tuple[str, dict[str, object]]] = {
         {"data__fields": {"prompt": "mr", "completion": "ref"}, "data__system": LONG_INSTRUCTION},
     ),
 }
+OTHER_JOBS = dict.fromkeys(benchmark_predict.JOBS, benchmark_predict.compare)
 PEERS = [
     f"{batching}-{mode}"
     for batching in ("padded", "lean", "packed")
@@ -160,7 +162,9 @@ def main() -> int:
     parser = argument_parser(__doc__)
     parser.add_argument("--data", type=Path, help="the folder of the data sets")
     parser.add_argument("--corpus", type=Path, help="tinyshakespeare.txt, if it is not there")
-    parser.add_argument("--jobs", nargs="+", choices=[*TEXT_JOBS, *EXAMPLE_JOBS])
+    parser.add_argument("--jobs", nargs="+", choices=[*TEXT_JOBS, *EXAMPLE_JOBS, *OTHER_JOBS])
+    parser.add_argument("--server", type=Path, default="llama-server", help="for predictions")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the runs that predict")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS, help="for examples")
     parser.add_argument(
         "--precisions", nargs="+", choices=list(LOSS_TOLERANCE), default=["fp32", "bf16"]
@@ -178,15 +182,23 @@ def main() -> int:
     jobs = arguments.jobs or [*TEXT_JOBS, *(EXAMPLE_JOBS if arguments.data else ())]
     if not arguments.data and not (arguments.corpus and set(jobs) <= set(TEXT_JOBS)):
         parser.error("these jobs need --data")
-    print("| job | precision | peer | ours, ms | its | ratio | ours, MB | its | our gap | its |")
-    print("|---" * 10 + "|")
     agree = True
+    for job in filter(OTHER_JOBS.get, jobs):
+        with tempfile.TemporaryDirectory() as folder:
+            kept = (arguments.keep or Path(folder)) / job
+            kept.mkdir(parents=True, exist_ok=True)
+            agree &= OTHER_JOBS[job](arguments, job, kept)
+    if steps := [job for job in jobs if job not in OTHER_JOBS]:
+        print(
+            "| job | precision | peer | ours, ms | its | ratio | ours, MB | its | our gap | its |"
+        )
+        print("|---" * 10 + "|")
     for precision in arguments.precisions:
-        for job in jobs:
+        for job in steps:
             with tempfile.TemporaryDirectory() as folder:
                 agree &= compare(arguments, job, precision, Path(folder))
     if not agree:
-        print("the losses differ from those in fp32", file=sys.stderr)
+        print("the results differ from those in fp32", file=sys.stderr)
     return 0 if agree else 1
 
 

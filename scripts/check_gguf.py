@@ -1,82 +1,24 @@
 """Holds both GGUF exports against llama.cpp's own server, on the loopback interface."""
 
 import json
-import os
 import shutil
-import socket
-import subprocess
 import sys
 import tempfile
-import time
-import urllib.request
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import gguf
 import numpy as np
 import tiny_models
 import transformers
 from check_huggingface import load_model, with_random_adapter
+from llama_server import server
 from loramuon_cli import ROOT, Engine, Verdicts, argument_parser
 from safetensors.torch import load_file
 
 PROMPT = "It's 1597; she said the café is shut, so they'll stay in.\n"
 QUESTION = "name[The Mill], eatType[pub], food[Italian], area[riverside]"
 TOLERANCE = 1e-2
-Post = Callable[[str, dict[str, Any]], Any]
-
-
-@contextmanager
-def server(program: Path, *options: object) -> Iterator[Post]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-    def post(path: str, body: dict[str, Any]) -> Any:
-        request = urllib.request.Request(
-            f"http://127.0.0.1:{port}{path}",
-            json.dumps(body).encode(),
-            {"Content-Type": "application/json"},
-        )
-        return json.load(opener.open(request))
-
-    exact = [
-        "-ctk",
-        "f32",
-        "-ctv",
-        "f32",
-        "-fa",
-        "off",
-        "-c",
-        "256",
-        "-np",
-        "1",
-        "-t",
-        "1",
-        "--jinja",
-    ]
-    command = [program, "--host", "127.0.0.1", "--port", port, *exact, *options]
-    with (
-        tempfile.TemporaryFile("w+") as log,
-        subprocess.Popen(list(map(str, command)), stdout=log, stderr=log) as process,
-    ):
-        try:
-            while True:
-                try:
-                    post("/tokenize", {"content": ""})
-                    break
-                except OSError:
-                    if process.poll() is not None:
-                        raise RuntimeError(
-                            os.pread(log.fileno(), 10**6, 0).decode(errors="replace")[-2000:]
-                        ) from None
-                    time.sleep(0.1)
-            yield post
-        finally:
-            process.kill()
+EXACT = ("-ctk", "f32", "-ctv", "f32", "-fa", "off", "-c", "256", "-np", "1", "-t", "1")
 
 
 def change_json(path: Path, **changes: object) -> None:
@@ -132,7 +74,7 @@ class Checks(Verdicts):
             ("gguf", ["-m", work / "merged.gguf"]),
             ("gguf-lora", ["-m", work / "base.gguf", "--lora", work / "adapter.gguf"]),
         ):
-            with server(self.program, *options) as post:
+            with server(self.program, *EXACT, *options) as post:
                 self.report(
                     f"{name}, {kind}, ids",
                     post("/tokenize", {"content": prompt, "add_special": True})["tokens"] == ids,

@@ -4,6 +4,12 @@
 
 namespace loramuon {
 
+std::span<const Token> Example::last_answer() const {
+  const auto end = std::find(targets.rbegin(), targets.rend(), 1);
+  const auto begin = std::find(end, targets.rend(), 0);
+  return std::span(ids).subspan(targets.rend() - begin, begin - end);
+}
+
 Example tokenize_marked(const MarkedText& marked, const Tokenizer& tokenizer) {
   Example example{tokenizer.ids_of(marked.text)};
   const std::string text = tokenizer.normalized(marked.text);

@@ -18,6 +18,9 @@ struct MarkedText {
 struct Example {
   TokenList ids;
   std::vector<std::uint8_t> targets;  // 1 where predicting the id counts in the loss
+
+  // The last run of targets.
+  std::span<const Token> last_answer() const;
 };
 
 // Tokenizes the text once, as inference will. A token that touches a target span is a target.

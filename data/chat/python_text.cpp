@@ -67,6 +67,10 @@ void write_json_text(std::string& out, const Value& value, const JsonStyle& styl
   if (!value.is_list() && !value.is_dict()) {
     if (!value.is_text() && !value.is_number() && !value.is(Kind::none))
       throw ValueError("{} cannot be written as JSON", value.type_name());
+    if (style.keeps_spelling && value.is_number() && !value.text().empty()) {
+      out += value.text();
+      return;
+    }
     out += value.is_text()   ? json_string(value.text(), style.ascii_only)
            : value.is_null() ? "null"
                              : lower_case(to_string(value));

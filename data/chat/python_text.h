@@ -15,6 +15,7 @@ std::string to_literal(const Value& value);
 // json.dumps(value)
 struct JsonStyle {
   bool ascii_only = false, sorts_keys = false;
+  bool keeps_spelling = false;  // of a number that a file gave, such as 1.50
   std::optional<std::string> indent;
   std::string comma = ", ", colon = ": ";
 };

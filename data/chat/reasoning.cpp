@@ -37,6 +37,10 @@ std::string reasoning_of(const Value& message) {
   return std::string(strip(block.substr(0, block.find(kClose))));
 }
 
+std::string_view without_reasoning(std::string_view text) {
+  return text.substr(reasoning_block(text).size());
+}
+
 bool is_reasoning_field(std::string_view name) {
   return std::ranges::count(kReasoningFields, name) > 0;
 }

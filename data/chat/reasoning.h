@@ -7,6 +7,8 @@ namespace loramuon {
 
 // From a field of the message, or else from the start of its content. Empty if it has none.
 std::string reasoning_of(const Value& message);
+// What follows any reasoning.
+std::string_view without_reasoning(std::string_view text);
 bool is_reasoning_field(std::string_view name);
 bool is_reasoning_tag(std::string_view text);
 

@@ -26,6 +26,12 @@ struct Content {
   Notes notes;
 
   bool is_usable() const { return kind != Kind::unanswered && kind != Kind::skipped; }
+  // What the last answer responds to, with no system prompt and no markup.
+  std::string question() const;
+  // The last answer, trimmed and with no reasoning. Empty for a document, or a call of a tool.
+  std::string reference() const;
+  // The same, with another last answer.
+  Content with_answer(const std::string& text) const;
 };
 
 }  // namespace loramuon

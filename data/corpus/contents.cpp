@@ -15,8 +15,11 @@ constexpr std::size_t kMostNotes = 40;  // some name a field or a token, of whic
 // Format 1 knew two forms, and tokenized a prompt and its completion apart.
 Content content_in_format_1(const Value& fields) {
   if (fields.get("prompt").is_text() && fields.get("completion").is_text()) {
-    return {Content::Kind::pair, "pairs", fields.get("prompt").text(),
-            fields.get("completion").text(), true};
+    Content pair{Content::Kind::pair, "pairs", fields.get("prompt").text(),
+                 fields.get("completion").text(), true};
+    pair.conversation.add("user", pair.prompt);
+    pair.conversation.add_answer(pair.answer);
+    return pair;
   }
   if (!fields.get("text").is_text())
     throw ValueError(R"(a run of format 1 reads only "text", or "prompt" and "completion")");

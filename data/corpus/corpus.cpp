@@ -46,19 +46,6 @@ std::uint32_t hash_of(std::string_view text) {
   return static_cast<std::uint32_t>(std::stoull(checksum.hex(), nullptr, 16));
 }
 
-ExampleKey key_of(const Content& content) {
-  std::optional<std::string_view> prompt;
-  std::string whole;
-  for (const Value& message : content.conversation.messages) {
-    const std::string& role = message.get("role").text();
-    const std::string& said = message.get("content").text();
-    if (role == "user" && !prompt) prompt = said;
-    if (!prompt) continue;  // a system prompt may as well come from the config
-    whole += said + to_string(message.get("tool_calls")) + '\0';
-  }
-  return {hash_of(prompt.value_or(content.answer)), hash_of(prompt ? whole : content.answer)};
-}
-
 // Returns false if no target is left.
 bool cut_to_length(Example& example, Index sequence_length) {
   const Index length = std::min(std::ssize(example.ids), sequence_length + 1);
@@ -79,6 +66,19 @@ void note_what_is_shared(LoadedCorpus& loaded, const Content& content) {
 }
 
 }  // namespace
+
+ExampleKey key_of(const Content& content) {
+  std::optional<std::string_view> prompt;
+  std::string whole;
+  for (const Value& message : content.conversation.messages) {
+    const std::string& role = message.get("role").text();
+    const std::string& said = message.get("content").text();
+    if (role == "user" && !prompt) prompt = said;
+    if (!prompt) continue;  // a system prompt may as well come from the config
+    whole += said + to_string(message.get("tool_calls")) + '\0';
+  }
+  return {hash_of(prompt.value_or(content.answer)), hash_of(prompt ? whole : content.answer)};
+}
 
 std::vector<std::int32_t> code_points_of(const Corpus& corpus, const TokenizerSpec& spec) {
   std::vector<char> seen(0x110000);
@@ -162,6 +162,7 @@ LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
                                         : maker.examples_of(content);
     const Index before = loaded.dataset.size();
     for (Example& example : examples) {
+      loaded.longest_answer = std::max(loaded.longest_answer, std::ssize(example.last_answer()));
       const bool is_cut = std::ssize(example.ids) > sequence_length + 1;
       if (!cut_to_length(example, sequence_length)) {
         content.notes.insert("with no target within train.sequence_length: skipped");
@@ -173,6 +174,7 @@ LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
       note_what_is_shared(loaded, content);
       loaded.dataset.add(example);
       loaded.keys.push_back(key_of(content));
+      loaded.answers.add(content.question(), reference_of(content, tokenizer));
     }
     loaded.uses_template = loaded.uses_template || maker.uses_template(content);
     if (content.kind == Content::Kind::pair && !corpus.example_settings.chat)

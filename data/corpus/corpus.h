@@ -4,6 +4,7 @@
 #include "data/corpus/data_file.h"
 #include "data/corpus/dataset.h"
 #include "data/corpus/example_maker.h"
+#include "data/corpus/task.h"
 
 namespace loramuon {
 
@@ -28,12 +29,16 @@ struct ExampleKey {
   auto operator<=>(const ExampleKey&) const = default;  // NOLINT(modernize-use-nullptr)
 };
 
+ExampleKey key_of(const Content& content);
+
 struct LoadedCorpus {
   Dataset dataset;
   std::deque<ExampleKey> keys;        // for each example
   std::string form = "running text";  // of the first record
   Index cut_examples = 0;             // longer than a sequence
   Index skipped_examples = 0;         // with no answer, or no target within a sequence
+  AnswerTally answers;
+  Index longest_answer = 0;  // in tokens
   // What generation must know to prompt and to stop as training did.
   std::optional<std::string> pair_separator;
   std::optional<Token> turn_end;

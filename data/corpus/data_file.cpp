@@ -99,6 +99,32 @@ bool is_evidently_utf8(const Path& path) {
   return !is_ascii;
 }
 
+class LineRecords {
+ public:
+  LineRecords(std::string name, RecordSink sink) : name_(std::move(name)), sink_(std::move(sink)) {}
+
+  void add(std::string_view piece) {
+    for (std::size_t end = 0; (end = piece.find('\n')) != std::string_view::npos;
+         piece.remove_prefix(end + 1)) {
+      line_ += piece.substr(0, end);
+      end_line();
+    }
+    if (std::ssize(line_ += piece) > kLargestRecord)
+      throw DataError("{}: line {} is longer than the limit of {} bytes", name_, lines_ + 1,
+                      kLargestRecord);
+  }
+  void finish() {
+    if (!line_.empty()) end_line();
+  }
+
+ private:
+  void end_line() { sink_({Value::dict({"text"}, {std::exchange(line_, "")}), ++lines_}); }
+
+  std::string name_, line_;
+  RecordSink sink_;
+  Index lines_ = 0;
+};
+
 bool holds_examples(const DataFile& file) {
   try {
     return file.has_records() &&
@@ -219,6 +245,7 @@ void DataFile::read_records(const RecordSink& sink) const {
     read_text([&](std::string_view piece) { reader.add(piece); });
     reader.finish();
   };
+  if (kind == Kind::text) return read_with(LineRecords(path.string(), sink));
   if (kind == Kind::table) return read_with(TableRecords(table, path.string(), sink));
   read_with(JsonRecords(
       path.string(),

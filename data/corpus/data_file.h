@@ -27,6 +27,7 @@ struct DataFile {
 
   bool has_records() const { return kind == Kind::json || kind == Kind::table; }
   void read_text(const TextSink& sink) const;
+  // Of running text, each line is a record with a prompt.
   void read_records(const RecordSink& sink) const;
 
   // The fields of its first record, or null if that cannot be read.

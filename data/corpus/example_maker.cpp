@@ -6,6 +6,10 @@
 
 namespace loramuon {
 
+std::string reference_of(const Content& content, const Tokenizer& tokenizer) {
+  return std::string(strip(without_end_token(content.reference(), tokenizer)));
+}
+
 bool ExampleMaker::uses_template(const Content& content) const {
   return content.kind == Content::Kind::conversation ||
          (content.kind == Content::Kind::pair && settings_.chat);
@@ -23,6 +27,27 @@ std::vector<Example> ExampleMaker::examples_of(Content& content) {
     examples.push_back(uses_template(content) ? tokenize_marked(text, tokenizer_)
                                               : tokenize_document(text, tokenizer_));
   return examples;
+}
+
+TokenList ExampleMaker::prompt_of(Content& content) {
+  note_special_tokens(content);
+  Content asked = content.with_answer("A");
+  if (uses_template(content)) {
+    const Conversation conversation = conversation_of(asked);
+    return tokenizer_.ids_of(
+        chat_template().render(conversation.truncated(conversation.answers.back()), true));
+  }
+  const std::string whole = without_template(asked).text;
+  const std::string prompt = whole.substr(0, whole.size() - 1);
+  TokenList ids = tokenizer_.ids_of(prompt);
+  // In training, a space at the end of the prompt was a part of the answer's first token.
+  if (prompt.ends_with(' ')) {
+    const TokenList joined = tokenizer_.ids_of(whole);
+    ids.erase(std::ranges::mismatch(ids, joined).in1, ids.end());
+  }
+  if (!tokenizer_.has_prefix(ids))
+    ids.insert(ids.begin(), tokenizer_.prefix.begin(), tokenizer_.prefix.end());
+  return ids;
 }
 
 // An end token at the very end of an answer is only what would be added there.

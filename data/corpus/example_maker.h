@@ -20,6 +20,9 @@ struct TemplateNeeded : DataError {
   using DataError::DataError;
 };
 
+// Content::reference, without any end token that the record spells.
+std::string reference_of(const Content& content, const Tokenizer& tokenizer);
+
 // Turns what a record says into text with targets, and that into ids.
 class ExampleMaker {
  public:
@@ -33,6 +36,9 @@ class ExampleMaker {
   // These add to the content's notes. See `mark_answers` for why there may be several.
   std::vector<MarkedText> texts_of(Content& content);
   std::vector<Example> examples_of(Content& content);
+
+  // What generation must be given, to write the last answer as training taught it.
+  TokenList prompt_of(Content& content);
 
   bool uses_template(const Content& content) const;
   // The token that ends the template's turns, if one was used and has such a token.

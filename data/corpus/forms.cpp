@@ -73,7 +73,11 @@ Content read_document(const Value& record, const Form& form, bool needs_answer) 
   content.answer = text_of_field(record.get(form.text), form.text, content.notes);
   if (strip(content.answer).empty()) return content;
   content.kind = Content::Kind::text;
-  if (!needs_answer) content.prompt = std::exchange(content.answer, "");
+  if (needs_answer) return content;
+  content.kind = Content::Kind::pair;
+  content.prompt = std::exchange(content.answer, "");
+  content.conversation.add("user", content.prompt);
+  content.conversation.add_answer("");
   return content;
 }
 
@@ -171,6 +175,15 @@ bool lacks_a_part(const Value& record, const Form& known) {
          std::ranges::all_of(known.completion, is_present);
 }
 
+// Whether `record` has nothing that could be asked, by the form `known` or by any other.
+bool lacks_any_prompt(const Value& record, const Form& known) {
+  return std::ranges::none_of(record.keys(), [&](const Value& key) {
+    const std::string& name = key.text();
+    return std::ranges::count(known.completion, name) == 0 &&
+           (is_known_field(name) || std::ranges::count(known.used_fields(), name) > 0);
+  });
+}
+
 }  // namespace
 
 Form FormReader::form_of(const Value& record) {
@@ -227,6 +240,8 @@ void FormReader::note_unused_fields(const Value& record) {
 }
 
 Content FormReader::read(const Value& record) {
+  if (!needs_answer_ && !forms_.empty() && lacks_any_prompt(record, forms_[current_].form))
+    return {.kind = Content::Kind::skipped};
   if (forms_.empty() || record.keys() != current_keys_) settle(record);
   note_unused_fields(record);
   const Form& form = forms_[current_].form;

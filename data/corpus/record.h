@@ -11,6 +11,7 @@ struct Record {
   Value fields;  // a dict
   Index line = 0;
   bool had_lone_surrogate = false;
+  Value as_written;  // of a row in which a cell says NaN, where `fields` has null
 };
 
 using RecordSink = std::function<void(const Record&)>;

@@ -14,6 +14,8 @@ struct TableLayout {
   Index known_names = 0;  // in the header
   bool has_header = true;
   bool is_markdown = false;
+  bool keeps_blank_rows =
+      false;  // but for those at the end, and for empty lines between rows of several cells
   bool is_regular = false;  // whether the text would pass for a table even with no known name
   bool is_excerpt = false;  // whether it is only a small part of a document
 };

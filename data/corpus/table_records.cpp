@@ -92,7 +92,7 @@ void TableRecords::check_quotes(const CsvParser::Row& row, Index line) const {
         name_, line, lines);
 }
 
-Value TableRecords::record_of(CsvParser::Row& row, Index line) const {
+Record TableRecords::record_of(CsvParser::Row& row, Index line) const {
   const std::size_t columns =
       layout_.has_header
           ? std::find_if(header_.rbegin(), header_.rend(), is_filled).base() - header_.begin()
@@ -109,12 +109,20 @@ Value TableRecords::record_of(CsvParser::Row& row, Index line) const {
   for (std::size_t i = 0; i < columns; ++i) {
     names.emplace_back(is_filled(header_[i]) ? std::string(strip(header_[i]))
                                              : std::to_string(i + 1));
-    cells.push_back(i >= row.size() || row[i] == "NaN" ? Value::none() : Value(std::move(row[i])));
+    cells.push_back(i >= row.size() ? Value::none() : Value(std::move(row[i])));
   }
-  return Value::dict(std::move(names), std::move(cells));
+  Record record{.line = line};
+  static const Value nan("NaN");
+  if (std::ranges::count(cells, nan) > 0) record.as_written = Value::dict(names, cells);
+  std::ranges::replace(cells, nan, Value::none());
+  record.fields = Value::dict(std::move(names), std::move(cells));
+  return record;
 }
 
 void TableRecords::take(CsvParser::Row& row, Index line) {
+  if (filled_cells(row) == 0 && layout_.keeps_blank_rows && row.size() >= header_.size() &&
+      !header_.empty())
+    ++blank_rows_;
   if (filled_cells(row) == 0 || row == CsvParser::Row{"\x1a"} || is_outside(row, line)) return;
   if (layout_.is_markdown) row = markdown_cells(row);
   if (header_.empty()) header_ = layout_.has_header ? row : CsvParser::Row(row.size());
@@ -127,7 +135,11 @@ void TableRecords::take(CsvParser::Row& row, Index line) {
       row[i].erase(0, 1);
   }
   check_quotes(row, line);
-  sink_({record_of(row, line), line});
+  for (; blank_rows_ > 0; --blank_rows_) {
+    CsvParser::Row blank(header_.size());
+    sink_(record_of(blank, line - blank_rows_));
+  }
+  sink_(record_of(row, line));
 }
 
 }  // namespace loramuon

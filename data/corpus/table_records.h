@@ -23,7 +23,7 @@ class TableRecords {
   void take(CsvParser::Row& row, Index line);
   bool is_outside(const CsvParser::Row& row, Index line);
   void check_quotes(const CsvParser::Row& row, Index line) const;
-  Value record_of(CsvParser::Row& row, Index line) const;
+  Record record_of(CsvParser::Row& row, Index line) const;
 
   TableLayout layout_;
   Index lines_to_skip_;
@@ -31,6 +31,7 @@ class TableRecords {
   RecordSink sink_;
   CsvParser parser_;
   CsvParser::Row header_;
+  Index blank_rows_ = 0;  // to be kept, if another row follows
   bool is_past_fence_ = false;
 };
 

@@ -1,8 +1,22 @@
 #include "data/io/csv.h"
 
+#include "data/io/text.h"
+
 #include <algorithm>
 
 namespace loramuon {
+
+std::string csv_cell(std::string text, char delimiter) {
+  const std::size_t first = text.find_first_not_of(" \t\r\n");
+  const bool has_sign = first != std::string::npos && (text[first] == '+' || text[first] == '-');
+  const bool is_number =
+      has_sign && text.find_first_not_of("0123456789.,eE%", first + 1) == std::string::npos;
+  const bool is_formula = first != std::string::npos &&
+                          (text[first] == '=' || text[first] == '@' || (has_sign && !is_number));
+  if (is_formula) text.insert(0, 1, '\'');
+  if (text.find_first_of({delimiter, '"', '\n', '\r'}) == std::string::npos) return text;
+  return '"' + with_all(text, "\"", "\"\"") + '"';
+}
 
 void CsvParser::add(std::string_view piece) {
   pending_ += piece;

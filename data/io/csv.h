@@ -10,6 +10,10 @@ namespace loramuon {
 // Of one record of a data file, in bytes.
 constexpr Index kLargestRecord = Index{1} << 24;
 
+// A cell as a CSV file has it. Text that a spreadsheet would run as a formula gets an apostrophe in
+// front.
+std::string csv_cell(std::string text, char delimiter = ',');
+
 // RFC 4180, a piece of text at a time. Between tabs, a quote that closes no cell is plain text.
 class CsvParser {
  public:

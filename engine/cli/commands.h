@@ -20,14 +20,14 @@ struct Arguments {
   bool json = false;
 
   bool resume = false, tune = false, dry_run = false, best = false, no_profile = false,
-       no_graph = false;
+       no_graph = false, score = false, free = false;
   std::optional<Index> stop_after;
-  std::vector<std::string> data, validation, reuse;
-  std::string encoding, format, dtype, tokenizer, logits, known;
+  std::vector<std::string> data, validation, reuse, runs;
+  std::string encoding, format, dtype, tokenizer, logits, known, mistakes;
 
   std::optional<std::string> prompt;
   std::optional<std::string> system;
-  std::optional<Index> tokens, top_k, rank;
+  std::optional<Index> tokens, top_k, rank, slots;
   std::optional<double> temperature, top_p, epochs;
   Index seed = 0, examples = 3;
 
@@ -51,6 +51,8 @@ ExitStatus run_inspect(const Invocation& call);
 ExitStatus run_train(const Invocation& call);
 ExitStatus run_plan(const Invocation& call);
 ExitStatus run_eval(const Invocation& call);
+ExitStatus run_predict(const Invocation& call);
+ExitStatus run_compare(const Invocation& call);
 ExitStatus run_sample(const Invocation& call);
 ExitStatus run_probe(const Invocation& call);
 ExitStatus run_sweep(const Invocation& call);

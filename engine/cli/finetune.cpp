@@ -3,7 +3,6 @@
 #include "engine/cli/common.h"
 #include "engine/cli/inspect.h"
 #include "engine/cli/plan.h"
-#include "engine/cli/report.h"
 #include "engine/cli/train.h"
 #include "engine/cli/tune.h"
 #include "engine/config/overrides.h"
@@ -11,6 +10,8 @@
 #include "engine/exchange/peft.h"
 #include "engine/report/report.h"
 #include "engine/run/origin.h"
+#include "engine/score/before_and_after.h"
+#include "engine/score/scoring.h"
 #include "engine/train/recipe.h"
 #include "kernels/cpu/cpu_device.h"
 
@@ -69,6 +70,12 @@ void announce_choices(const Recipe& recipe, const Json& plan, const Device& devi
            has_examples && config.data.chat ? " through the chat template" : "", data.train.rows(),
            has_examples ? "examples" : "windows", data.validation.rows(),
            config.train.sequence_length);
+  if (const RunTask& task = data.task; task.task == Task::label) {
+    log_info("task: one of {} labels; --set data.task=text would allow any answer",
+             task.labels.size());
+  } else if (task.task) {
+    log_info("task: answers are judged as {}", name_of(*task.task));
+  }
   log_info("plan: rank {}, {} at rate {:.3g}, {} steps of {} ({:.3g} epochs), {:.1f} GB of memory",
            config.lora.rank, config.optimizer.name, config.optimizer.lr.value_or(0),
            config.train.steps, config.train.batch_size,
@@ -81,17 +88,28 @@ void announce_choices(const Recipe& recipe, const Json& plan, const Device& devi
   warn_of_low_rate(config);
 }
 
+void print_outcome(const RunSummary& summary) {
+  fmt::print("trained {} steps in {}\n", summary.steps, format_duration(summary.seconds));
+  if (summary.val_loss && summary.initial_val_loss)
+    fmt::print("held-out loss: {:.4f} before, {:.4f} after\n", *summary.initial_val_loss,
+               *summary.val_loss);
+  if (!summary.score || !summary.initial_score) return;
+  fmt::print("on {} held-out examples:\n  before  {}\n  after   {}\n", summary.score->examples,
+             describe(*summary.initial_score), describe(*summary.score));
+  if (const auto& share = summary.score->commonest_accuracy)
+    fmt::print("  always giving the commonest answer would get {} right\n", percent(*share));
+}
+
 void say_what_is_next(const RunPaths& run, const Config& config, const RunSummary& summary) {
+  constexpr double kWorthMentioning = 0.01;
   std::string weights;
-  if (summary.val_loss && summary.initial_val_loss) {
-    log_info("held-out loss: {:.4f} before, {:.4f} after", *summary.initial_val_loss,
-             *summary.val_loss);
-    constexpr double kWorthMentioning = 0.01;
-    if (summary.best_val_loss && *summary.best_val_loss < *summary.val_loss - kWorthMentioning) {
-      log_info("it was lowest at step {}, {:.4f}, and --best takes those weights",
-               summary.best_step, *summary.best_val_loss);
-      weights = " --best";
-    }
+  // Where answers can be right, the lowest loss is a poor guide to the best weights.
+  const bool goes_by_loss = !summary.score || summary.score->task == Task::text;
+  if (goes_by_loss && summary.val_loss && summary.best_val_loss &&
+      *summary.best_val_loss < *summary.val_loss - kWorthMentioning) {
+    log_info("the loss was lowest at step {}, {:.4f}, and --best takes those weights",
+             summary.best_step, *summary.best_val_loss);
+    weights = " --best";
   }
   // Over a base that was rounded, only the adapter itself keeps the answers.
   const bool was_rounded = is_quantized(config.model.frozen_precision.value_or(DType::f32));
@@ -99,8 +117,8 @@ void say_what_is_next(const RunPaths& run, const Config& config, const RunSummar
                              : is_gguf_file(config.model.pretrained) ? "gguf --dtype f16"
                                                                      : "gguf --dtype q8_0";
   log_info(
-      "next:\n  loramuon chat {0}{1}\n  loramuon export {0}{1} --format {4} --out {2}\n"
-      "The curves and some answers are in {3}",
+      "next:\n  loramuon predict {0}{1} new.csv --out answered.csv\n  loramuon chat {0}{1}\n"
+      "  loramuon export {0}{1} --format {4} --out {2}\nThe report is in {3}",
       shell_word(run.folder), weights, shell_word(run.folder / "model.gguf"),
       write_report(run.folder).string(), format);
 }
@@ -131,13 +149,13 @@ ExitStatus run_finetune(const Invocation& call) {
     recipe.job.config.optimizer.lr = rate.get<double>();
   }
   announce_choices(recipe, plan, *device);
-  const RunSummary summary = train_with_log(call, recipe.job, *device);
-  print_result(call, to_json(summary));
-  if (call.processes.is_leader() && summary.status == RunStatus::completed) {
-    std::fflush(stdout);
-    store_answers(run, [&]() -> Device& { return *device; });
-    say_what_is_next(run, recipe.job.config, summary);
-  }
+  RunSummary summary = train_with_log(call, recipe.job, *device);
+  const bool concludes = call.processes.is_leader() && summary.status == RunStatus::completed;
+  if (concludes) summary = score_run(run, summary, *device);
+  if (arguments.json) print_result(call, to_json(summary));
+  if (concludes && !arguments.json) print_outcome(summary);
+  std::fflush(stdout);
+  if (concludes) say_what_is_next(run, recipe.job.config, summary);
   return explain_end(call, recipe.job, summary);
 }
 

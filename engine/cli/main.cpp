@@ -24,18 +24,21 @@ class CommandLine {
     app_.footer(
         "Examples:\n"
         "  loramuon finetune HuggingFaceTB/SmolLM2-135M-Instruct mine.jsonl --out runs/mine\n"
+        "  loramuon eval runs/mine --data test.jsonl --score\n"
+        "  loramuon predict runs/mine new.csv --out answered.csv\n"
         "  loramuon chat runs/mine\n"
         "  loramuon train configs/paper/rank32.json --out runs/rank32\n"
         "  loramuon sample runs/rank32 --prompt ROMEO: --tokens 200\n"
         "  mpirun -np 8 loramuon train configs/paper/dense.json --out runs/dense\n"
         "Exit status: 0 done, 2 bad usage, config or data, 3 diverged, 1 anything else.");
     declare_finetuning();
+    declare_scoring();
     declare_training();
     declare_searches();
     declare_model_tools();
     declare_checks();
-    for (const char* name :
-         {"finetune", "eval", "inspect", "train", "plan", "bench", "sweep", "tune"})
+    for (const char* name : {"finetune", "predict", "eval", "compare", "inspect", "train", "plan",
+                             "bench", "sweep", "tune"})
       reads_records(*app_.get_subcommand(name));
   }
 
@@ -79,11 +82,11 @@ class CommandLine {
 
   // The shell leaves the ~ of --out=~/run alone.
   void expand_paths() {
-    for (std::string* path :
-         {&values_.input, &values_.out, &values_.tokenizer, &values_.logits, &values_.known}) {
+    for (std::string* path : {&values_.input, &values_.out, &values_.tokenizer, &values_.logits,
+                              &values_.known, &values_.mistakes}) {
       *path = expand_home(*path);
     }
-    for (auto* paths : {&values_.data, &values_.validation, &values_.reuse}) {
+    for (auto* paths : {&values_.data, &values_.validation, &values_.reuse, &values_.runs}) {
       for (std::string& path : *paths) path = expand_home(path);
     }
   }
@@ -188,6 +191,53 @@ class CommandLine {
     }
   }
 
+  void declare_scoring() {
+    CLI::App& predict = command("predict", run_predict, "Answer each row of a file",
+                                "runs/mine new.csv --out answered.csv", "RUN");
+    predict.add_option("DATA", values_.data, "Records, or a text with a prompt on each line")
+        ->required();
+    writes_folder(predict);
+    predict.get_option("--out")->description("The .csv, .tsv or .jsonl file to write");
+    predict.get_option("--resume")->description("Finish the file, or start if there is none");
+    predict.add_option("--temperature", values_.temperature, "0, the default, is greedy")
+        ->check(CLI::Range(0.0, 1e6));
+    predict.add_option("--seed", values_.seed, "Seeds the choices");
+
+    CLI::App& eval =
+        command("eval", run_eval, "Measure the loss of a run or a model, and how often it is right",
+                "runs/mine --data test.csv --score", "RUN");
+    eval.add_option("--data", values_.data, "A file to measure on (default: the validation split)")
+        ->allow_extra_args(false);
+    eval.add_flag("--score", values_.score, "Also answer each prompt, and judge the answers");
+    eval.add_option("--mistakes", values_.mistakes,
+                    "Write the wrong answers to this .csv or .jsonl file");
+
+    CLI::App& compare =
+        command("compare", run_compare, "Score several runs or models on the same examples",
+                "runs/a runs/b --data test.csv", nullptr);
+    compare.add_option("RUN", values_.runs, "The others are held against the first")
+        ->required()
+        ->expected(2, -1);
+    compare.add_option("--data", values_.data, "A file of examples with their answers")
+        ->required()
+        ->allow_extra_args(false);
+
+    for (CLI::App* scorer : {&predict, &eval, &compare}) {
+      scorer->add_flag("--free", values_.free, "Allow any answer, not only a label");
+      scorer
+          ->add_option("--tokens", values_.tokens,
+                       "The most tokens of an answer (default: by those in the data)")
+          ->check(positive_);
+      scorer
+          ->add_option("--batch-size", values_.slots,
+                       "Rows that are answered side by side (default: 64)")
+          ->check(CLI::Range(1, 4096));
+      reads_weights(*scorer);
+      reads_text(*scorer);
+      has_precision(*scorer);
+    }
+  }
+
   void declare_training() {
     CLI::App& train =
         command("train", run_train, "Train a model",
@@ -230,12 +280,6 @@ class CommandLine {
   }
 
   void declare_model_tools() {
-    CLI::App& eval = command("eval", run_eval, "Measure the loss of a run or a pretrained model",
-                             "runs/a --data other.txt", "RUN");
-    eval.add_option("--data", values_.data, "A file to measure on (default: the validation split)")
-        ->allow_extra_args(false);
-    reads_text(eval);
-    has_precision(eval);
     CLI::App& sample = command("sample", run_sample, "Generate text",
                                "runs/a --prompt ROMEO: --tokens 200 --temperature 0.8", "RUN");
     sample.add_option("--prompt", values_.prompt, "The text to continue");
@@ -251,7 +295,7 @@ class CommandLine {
     exporter.add_option("--dtype", values_.dtype, "How the weights are stored (default: f32)")
         ->check(CLI::IsMember({"f32", "bf16", "f16", "q8_0", "q4_0"}));
     exporter.add_option("--out", values_.out, "A new folder, or for GGUF a new file")->required();
-    for (CLI::App* reader : {&eval, &exporter}) reads_weights(*reader);
+    reads_weights(exporter);
     CLI::App& tokenize = command("tokenize", run_tokenize, "Turn text into ids or a token shard",
                                  "--tokenizer gpt2/tokenizer.json a.txt --out a.bin", "FILE");
     tokenize

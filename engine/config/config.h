@@ -6,12 +6,20 @@
 
 #include "data/corpus/data_file.h"
 #include "data/corpus/example_maker.h"
+#include "data/corpus/task.h"
 #include "kernels/operations.h"
 #include "optim/settings.h"
 
 namespace loramuon {
 
 enum class HoldOut : std::uint8_t { end, random };
+
+inline const char* name_of(Precision precision) {
+  return precision == Precision::int8   ? "int8"
+         : precision == Precision::bf16 ? "bf16"
+         : precision == Precision::tf32 ? "tf32"
+                                        : "fp32";
+}
 
 struct DataConfig {
   std::vector<std::string> train, validation;
@@ -27,6 +35,7 @@ struct DataConfig {
   std::string system;
   TrainOn train_on = TrainOn::assistant;
   HoldOut hold_out = HoldOut::end;
+  std::optional<Task> task;
 
   bool operator==(const DataConfig&) const = default;
 };

@@ -254,6 +254,12 @@ std::vector<Field> fields_of(Config& config) {
                           {"text", DataFormat::text},
                           {"records", DataFormat::records}}),
       "Overrides the guess of what the files hold.");
+  add("data.task", data.task,
+      or_null(one_of<Task>({{"label", Task::label},
+                            {"json", Task::json},
+                            {"number", Task::number},
+                            {"text", Task::text}})),
+      "How answers are judged; null tells it from them.");
   add("data.header", data.header, or_null(flag()),
       "Whether a table begins with the names of its columns; null guesses.");
   add("data.fields", data.fields, field_choices(),

@@ -29,9 +29,12 @@ class Generator {
   // Takes steps until there is room for the decoder, which must live until it is done. A sequence
   // that outgrows the context goes on from its latest half, with a warning.
   void submit(Decoder& decoder);
+  // Some sequence must be running.
+  void step();
   // Takes steps until all are done.
   void finish();
 
+  Precision precision() const { return settings_.precision; }
   Index context() const { return settings_.context; }
   // Of the steps in which every slot decoded one token; 0 if there were none.
   double decoding_tokens_per_second() const {
@@ -61,7 +64,6 @@ class Generator {
   };
 
   std::optional<Index> free_rows(Index rows) const;
-  void step();
   Tensor next_logits(std::span<const Continuation> continuations);
   void advance(Slot& slot, const Prediction& prediction) const;
   void keep_latest(TokenList& tokens, Index count) const;

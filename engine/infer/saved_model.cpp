@@ -7,6 +7,7 @@
 #include "engine/exchange/peft.h"
 #include "engine/job/frozen_weights.h"
 #include "engine/job/initial_weights.h"
+#include "engine/job/splits.h"
 #include "engine/run/origin.h"
 #include "engine/run/weights.h"
 
@@ -75,6 +76,26 @@ SavedModel open_saved_model(const std::string& location, const std::vector<std::
   const RunPaths run{location};
   return exists(run.manifest()) ? open_run(run, overrides, best)
                                 : open_pretrained(location, overrides);
+}
+
+RunTask task_of(const SavedModel& saved) {
+  const RunPaths run{saved.spec.config.pins.run};
+  if (std::optional<RunTask> stored = read_task(run)) return *stored;
+  if (run.folder.empty() || !has_trained_on_examples(run)) return {};
+  try {
+    ModelSpec as_trained = saved.spec;
+    as_trained.config.data = parse_config(member(read_manifest(run), "config")).data;
+    return load_splits(as_trained).task;
+  } catch (const DataError& error) {
+    log_warning(
+        "{} stores no labels, and its training data cannot be read, so any answer may come out: {}",
+        run.folder.string(), error.what());
+    if (saved.spec.config.data.chat || !saved.spec.tokenizer_spec.chat_templates.contains("plain"))
+      return {};
+    const bool has_newline = saved.spec.tokenizer_spec.chat_templates.at("plain") ==
+                             plain_template(*saved.spec.tokenizer, "\n");
+    return {.pair_separator = has_newline ? "\n" : ""};
+  }
 }
 
 Placed<Model> load_model(Device& device, const SavedModel& saved) {

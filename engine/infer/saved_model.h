@@ -1,6 +1,7 @@
 #pragma once
 
 #include "engine/job/model_spec.h"
+#include "engine/run/run_task.h"
 #include "kernels/placed.h"
 #include "model/model.h"
 
@@ -17,6 +18,9 @@ struct SavedModel {
 // that names one.
 SavedModel open_saved_model(const std::string& location, const std::vector<std::string>& overrides,
                             bool best);
+
+// What it was trained to answer. For a run that did not store that, its data is read again.
+RunTask task_of(const SavedModel& saved);
 
 // Its weights on a device, ready to be evaluated or to generate.
 Placed<Model> load_model(Device& device, const SavedModel& saved);

@@ -155,7 +155,7 @@ void adopt_chat_template(ModelSpec& spec) {
                                                         : read_text(name, kLargestConfig)}};
 }
 
-Corpus corpus_of(const Config& config, const std::vector<std::string>& names) {
+Corpus corpus_of(const Config& config, const std::vector<std::string>& names, bool prompts) {
   const DataConfig& data = config.data;
   std::vector<Path> paths;
   paths.reserve(names.size());
@@ -167,8 +167,8 @@ Corpus corpus_of(const Config& config, const std::vector<std::string>& names) {
                  .fields = data.fields,
                  .fields_must_fit = names == data.train || config.pins.names_fields,
                  .has_header = data.header,
-                 .guesses_tables = !config.model.pretrained.empty(),
-                 .as_format_1 = config.pins.format == 1},
+                 .guesses_tables = prompts || !config.model.pretrained.empty(),
+                 .as_format_1 = !prompts && config.pins.format == 1},
                 {data.chat, data.system, data.train_on, config.pins.date, data.template_variables});
 }
 

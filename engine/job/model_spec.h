@@ -36,7 +36,8 @@ void adopt_chat_template(ModelSpec& spec);
 // Throws unless the base model is the one that the run was trained on.
 void require_base_of(const RunPaths& run, const ModelSpec& spec);
 
-// Files, to be read as the config says.
-Corpus corpus_of(const Config& config, const std::vector<std::string>& names);
+// Files, to be read as the config says. Those that hold `prompts` are read as tables wherever they
+// look like one, and in all of today's forms, whatever the run was trained on.
+Corpus corpus_of(const Config& config, const std::vector<std::string>& names, bool prompts = false);
 
 }  // namespace loramuon

@@ -87,6 +87,22 @@ std::vector<bool> held_out_examples(const Config& config, const LoadedCorpus& co
   return held;
 }
 
+// A run that goes on with the labels of an earlier one keeps all of those.
+RunTask task_of(const DataConfig& data, const LoadedCorpus& corpus, const std::vector<bool>& held,
+                const Labels& earlier) {
+  const AnswerTally& answers = corpus.answers;
+  const auto is_trained = [&](Index example) { return !held[example]; };
+  RunTask task{.task = data.task ? data.task : answers.task(earlier),
+               .commonest_answer = answers.commonest(is_trained),
+               .longest_answer = corpus.longest_answer,
+               .pair_separator = corpus.pair_separator};
+  if (task.task != Task::label) return task;
+  std::ranges::set_union(answers.labels(is_trained),
+                         answers.is_mostly_among(earlier) ? earlier : Labels(),
+                         std::back_inserter(task.labels));
+  return task;
+}
+
 }  // namespace
 
 LoadedCorpus load_training_data(const ModelSpec& spec) {
@@ -108,13 +124,17 @@ Splits split(const ModelSpec& spec, const LoadedCorpus& corpus) {
   const Dataset& all = corpus.dataset;
   Splits splits{.cut_examples = corpus.cut_examples, .skipped_examples = corpus.skipped_examples};
   std::deque<ExampleKey> train_keys;
-  std::deque<ExampleKey> validation_keys;
+  std::deque<ExampleKey>& validation_keys = splits.validation_keys;
+  // A run that has begun has its own copy of what its source has seen.
+  const RunPaths earlier{spec.config.pins.run.empty() ? spec.config.model.init_from
+                                                      : spec.config.pins.run};
   if (all.has_examples()) {
     const std::vector<bool> held = held_out_examples(spec.config, corpus);
     splits.train = all.filtered([&](Index i) { return !held[i]; });
     splits.validation = all.filtered([&](Index i) { return held[i]; });
     for (Index i = 0; i < all.size(); ++i)
       (held[i] ? validation_keys : train_keys).push_back(corpus.keys[i]);
+    splits.task = task_of(data, corpus, held, read_task(earlier).value_or(RunTask()).labels);
   } else {
     splits.train = all.part(0, trained_size(data, all));
     splits.validation = all.part(splits.train.size(), all.size() - splits.train.size());
@@ -125,9 +145,7 @@ Splits split(const ModelSpec& spec, const LoadedCorpus& corpus) {
     validation_keys = std::move(validation.keys);
   }
   splits.seen.add(train_keys);
-  // A run that has begun has its own copy of its source's keys.
-  splits.seen.add_those_of(
-      {spec.config.pins.run.empty() ? spec.config.model.init_from : spec.config.pins.run});
+  splits.seen.add_those_of(earlier);
   splits.overlap = splits.seen.overlap_with(validation_keys);
   // A random hold-out parts a prompt only where that is harmless.
   if (data.validation.empty() && data.hold_out == HoldOut::random) splits.overlap.prompts = 0;

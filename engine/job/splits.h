@@ -2,6 +2,7 @@
 #pragma once
 
 #include "engine/job/model_spec.h"
+#include "engine/run/run_task.h"
 #include "engine/run/seen_examples.h"
 
 namespace loramuon {
@@ -11,6 +12,8 @@ struct Splits {
   Index cut_examples = 0, skipped_examples = 0;
   SeenExamples seen;  // in this run's training, and in that of the run that it goes on from
   Overlap overlap;    // of the validation examples with those
+  std::deque<ExampleKey> validation_keys;
+  RunTask task;
 };
 
 // All of data.train.

@@ -91,7 +91,8 @@ std::string draw_frame(const Chart& chart, const Axis& x, const Axis& y) {
   for (const double tick : y.ticks()) {
     svg += svg_line(kLeft, y.pixel(tick), kRight, y.pixel(tick),
                     tick == 0 ? "stroke=\"#888\"" : "stroke=\"#e4e4e4\"");
-    svg += svg_text(kLeft - 6, y.pixel(tick) + 4, "end", fmt::format("{:.5g}", tick));
+    svg += svg_text(kLeft - 6, y.pixel(tick) + 4, "end",
+                    fmt::format("{:.{}g}", tick, chart.log_y ? 2 : 5));
   }
   for (const double tick : chart.categories ? std::vector<double>() : x.ticks()) {
     svg += svg_line(x.pixel(tick), kTop, x.pixel(tick), kBottom, "stroke=\"#e4e4e4\"");
@@ -166,7 +167,7 @@ std::string escape_markup(const std::string& text) {
     if (letter == '<' || letter == '>' || letter == '&' || letter == '"' || letter == '\'') {
       escaped += fmt::format("&#{};", static_cast<int>(letter));
     } else {
-      escaped += static_cast<unsigned char>(letter) < ' ' ? ' ' : letter;
+      escaped += static_cast<unsigned char>(letter) < ' ' && letter != '\n' ? ' ' : letter;
     }
   }
   return escaped;
@@ -174,7 +175,7 @@ std::string escape_markup(const std::string& text) {
 
 std::string to_svg(const Chart& chart) {
   Axis x(kLeft, kRight, chart.log_x);
-  Axis y(kBottom, kTop, false);
+  Axis y(kBottom, kTop, chart.log_y);
   std::size_t longest_name = 0;
   if (chart.categories) y.include(0);
   for (const Series& series : chart.series) {

@@ -25,6 +25,7 @@ struct Chart {
   bool categories = false;  // x only sets the series apart: no lines, no ticks
   std::vector<Series> series;
   double ceiling = INFINITY;  // higher points do not stretch the axis, and get an arrow at its top
+  bool log_y = false;
 };
 
 std::string escape_markup(const std::string& text);

@@ -61,6 +61,7 @@ void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& n
                                                    "data.chat_template",
                                                    "data.format",
                                                    "data.header",
+                                                   "data.task",
                                                    "data.fields"};
   const Json before = read_manifest(run);
   const auto refuse = [&](const std::string& difference) {
@@ -152,7 +153,7 @@ Json admit_job(const RunPaths& run, const RunIdentity& job, bool resume) {
     for (const Path& file :
          {run.config(), run.tokenizer(), run.metrics(), run.summary(), run.model(),
           run.best_model(), run.checkpoint(), run.previous_checkpoint(), run.frozen_base(),
-          run.end_tokens(), run.seen_examples()}) {
+          run.end_tokens(), run.seen_examples(), run.task(), run.answers()}) {
       if (exists(file)) {
         throw InputError("{} exists and is not part of a run: choose another --out", file.string());
       }

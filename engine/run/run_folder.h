@@ -17,6 +17,7 @@ struct RunPaths {
   Path metrics() const { return folder / "metrics.jsonl"; }
   Path summary() const { return folder / "summary.json"; }
   Path answers() const { return folder / "answers.json"; }
+  Path task() const { return folder / "task.json"; }
   Path seen_examples() const { return folder / "seen.bin"; }
   Path model() const { return folder / "model.safetensors"; }
   Path best_model() const { return folder / "best.safetensors"; }

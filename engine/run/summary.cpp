@@ -25,6 +25,8 @@ Json to_json(const RunSummary& summary) {
                  {"skipped_examples", examples->skipped},
                  {"validation_overlap", examples->validation_overlap}});
   }
+  if (summary.initial_score) json["initial_score"] = to_json(*summary.initial_score);
+  if (summary.score) json["score"] = to_json(*summary.score);
   return json;
 }
 
@@ -53,6 +55,8 @@ std::optional<RunSummary> read_summary(const RunPaths& run) {
     if (json.contains("skipped_examples"))
       summary.examples = {count("cut_examples"), count("skipped_examples"),
                           count("validation_overlap")};
+    summary.initial_score = score_from(member(json, "initial_score"));
+    summary.score = score_from(member(json, "score"));
     return std::optional(summary);
   });
 }

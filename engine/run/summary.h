@@ -5,6 +5,7 @@
 
 #include "data/io/json.h"
 #include "engine/run/run_folder.h"
+#include "engine/run/score.h"
 
 namespace loramuon {
 
@@ -22,7 +23,8 @@ struct RunSummary {
   bool stopped_early = false;  // by train.patience
   std::optional<double> initial_val_loss, val_loss, best_val_loss;
   Index best_step = -1;
-  std::optional<ExampleCounts> examples;  // of a run on examples
+  std::optional<ExampleCounts> examples;      // of a run on examples
+  std::optional<Score> initial_score, score;  // which `finetune` adds
 };
 
 const char* name_of(RunStatus status);

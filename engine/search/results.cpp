@@ -1,5 +1,6 @@
 #include "engine/search/results.h"
 
+#include "data/io/csv.h"
 #include "engine/search/statistics.h"
 
 namespace loramuon {
@@ -136,18 +137,9 @@ Json paired_differences(const std::vector<Outcome>& outcomes, const std::string&
   return comparisons;
 }
 
-// Text that a spreadsheet would run as a formula gets an apostrophe in front.
 std::string csv_field(const Json& value) {
   if (value.is_null()) return "";
-  std::string text = plain(value);
-  if (value.is_string() && !text.empty() &&
-      std::string_view("=+-@\t\r").find(text.front()) != std::string_view::npos) {
-    text.insert(0, 1, '\'');
-  }
-  if (text.find_first_of(",\"\n\r") == std::string::npos) return text;
-  std::string quoted = "\"";
-  for (const char letter : text) quoted.append(letter == '"' ? 2 : 1, letter);
-  return quoted + '"';
+  return value.is_number() ? plain(value) : csv_cell(plain(value));
 }
 
 }  // namespace

@@ -72,6 +72,7 @@ class Trainer {
     if (!leads()) return;
     begin_run(run_, job_.identity(), manifest);
     job_.data->seen.save(run_);
+    if (job_.data->train.has_examples()) save_task(run_, job_.data->task);
     metrics_.emplace(run_, position_.step, settings_.tensorboard);
     best_.emplace(run_, device_, stepper_.model().parameters(), position_, position_.step < steps_);
     if (metrics_->dropped_step() > 0) {

@@ -19,7 +19,8 @@ TEST_F(OneCommand, ItLearnsToAnswerAndToStop) {
   EXPECT_EQ(answer["text"], "yes");
   EXPECT_EQ(answer["stopped"], true);
   EXPECT_EQ(read_json(at("run/answers.json"))["examples"][0]["tuned"], "yes");
-  EXPECT_TRUE(contains(contents("run/report.html"), "s:&#60;i&#62;"));
+  EXPECT_EQ(summary["score"]["accuracy"], 1);
+  EXPECT_EQ(summary["initial_score"]["accuracy"], 0);
 
   succeed("loramuon export run --format merged --dtype bf16 --out merged");
   EXPECT_EQ(SafetensorsFile(at("merged/model.safetensors")).entry("model.norm.weight").dtype,

@@ -1,3 +1,4 @@
+#include "engine/infer/labels.h"
 #include "engine/infer/saved_model.h"
 #include "optim/methods.h"
 #include "tests/support/generation_cases.h"
@@ -12,6 +13,48 @@ using Generation = Workspace;
 TEST_F(Generation, BatchedAnswersEqualThoseMadeOneAtATime) {
   for (std::uint64_t seed = 0; seed < 60; ++seed)
     expect_batching_to_change_no_answer(*make_cpu_device(1 + static_cast<Index>(seed % 3)), seed);
+}
+
+TEST_F(Generation, TheMostProbableLabelIsFoundWhereTheGreedyPathMissesIt) {
+  const std::vector<TokenList> labels = {{1, 2, 9}, {1, 3, 3, 4, 9}, {1, 3, 3, 5, 9}, {1, 4, 9},
+                                         {1, 9},    {2, 7, 7, 9},    {6, 1, 9},       {6, 2, 9}};
+  const LabelTrie trie(labels);
+  EXPECT_EQ(trie.depth(), 3);
+  EXPECT_EQ(trie.deciding_tokens(), (TokenList{1, 2, 3, 4, 5, 6, 9}));
+  Index greedy_misses = 0;
+  for (std::uint64_t seed = 0; seed < 40; ++seed) {
+    Random random(seed);
+    const auto cpu = make_cpu_device(1);
+    const RandomModel tiny(*cpu, like_qwen(), random);
+    const TokenList prompt = {3, 1, 4};
+    std::vector<double> exact;  // in float64, over all labels
+    for (const TokenList& label : labels) {
+      double& total = exact.emplace_back();
+      for (TokenList path; path.size() < label.size(); path.push_back(label[path.size()])) {
+        TokenList context = prompt;
+        context.insert(context.end(), path.begin(), path.end());
+        std::map<Token, double> allowed;
+        for (const TokenList& other : labels) {
+          if (std::ranges::mismatch(path, other).in1 == path.end())
+            allowed[other[path.size()]] =
+                std::exp(tiny.log_probability(context, {other[path.size()]}));
+        }
+        double sum = 0;
+        for (const auto& [token, probability] : allowed) sum += probability;
+        total += std::log(allowed[label[path.size()]] / sum);
+      }
+    }
+    Generator generator(*cpu, *tiny.model, tiny.spec, {.context = 8, .slots = 2, .cache_rows = 16});
+    LabelDecoder best(trie, prompt, 0, random);
+    LabelDecoder greedy(trie, prompt, 1e-6, random);
+    generator.submit(best);
+    generator.submit(greedy);
+    generator.finish();
+    EXPECT_EQ(best.leaf().label, std::ranges::max_element(exact) - exact.begin());
+    EXPECT_NEAR(best.log_probability(), std::ranges::max(exact), 1e-4);
+    greedy_misses += greedy.leaf().label != best.leaf().label ? 1 : 0;
+  }
+  EXPECT_GT(greedy_misses, 0);
 }
 
 TEST_F(Generation, PastTheContextItGoesOnFromTheLatestHalf) {
