@@ -1,6 +1,7 @@
 find_package(OpenMP REQUIRED COMPONENTS CXX)
 find_package(Eigen3 3.4 REQUIRED NO_MODULE)
 find_package(hwy REQUIRED)
+find_package(Threads REQUIRED)
 # Debian's dnnl-config.cmake demands OpenCL headers that a CPU build does not need.
 find_path(DNNL_INCLUDE_DIR dnnl.hpp REQUIRED)
 find_library(DNNL_LIBRARY dnnl REQUIRED)
@@ -15,7 +16,8 @@ set(vector_sources cpu/attention.cpp cpu/cached_attention.cpp cpu/elementwise.cp
                    cpu/scheme_matmul.cpp cpu/thin_matmul.cpp cpu/tiled_matmul.cpp)
 add_library(loramuon_kernels STATIC
   backend.cpp checks/conformance.cpp machine.cpp process_group.cpp
-  cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp cpu/weight_blocks.cpp
+  cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp cpu/threads.cpp
+  cpu/weight_blocks.cpp
   ${vector_sources})
 # Highway includes each of these once per instruction set.
 set_source_files_properties(${vector_sources} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
@@ -25,7 +27,7 @@ target_compile_definitions(loramuon_kernels PRIVATE EIGEN_DONT_PARALLELIZE
   "HWY_DISABLED_TARGETS=(HWY_SSSE3|HWY_SSE4|HWY_SVE|HWY_SVE2|HWY_SVE_256|HWY_SVE2_128|HWY_RVV)")
 target_compile_options(loramuon_kernels PRIVATE -fno-math-errno -fno-trapping-math)
 target_link_libraries(loramuon_kernels PUBLIC loramuon_device
-  PRIVATE OpenMP::OpenMP_CXX Eigen3::Eigen hwy::hwy ${DNNL_LIBRARY} ${CMAKE_DL_LIBS})
+  PRIVATE OpenMP::OpenMP_CXX Threads::Threads Eigen3::Eigen hwy::hwy ${DNNL_LIBRARY} ${CMAKE_DL_LIBS})
 
 if(LORAMUON_MPI AND MPI_CXX_FOUND)
   target_compile_definitions(loramuon_kernels PRIVATE LORAMUON_WITH_MPI)

@@ -20,7 +20,7 @@ struct Matmul {
   Tensor out, a, b;
   float alpha = 1, beta = 0;
   Precision precision = Precision::fp32;
-  bool b_is_packed = false;  // b^T is what `pack_int8` wrote, which only a CPU reads
+  bool b_is_packed = false;  // b is what `pack_int8` wrote, which only a CPU reads
 };
 
 // out = alpha x + beta y + diagonal I. `x` and `y` may be absent, or be `out` itself.

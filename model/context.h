@@ -15,6 +15,13 @@ enum class Checkpointing : std::uint8_t {
   full        // each block, from its input
 };
 
+// A Linear's matrices as one, in 8 bits: see PackedWeights.
+struct PackedLinear {
+  Tensor forward;   // [inputs, outputs]
+  Tensor backward;  // [outputs, inputs]
+  bool has_adapters = false;
+};
+
 // One trip of a micro-batch through the model.
 struct Context {
   Device& device;
@@ -27,12 +34,11 @@ struct Context {
   Precision weight_precision = Precision::fp32;  // of GEMMs with a whole weight matrix
   Precision adapter_precision = Precision::fp32;
   Checkpointing checkpointing = Checkpointing::none;
-  Tensor dropout_seeds;                 // [rows, 1]; absent with no dropout
-  Tensor rope_table, local_rope_table;  // [positions, rotary_dim]
-  Tensor rounded_parameters;            // a bf16 copy of those that are trained, if GEMMs need one
-  const KvCache* cache = nullptr;       // in generation
-  std::span<const Tensor>
-      packed_weights;  // by Linear::index(), if there are any: see PackedWeights
+  Tensor dropout_seeds;                  // [rows, 1]; absent with no dropout
+  Tensor rope_table, local_rope_table;   // [positions, rotary_dim]
+  Tensor rounded_parameters;             // a bf16 copy of those that are trained, if GEMMs need one
+  const KvCache* cache = nullptr;        // in generation
+  std::span<const PackedLinear> packed;  // by Linear::index(), if there are any
 
   Tensor rows(const Tensor& buffer) const { return buffer.slice_rows(first_row, row_count); }
   Tensor rows_with_prefix(const Tensor& buffer) const {

@@ -2,7 +2,8 @@
 
 namespace loramuon {
 
-Index Head::chunk_rows(Index targets, const Tuning& tuning) const {
+Index Head::chunk_rows(Index targets, const Tuning& tuning, bool is_packed) const {
+  if (is_packed) return std::min(targets, tuning.packed_chunk_targets);
   const Index wanted = std::min(ceil_div(targets, tuning.chunks_per_micro_batch),
                                 tuning.max_chunk_logits / linear.outputs());
   return std::min(targets, std::max(wanted, tuning.min_chunk_targets));
@@ -21,7 +22,7 @@ Head::Saved Head::allocate(const RowAllocator& for_targets, Index chunk_rows) co
 Tensor Head::logits(const Context& ctx, const Saved& saved, const Tensor& hidden) const {
   // Packed weights may have the rows of only some tokens.
   const Index tokens =
-      ctx.packed_weights.empty() ? linear.outputs() : ctx.packed_weights[linear.index()].rows;
+      ctx.packed.empty() ? linear.outputs() : ctx.packed[linear.index()].forward.cols;
   const Tensor logits = saved.logits.first_rows(hidden.rows).slice_cols(0, tokens);
   linear.forward(ctx, logits, hidden, saved.lora_hidden.first_rows(hidden.rows));
   return logits;

@@ -18,7 +18,7 @@ class Head {
   Head(ParameterStore& store, const Parameter& weight) : linear(store, "head", weight) {}
 
   // How many targets' logits are held at once, where they are not all needed together.
-  Index chunk_rows(Index targets, const Tuning& tuning) const;
+  Index chunk_rows(Index targets, const Tuning& tuning, bool is_packed) const;
   Saved allocate(const RowAllocator& for_targets, Index chunk_rows) const;
 
   // hidden: [targets, d_model], all in one chunk. Returns [targets, vocabulary].

@@ -91,14 +91,17 @@ void Linear::fuse(bool has_dropout) {
 
 void Linear::forward(const Context& ctx, const Tensor& y, const Tensor& x,
                      const Tensor& lora_hidden) const {
-  if (!ctx.packed_weights.empty()) {
-    ctx.device.run(Matmul{y, x, ctx.packed_weights[index_].t(), 1, 0, Precision::int8, true});
+  const PackedLinear* packed = ctx.packed.empty() ? nullptr : &ctx.packed[index_];
+  // y = scale x W^T
+  if (packed != nullptr) {
+    ctx.device.run(Matmul{y, x, packed->forward, 1, 0, Precision::int8, true});
   } else {
-    // y = scale x W^T
     for (const auto& [weight, column] : weights_) {
       ctx.device.run(Matmul{y.slice_cols(column, weight.value.rows), x, ctx.operand(weight).t(),
                             scale_, 0, ctx.weight_precision});
     }
+  }
+  if (packed == nullptr || !packed->has_adapters) {
     for (const FusedAdapter& adapter : adapters_) add_adapter(ctx, adapter, y, x, lora_hidden);
   }
   // y += scale bias
@@ -129,19 +132,28 @@ void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, 
     if (const Tensor d_bias = ctx.gradient(matrix.bias))
       ctx.device.run(AddColumnSums{d_bias, d_y.slice_cols(matrix.column, matrix.size), {}, scale_});
   }
-  bool d_x_is_set = false;  // the first term sets it, and the others add to it
+  bool d_x_is_set = !weights_.empty();  // the first term sets it, and the others add to it
+  weights_backward(ctx, d_x, d_y, x);
+  for (const FusedAdapter& adapter : adapters_)
+    adapter_backward(ctx, adapter, d_x, d_y, x, lora_hidden, std::exchange(d_x_is_set, true));
+}
+
+// d_x = scale d_y W, and d_W += scale d_y^T x
+void Linear::weights_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y,
+                              const Tensor& x) const {
+  if (!ctx.packed.empty()) {  // which are frozen
+    if (d_x)
+      ctx.device.run(Matmul{d_x, d_y, ctx.packed[index_].backward, 1, 0, Precision::int8, true});
+    return;
+  }
   for (const auto& [weight, column] : weights_) {
     const Tensor d_part = d_y.slice_cols(column, weight.value.rows);
-    // d_W += scale d_y^T x
     if (const Tensor d_weight = ctx.gradient(&weight))
       ctx.device.run(Matmul{d_weight, d_part.t(), x, scale_, 1, ctx.precision});
-    // d_x += scale d_y W
-    const float beta = std::exchange(d_x_is_set, true) ? 1 : 0;
+    const float beta = column == weights_.front().column ? 0 : 1;
     if (d_x)
       ctx.device.run(Matmul{d_x, d_part, ctx.operand(weight), scale_, beta, ctx.weight_precision});
   }
-  for (const FusedAdapter& adapter : adapters_)
-    adapter_backward(ctx, adapter, d_x, d_y, x, lora_hidden, std::exchange(d_x_is_set, true));
 }
 
 void Linear::adapter_backward(const Context& ctx, const FusedAdapter& adapter, const Tensor& d_x,
@@ -173,7 +185,8 @@ void Linear::adapter_backward(const Context& ctx, const FusedAdapter& adapter, c
   ctx.device.run(back);
 }
 
-void Linear::merged_rows(Device& cpu, const Tensor& out, std::span<const std::int32_t> rows) const {
+void Linear::read_rows(Device& cpu, const Tensor& out, std::span<const std::int32_t> rows,
+                       bool with_adapters) const {
   for (const auto& [weight, bias, a, column, size] : matrices_) {
     std::vector<std::int32_t> own(std::ranges::lower_bound(rows, column),
                                   std::ranges::lower_bound(rows, column + size));
@@ -185,8 +198,8 @@ void Linear::merged_rows(Device& cpu, const Tensor& out, std::span<const std::in
     const Tensor ids =
         Tensor::dense(reinterpret_cast<std::uintptr_t>(own.data()), 1, count, 1, DType::i32);
     if (weight != nullptr) cpu.run(GatherRows{part, weight->value, ids});
-    if (a == nullptr) {
-      cpu.scale(part, scale_);
+    if (a == nullptr || !with_adapters) {
+      if (scale_ != 1) cpu.scale(part, scale_);
       continue;
     }
     // scale W + s A B^T

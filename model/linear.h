@@ -32,8 +32,9 @@ class Linear {
   // Adds to the parameters' gradients, and sets d_x unless it is absent.
   void backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
                 const Tensor& lora_hidden) const;
-  // out [count, inputs] = these rows of scale W, with the adapter added. `rows` must ascend.
-  void merged_rows(Device& cpu, const Tensor& out, std::span<const std::int32_t> rows) const;
+  // out [count, inputs] = these rows of scale W. `rows` must ascend.
+  void read_rows(Device& cpu, const Tensor& out, std::span<const std::int32_t> rows,
+                 bool with_adapters) const;
 
   Index inputs() const { return inputs_; }
   Index outputs() const { return matrices_.back().column + matrices_.back().size; }
@@ -69,6 +70,8 @@ class Linear {
 
   void add_adapter(const Context& ctx, const FusedAdapter& adapter, const Tensor& y,
                    const Tensor& x, const Tensor& lora_hidden) const;
+  void weights_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y,
+                        const Tensor& x) const;
   void adapter_backward(const Context& ctx, const FusedAdapter& adapter, const Tensor& d_x,
                         const Tensor& d_y, const Tensor& x, const Tensor& lora_hidden,
                         bool accumulates) const;

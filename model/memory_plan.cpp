@@ -94,9 +94,10 @@ void MemoryPlan::lay_out(const Capacity& capacity) {
     body.hidden = kept_.take(capacity.targets, shape.d_model, workload_.activations);
   if (workload_.trains())
     d_hidden = has_output_rows ? kept_.take(capacity.targets, shape.d_model) : scratch.d_residual;
-  const Index chunk_rows = workload_.purpose == Purpose::generate
-                               ? capacity.targets
-                               : model_.head().chunk_rows(capacity.targets, workload_.tuning);
+  const Index chunk_rows =
+      workload_.purpose == Purpose::generate
+          ? capacity.targets
+          : model_.head().chunk_rows(capacity.targets, workload_.tuning, workload_.packs_weights);
   head = model_.head().allocate(allocator(kept_, capacity.targets), chunk_rows);
 }
 

@@ -3,41 +3,51 @@
 #include <numeric>
 
 #include "kernels/cpu/cpu_device.h"
+#include "kernels/work_queue.h"
 
 namespace loramuon {
 
-Index PackedWeights::bytes_for(const Model& model) {
-  Index bytes = 0;
-  for (const Linear* linear : model.linears())
-    bytes += packed_int8_bytes(linear->outputs(), linear->inputs());
-  return bytes;
+PackedWeights::PackedWeights(Arenas& arenas, const Model& model, const Workload& workload)
+    : model_(model), head_tokens_(workload.needed_tokens) {
+  const auto take = [&](Index rows, Index cols) {
+    const Tensor memory =
+        arenas.lasting.take(1, cpu::packed_int8_bytes(rows, cols) / size_of(DType::f32));
+    return Tensor::dense(memory.address, 1, rows, cols);
+  };
+  for (const Linear* linear : model.linears()) {
+    const bool is_part = linear == &model.head().linear && !head_tokens_.empty();
+    PackedLinear& packed = linears_.emplace_back();
+    packed.forward = take(linear->inputs(), is_part ? std::ssize(head_tokens_) : linear->outputs());
+    if (workload.trains()) packed.backward = take(linear->outputs(), linear->inputs());
+    packed.has_adapters = workload.merges_adapters;
+  }
 }
 
-PackedWeights::PackedWeights(Device& cpu, const Model& model, std::span<const std::int32_t> tokens)
-    : memory_(cpu.allocate(bytes_for(model))) {
-  // One block of memory gets large pages. Rows are merged a few at a time, so that they stay in
-  // cache.
-  const auto start = reinterpret_cast<std::uintptr_t>(memory_.get());
-  Index used = 0;
-  std::vector<float> merged;
-  for (const Linear* linear : model.linears()) {
-    std::vector<std::int32_t> rows(linear->outputs());
-    std::iota(rows.begin(), rows.end(), 0);
-    if (linear == &model.head().linear && !tokens.empty())
-      rows.assign(tokens.begin(), tokens.end());
-    const Index inputs = linear->inputs();
-    const Tensor& packed =
-        tensors_.emplace_back(Tensor::dense(start + used, 1, std::ssize(rows), inputs));
-    used += packed_int8_bytes(packed.rows, inputs);
-    for (Index first = 0; first < packed.rows; first += kPackedRowUnit) {
-      const Index count = std::min(kPackedRowUnit, packed.rows - first);
-      merged.resize(count * inputs);
-      linear->merged_rows(cpu, host_view(merged, count, inputs),
-                          std::span(rows).subspan(first, count));
-      pack_int8(packed.data<std::byte>() + packed_int8_bytes(first, inputs),
-                host_view(merged, count, inputs));
-    }
+void PackedWeights::fill(Device& cpu) const {
+  // Pieces of a few rows stay in cache between their steps.
+  std::vector<std::pair<const Linear*, Index>> pieces;
+  for (const Linear* linear : model_.linears()) {
+    for (Index first = 0; first < linears_[linear->index()].forward.cols; first += cpu::kPackedUnit)
+      pieces.emplace_back(linear, first);
   }
+  WorkQueue queue(std::ssize(pieces), cpu.workers());
+  cpu.on_workers(cpu.workers(), [&](Device& own, Index worker) {
+    std::vector<float> values;
+    std::vector<std::int32_t> rows;
+    queue.take(worker, [&](Index item) {
+      const auto [linear, first] = pieces[item];
+      const PackedLinear& packed = linears_[linear->index()];
+      rows.resize(std::min(cpu::kPackedUnit, packed.forward.cols - first));
+      std::iota(rows.begin(), rows.end(), first);
+      if (linear == &model_.head().linear && !head_tokens_.empty())
+        std::copy_n(head_tokens_.begin() + first, rows.size(), rows.begin());
+      values.resize(rows.size() * linear->inputs());
+      const Tensor piece = host_view(values, std::ssize(rows), linear->inputs());
+      linear->read_rows(own, piece, rows, packed.has_adapters);
+      cpu::pack_int8(packed.forward, piece.t(), 0, first);
+      if (packed.backward) cpu::pack_int8(packed.backward, piece, first, 0);
+    });
+  });
 }
 
 }  // namespace loramuon

@@ -1,23 +1,26 @@
 #pragma once
 
 #include "model/model.h"
+#include "model/workload.h"
 
 namespace loramuon {
 
-// For generation on a CPU: each Linear with its adapter merged in, rounded to 8 bits, and laid out
-// as the integer GEMM reads it. It is a copy, and does not follow later training.
+// For a CPU: a copy of each Linear's matrices, rounded to 8 bits and laid out as the integer GEMM
+// reads them. Training needs both orientations of the frozen ones. Generation needs one, with the
+// adapters merged in, and so it does not follow later training.
 class PackedWeights {
  public:
-  // With `tokens`, which must ascend, the head gives only their logits.
-  PackedWeights(Device& cpu, const Model& model, std::span<const std::int32_t> tokens = {});
+  PackedWeights(Arenas& arenas, const Model& model, const Workload& workload);
 
-  static Index bytes_for(const Model& model);
-  // [outputs, inputs], by Linear::index().
-  std::span<const Tensor> tensors() const { return tensors_; }
+  // Call it once the model has its weights.
+  void fill(Device& cpu) const;
+  // By Linear::index().
+  std::span<const PackedLinear> linears() const { return linears_; }
 
  private:
-  Memory memory_;
-  std::vector<Tensor> tensors_;
+  const Model& model_;
+  std::vector<std::int32_t> head_tokens_;
+  std::vector<PackedLinear> linears_;
 };
 
 }  // namespace loramuon

@@ -17,7 +17,7 @@ Context at_own_rows(const Context& ctx, bool with_prefix) {
 Tensor Session::accumulate_gradients(Device& device, Index worker, const MicroBatch& batch,
                                      Scalar weights, Callback<Index> block_done) {
   Context ctx = begin(device, worker, batch);
-  ctx.weight_precision = workload_.precision;
+  use_own_precision(ctx);
   ctx.checkpointing = workload_.checkpointing;
   if (model_.parameters().adapters().dropout > 0) ctx.dropout_seeds = batch.dropout_seeds;
   const Activations& saved = plans_[worker].activations();
@@ -37,12 +37,10 @@ Tensor Session::evaluate(Device& device, Index worker, const MicroBatch& batch) 
                               model_.forward(at_own_rows(ctx, batch.first), saved.model));
 }
 
-Tensor Session::next_logits(Device& device, const MicroBatch& batch, const KvCache& cache,
-                            std::span<const Tensor> packed_weights) {
+Tensor Session::next_logits(Device& device, const MicroBatch& batch, const KvCache& cache) {
   Context ctx = begin(device, 0, batch);
-  ctx.weight_precision = workload_.precision;
+  use_own_precision(ctx);
   ctx.cache = &cache;
-  ctx.packed_weights = packed_weights;
   const Activations& saved = plans_.front().activations();
   return model_.head().logits(ctx, saved.head, model_.forward(ctx, saved.model));
 }
@@ -70,6 +68,11 @@ Context Session::begin(Device& device, Index worker, const MicroBatch& batch) {
           .rounded_parameters = rounded_parameters_};
 }
 
+void Session::use_own_precision(Context& ctx) const {
+  ctx.weight_precision = workload_.precision;
+  if (packed_) ctx.packed = packed_->linears();
+}
+
 Session::Session(Arenas& arenas, const Model& model, const Workload& workload)
     : model_(model),
       workload_(workload),
@@ -82,6 +85,7 @@ Session::Session(Arenas& arenas, const Model& model, const Workload& workload)
   if (workload.activations != DType::f32)
     rounded_parameters_ =
         arenas.scratch.take(1, model.parameters().values().cols, workload.activations);
+  if (workload.packs_weights) packed_.emplace(arenas, model, workload);
   for (Index worker = 0; worker < workload.workers; ++worker)
     plans_.emplace_back(arenas.scratch, model, workload_);
 }
@@ -91,6 +95,10 @@ void Session::start(Device& device) const {
   if (rope_table_) device.write(rope_table_, rope_angles(shape, workload_.positions, false));
   if (local_rope_table_)
     device.write(local_rope_table_, rope_angles(shape, workload_.positions, true));
+}
+
+void Session::pack_weights(Device& device) const {
+  if (packed_) packed_->fill(device);
 }
 
 MicroBatch Session::upload(Device& device, Index worker, std::span<const std::int32_t> words,

@@ -3,6 +3,7 @@
 #include <deque>
 
 #include "model/memory_plan.h"
+#include "model/packed_weights.h"
 
 namespace loramuon {
 
@@ -16,6 +17,8 @@ class Session {
 
   // Fills the RoPE tables. Call it once, before all else.
   void start(Device& device) const;
+  // If the workload packs the weights, call this once the model has them.
+  void pack_weights(Device& device) const;
   // `words` must stay untouched until the device has taken them.
   MicroBatch upload(Device& device, Index worker, std::span<const std::int32_t> words,
                     const MicroBatchShape& shape) const;
@@ -28,20 +31,21 @@ class Session {
                               Callback<Index> block_done);
   // Adds continuations to the cache, and returns the logits that follow each: [targets,
   // vocabulary].
-  Tensor next_logits(Device& device, const MicroBatch& batch, const KvCache& cache,
-                     std::span<const Tensor> packed_weights = {});
+  Tensor next_logits(Device& device, const MicroBatch& batch, const KvCache& cache);
 
   const Model& model() const { return model_; }
   const Workload& workload() const { return workload_; }
 
  private:
   Context begin(Device& device, Index worker, const MicroBatch& batch);
+  void use_own_precision(Context& ctx) const;
 
   const Model& model_;
   Workload workload_;
   Tensor inputs_;                         // i32 [workers, words, 1]
   Tensor rope_table_, local_rope_table_;  // [positions, rotary_dim]
   Tensor rounded_parameters_;
+  std::optional<PackedWeights> packed_;
   std::deque<MemoryPlan> plans_;  // by worker
 };
 

@@ -12,6 +12,7 @@ struct Tuning {
   // The head makes the logits of one chunk of targets at a time, and reads all its weights for
   // each. So a chunk grows with the micro-batch, up to a limit.
   Index min_chunk_targets = 320, chunks_per_micro_batch = 4, max_chunk_logits = Index{1} << 26;
+  Index packed_chunk_targets = 96;
   // Rows whose length is a multiple of this would compete for the same cache sets, and are padded.
   Index padded_multiple = 256;
   // Up to this length the softmax of attention is smaller than the other activations, and is saved.
@@ -44,6 +45,8 @@ struct Tuning {
   Index all_cores_tokens = 1024;
   // Each micro-batch reads all weights, and whole examples fill it poorly unless a few of them fit.
   Index examples_per_micro_batch = 4, min_example_tokens = 544, max_example_tokens = 672;
+  // Packed weights are cheap to read again, and smaller micro-batches make room for them.
+  Index packed_tokens = 448;
   // A GPU records a graph for each shape, so its micro-batches come in a few sizes.
   Index gpu_tokens = 8192, gpu_sizes = 8, min_gpu_unit = 16;
   // In generation. A longer prompt is prefilled in pieces.

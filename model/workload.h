@@ -20,6 +20,10 @@ struct Workload {
   Checkpointing checkpointing = Checkpointing::none;
   bool saves_softmax = false;    // faster, but quadratic in the length
   bool has_token_table = false;  // faster, if a shard has each token of the vocabulary often
+  bool packs_weights = false;    // faster in int8, for a byte or two more for each weight
+  bool merges_adapters = false;  // into those packed weights
+  std::vector<std::int32_t>
+      needed_tokens;  // ascending: the only ones that a packed head needs, if any
   Tuning tuning;
 
   bool trains() const { return purpose == Purpose::train; }

@@ -164,6 +164,7 @@ def main() -> int:
     parser.add_argument("--corpus", type=Path, help="tinyshakespeare.txt, if it is not there")
     parser.add_argument("--jobs", nargs="+", choices=[*TEXT_JOBS, *EXAMPLE_JOBS, *OTHER_JOBS])
     parser.add_argument("--server", type=Path, default="llama-server", help="for predictions")
+    parser.add_argument("--peer-rows", type=int, help="time the best peer on a sample of the rows")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the runs that predict")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS, help="for examples")
     parser.add_argument(

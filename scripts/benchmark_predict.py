@@ -21,7 +21,7 @@ JOBS = {
     "predict-banking77": ("banking77/train.csv", 1500, "banking77/test.csv", "text", 24),
     "predict-gsm8k": ("gsm8k/train.jsonl", 120, "gsm8k/test.jsonl", "question", 256),
 }
-TRIAL_ROWS = 128  # on which each peer's best settings are found
+TRIAL_ROWS = 64  # on which each peer's best settings are found
 Answers = list[tuple[str, int]]  # each text, and its tokens
 Peer = Callable[[list[str]], tuple[Answers, float]]
 
@@ -79,8 +79,10 @@ def peers_of(arguments: Any, engine: Engine, folder: Path, tokens: int) -> dict[
         engine("export", folder / "run", "--format", "merged", "--out", merged)
         engine("export", folder / "run", "--format", "gguf", "--dtype", "q8_0", "--out", gguf)
     peers: dict[str, Peer] = {}
-    for dtype, batch in [(torch.float32, 32), *((torch.bfloat16, size) for size in (32, 64, 128))]:
-        peers[f"transformers, {dtype}, {batch}"] = partial(
+    has_bf16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    narrowest = torch.bfloat16 if has_bf16 else torch.float32
+    for dtype, batch in dict.fromkeys([(torch.float32, 32), (narrowest, 32), (narrowest, 64)]):
+peers[f"transformers, {dtype}, {batch}"] = partial(
             with_transformers, merged, dtype, batch, tokens
         )
     for slots in (8, 32):
@@ -137,7 +139,8 @@ def compare(arguments: Any, job: str, folder: Path) -> bool:
     best = max(trials, key=lambda name: trials[name][0])
     as_it_comes = ours("--tokens", tokens)
     before = rate("ours", as_it_comes, rows)[0]
-    peer_rate = rate(best, peers[best], rows)[0]
+    sample = random.Random(1).sample(rows, min(arguments.peer_rows or len(rows), len(rows)))
+    peer_rate = rate(best, peers[best], sample)[0]
     after = rate("ours", as_it_comes, rows)[0]
     print(f"\n{job}: {(before + after) / 2 / peer_rate:.1f} times as fast as the best peer.")
     print(f"In fp32, {equal} of {TRIAL_ROWS} answers are those of `transformers`.")

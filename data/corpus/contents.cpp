@@ -1,6 +1,8 @@
 #include "data/corpus/contents.h"
 
+#include <atomic>
 #include <map>
+#include <thread>
 
 #include "data/corpus/example_maker.h"
 #include "data/corpus/forms.h"
@@ -105,10 +107,64 @@ void report_first_row(const DataFile& file, const FileSettings& settings) {
   if (is_news(note)) log_info("{}", note);
 }
 
+// Records that wait to be prepared together.
+class RecordBatch {
+ public:
+  struct Entry {
+    Record record;
+    Content content;
+    std::function<bool()> finish;  // absent if the record is not wanted
+    std::exception_ptr failure;
+  };
+
+  void add(const Record& record, Content content) {
+    bytes_ += record.fields.bytes();
+    entries_.push_back({record, std::move(content)});
+  }
+  bool is_full() const { return entries_.size() >= kMostRecords || bytes_ >= kMostBytes; }
+
+  std::vector<Entry> prepared(Index threads, const ContentPreparer& prepare, bool needs_answer) {
+    std::atomic<std::size_t> next = 0;
+    const auto work = [&](Index thread) {
+      for (std::size_t i = 0; (i = next++) < entries_.size();) {
+        Entry& entry = entries_[i];
+        try {
+          if (!needs_answer || entry.content.is_usable())
+            entry.finish = prepare(entry.content, entry.record, thread);
+        } catch (...) {
+          entry.failure = std::current_exception();
+        }
+      }
+    };
+    {
+      std::vector<std::jthread> helpers;
+      for (Index thread = 1; thread < std::min(threads, 1 + bytes_ / kBytesWorthAThread); ++thread)
+        helpers.emplace_back(work, thread);
+      work(0);
+    }
+    bytes_ = 0;
+    return std::exchange(entries_, {});
+  }
+
+ private:
+  static constexpr std::size_t kMostRecords = 1024;
+  static constexpr Index kMostBytes = Index{1} << 20, kBytesWorthAThread = Index{1} << 14;
+  std::vector<Entry> entries_;
+  Index bytes_ = 0;
+};
+
 }  // namespace
 
 Index read_contents(std::span<const DataFile> files, const FileSettings& settings,
                     const ContentSink& take, bool needs_answer) {
+  const auto later = [&](Content& content, const Record& record, Index /*thread*/) {
+    return [&take, &content, &record] { return take(content, record); };
+  };
+  return read_contents(files, settings, 1, later, needs_answer);
+}
+
+Index read_contents(std::span<const DataFile> files, const FileSettings& settings, Index threads,
+                    const ContentPreparer& prepare, bool needs_answer) {
   Index skipped = 0;
   bool follows_a_choice =
       settings.fields.empty() || !settings.fields_must_fit || settings.as_format_1;
@@ -116,6 +172,16 @@ Index read_contents(std::span<const DataFile> files, const FileSettings& setting
     const std::string name = file.path.string();
     FormReader forms(settings.fields, needs_answer);
     NoteCounts counts(name);
+    RecordBatch batch;
+    const auto finish_batch = [&] {
+      for (const RecordBatch::Entry& entry : batch.prepared(threads, prepare, needs_answer)) {
+        at_line(name, entry.record.line, [&] {
+          if (entry.failure) std::rethrow_exception(entry.failure);
+          if (!entry.finish || !entry.finish()) ++skipped;
+        });
+        counts.add(entry.content.notes, entry.record.line);
+      }
+    };
     report_first_row(file, settings);
     file.read_records([&](const Record& record) {
       at_line(name, record.line, [&] {
@@ -128,10 +194,11 @@ Index read_contents(std::span<const DataFile> files, const FileSettings& setting
           content.notes = {kUnanswered};
         if (record.had_lone_surrogate)
           content.notes.insert("with half of a surrogate pair: read as U+FFFD");
-        if ((needs_answer && !content.is_usable()) || !take(content, record)) ++skipped;
-        counts.add(content.notes, record.line);
+        batch.add(record, std::move(content));
       });
+      if (batch.is_full()) finish_batch();
     });
+    finish_batch();
     counts.require_enough();
     forms.report(name);
     counts.report();

@@ -14,4 +14,12 @@ using ContentSink = std::function<bool(Content& content, const Record& record)>;
 Index read_contents(std::span<const DataFile> files, const FileSettings& settings,
                     const ContentSink& take, bool needs_answer = true);
 
+// The same in two stages, for slow work. Several threads, numbered from 0, call `prepare` side by
+// side. What it returns is then called in the order of the records, and says whether it made use of
+// its own.
+using ContentPreparer =
+    std::function<std::function<bool()>(Content& content, const Record& record, Index thread)>;
+Index read_contents(std::span<const DataFile> files, const FileSettings& settings, Index threads,
+                    const ContentPreparer& prepare, bool needs_answer = true);
+
 }  // namespace loramuon

@@ -143,7 +143,7 @@ TokenStore tokenize_files(const Corpus& corpus, const TokenizerSpec& spec,
 }
 
 LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
-                         const Tokenizer& tokenizer, Index sequence_length) {
+                         const Tokenizer& tokenizer, Index sequence_length, Index threads) {
   if (!corpus.has_records())
     return {
         {std::make_shared<TokenStore>(tokenize_files(corpus, spec, tokenizer)), sequence_length}};
@@ -154,12 +154,11 @@ LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
         other->path.string());
   }
   LoadedCorpus loaded;
-  ExampleMaker maker(corpus.example_settings, spec, tokenizer);
+  std::deque<ExampleMaker> makers;
+  while (std::ssize(makers) < threads)
+    makers.emplace_back(corpus.example_settings, spec, tokenizer);
   bool any_too_long = false;
-  const auto add = [&](Content& content, const Record& /*record*/) {
-    std::vector<Example> examples = corpus.file_settings.as_format_1
-                                        ? std::vector{example_in_format_1(content, tokenizer)}
-                                        : maker.examples_of(content);
+  const auto add = [&](Content& content, std::vector<Example>& examples) {
     const Index before = loaded.dataset.size();
     for (Example& example : examples) {
       loaded.longest_answer = std::max(loaded.longest_answer, std::ssize(example.last_answer()));
@@ -176,12 +175,20 @@ LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
       loaded.keys.push_back(key_of(content));
       loaded.answers.add(content.question(), reference_of(content, tokenizer));
     }
-    loaded.uses_template = loaded.uses_template || maker.uses_template(content);
+    loaded.uses_template = loaded.uses_template || makers.front().uses_template(content);
     if (content.kind == Content::Kind::pair && !corpus.example_settings.chat)
       loaded.pair_separator = content.joined_as_is ? "" : "\n";
     return loaded.dataset.size() > before;
   };
-  loaded.skipped_examples = read_contents(corpus.files, corpus.file_settings, add);
+  const auto tokenize = [&](Content& content, const Record& /*record*/, Index thread) {
+    std::vector<Example> examples = corpus.file_settings.as_format_1
+                                        ? std::vector{example_in_format_1(content, tokenizer)}
+                                        : makers[thread].examples_of(content);
+    return [&add, &content, examples = std::move(examples)]() mutable {
+      return add(content, examples);
+    };
+  };
+  loaded.skipped_examples = read_contents(corpus.files, corpus.file_settings, threads, tokenize);
   const std::string name = corpus.files.front().path.string();
   if (loaded.dataset.size() == 0 && !any_too_long)
     throw DataError("every record of {} is skipped, so there is nothing to learn", name);
@@ -190,7 +197,8 @@ LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
         "no example in {} has a target within its first {} tokens: raise train.sequence_length",
         name, sequence_length + 1);
   }
-  loaded.turn_end = maker.turn_end();
+  for (const ExampleMaker& maker : makers)
+    loaded.turn_end = loaded.turn_end ? loaded.turn_end : maker.turn_end();
   return loaded;
 }
 

@@ -54,6 +54,6 @@ std::vector<std::int32_t> code_points_of(const Corpus& corpus, const TokenizerSp
 TokenStore tokenize_files(const Corpus& corpus, const TokenizerSpec& spec,
                           const Tokenizer& tokenizer);
 LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
-                         const Tokenizer& tokenizer, Index sequence_length);
+                         const Tokenizer& tokenizer, Index sequence_length, Index threads = 1);
 
 }  // namespace loramuon

@@ -3,6 +3,7 @@
 #include <unicode/uchar.h>
 
 #include <mutex>
+#include <shared_mutex>
 #include <unordered_set>
 
 #include <utility>
@@ -12,6 +13,8 @@
 
 namespace loramuon {
 namespace {
+
+using WordCache = std::unordered_map<std::string, TokenList>;
 
 constexpr std::size_t kMostRecentBytes = 1 << 19;  // of the words whose ids are remembered
 
@@ -244,19 +247,28 @@ class BpeTokenizer final : public Tokenizer {
 
   void encode_plain(std::string text, TextPlace place, TokenList& ids) const {
     const std::vector<std::string_view> words = pipeline_.split(text, place);
-    const std::lock_guard lock(mutex_);
-    for (const std::string_view word : words) {
-      if (recent_bytes_ > kMostRecentBytes) {
-        recent_words_.clear();
-        recent_bytes_ = 0;
-      }
-      const auto [entry, fresh] = recent_words_.try_emplace(std::string(word));
-      if (fresh) {
-        entry->second = merged(word);
-        recent_bytes_ += word.size();
-      }
-      ids.insert(ids.end(), entry->second.begin(), entry->second.end());
+    WordCache fresh;
+    std::shared_lock reading(mutex_);
+    for (const std::string_view view : words) {
+      std::string word(view);
+      const auto known = recent_words_.find(word);
+      TokenList* unknown = known == recent_words_.end() ? &fresh[std::move(word)] : nullptr;
+      if (unknown != nullptr && unknown->empty()) *unknown = merged(view);
+      const TokenList& tokens = unknown != nullptr ? *unknown : known->second;
+      ids.insert(ids.end(), tokens.begin(), tokens.end());
     }
+    reading.unlock();
+    if (!fresh.empty()) remember(fresh);
+  }
+
+  void remember(WordCache& words) const {
+    const std::lock_guard lock(mutex_);
+    if (recent_bytes_ > kMostRecentBytes) {
+      recent_words_.clear();
+      recent_bytes_ = 0;
+    }
+    for (const auto& [word, tokens] : words) recent_bytes_ += word.size();
+    recent_words_.merge(words);
   }
 
   TokenList merged(std::string_view word) const {
@@ -290,8 +302,8 @@ class BpeTokenizer final : public Tokenizer {
   Merges merges_;
   AddedTokens added_, added_to_normalized_;
   std::unordered_set<Token> added_ids_, special_ids_;
-  mutable std::mutex mutex_;
-  mutable std::unordered_map<std::string, TokenList> recent_words_;
+  mutable std::shared_mutex mutex_;
+  mutable WordCache recent_words_;
   mutable std::size_t recent_bytes_ = 0;
   bool whole_words_first_ = false, spans_words_ = false;
 };

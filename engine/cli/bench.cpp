@@ -6,6 +6,7 @@
 #include "engine/job/initial_weights.h"
 #include "engine/train/stepper.h"
 #include "kernels/cpu/cpu_device.h"
+#include "kernels/cpu/threads.h"
 #include "kernels/machine.h"
 
 namespace loramuon {
@@ -85,7 +86,9 @@ ExitStatus run_bench(const Invocation& call) {
   flops = 0;
   tokens = 0;
   std::vector<double> times(call.arguments.bench_steps);
+  const cpu::RegionTotals regions_before = cpu::region_totals();
   std::generate(times.begin(), times.end(), take_step);
+  const cpu::RegionTotals regions = cpu::region_totals();
   std::sort(times.begin(), times.end());
   const double median = times[times.size() / 2];
   const double total = std::accumulate(times.begin(), times.end(), 0.0);
@@ -105,6 +108,15 @@ ExitStatus run_bench(const Invocation& call) {
       {"host_synchronizations_per_step", waits},
       {"all_reduce_bytes_per_step", stepper.bytes_summed_per_step()},
       {"gemm_ceiling_gflops", gemm_ceiling(*device, call.threads())}};
+  if (device->is_host()) {
+    result["parallel_regions_per_step"] =
+        (regions.count - regions_before.count) / std::ssize(times);
+    result["serial_fraction"] = 1 - (regions.seconds - regions_before.seconds) / total;
+    if (cpu_has_fast_int8())
+      result["int8_ceiling_gflops"] = cpu_gemm_ceiling(call.threads(), Precision::int8);
+    if (device->has_fast_bf16())
+      result["bf16_ceiling_gflops"] = cpu_gemm_ceiling(call.threads(), Precision::bf16);
+  }
   if (!call.arguments.no_profile) result.update(profile_steps(stepper, *device, take_step));
   print_result(call, result);
   return kDone;

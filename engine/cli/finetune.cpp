@@ -13,7 +13,6 @@
 #include "engine/score/before_and_after.h"
 #include "engine/score/scoring.h"
 #include "engine/train/recipe.h"
-#include "kernels/cpu/cpu_device.h"
 
 namespace loramuon {
 namespace {
@@ -41,7 +40,7 @@ Json with_arguments(Json config, const Arguments& arguments) {
 }
 
 // A run keeps what was chosen for it, whatever this machine or release would choose.
-Recipe recipe_for(const Invocation& call, const Device& device) {
+Recipe recipe_for(const Invocation& call, Device& device) {
   const Arguments& arguments = call.arguments;
   const RunPaths run{arguments.out};
   if (arguments.out.empty() || !exists(run.manifest())) {
@@ -62,7 +61,7 @@ Recipe recipe_for(const Invocation& call, const Device& device) {
   return {prepare_job(spec, corpus), corpus};
 }
 
-void announce_choices(const Recipe& recipe, const Json& plan, const Device& device) {
+void announce_choices(const Recipe& recipe, const Json& plan) {
   const Config& config = recipe.job.config;
   const Splits& data = *recipe.job.data;
   const bool has_examples = data.train.has_examples();
@@ -82,9 +81,9 @@ void announce_choices(const Recipe& recipe, const Json& plan, const Device& devi
            static_cast<double>(config.train.steps * config.train.batch_size) /
                static_cast<double>(data.train.rows()),
            plan["peak_memory_bytes"].get<double>() / 1e9);
-  if (device.is_host() && config.train.precision == Precision::fp32 && config.lora.rank > 0 &&
-      cpu_instruction_set() != "portable")
-    log_info("--precision int8 would train faster, to much the same loss");
+  if (config.train.precision != Precision::fp32)
+    log_info("arithmetic: {}; --precision fp32 is exact, and slower",
+             name_of(config.train.precision));
   warn_of_low_rate(config);
 }
 
@@ -137,7 +136,7 @@ ExitStatus run_finetune(const Invocation& call) {
     if (!arguments.json && call.processes.is_leader())
       print_data(description, *recipe.job.tokenizer);
     std::fflush(stdout);
-    announce_choices(recipe, plan, *device);
+    announce_choices(recipe, plan);
     description.update({{"plan", plan}, {"config", to_json(recipe.job.config)}});
     print_result(call, arguments.json ? description : plan);
     return kDone;
@@ -148,7 +147,7 @@ ExitStatus run_finetune(const Invocation& call) {
     if (rate.is_null()) return kDiverged;
     recipe.job.config.optimizer.lr = rate.get<double>();
   }
-  announce_choices(recipe, plan, *device);
+  announce_choices(recipe, plan);
   RunSummary summary = train_with_log(call, recipe.job, *device);
   const bool concludes = call.processes.is_leader() && summary.status == RunStatus::completed;
   if (concludes) summary = score_run(run, summary, *device);

@@ -8,6 +8,7 @@
 #include "engine/cli/commands.h"
 #include "engine/cli/completion.h"
 #include "engine/config/parser.h"
+#include "engine/job/splits.h"
 #include "engine/train/signals.h"
 #include "kernels/error.h"
 
@@ -55,7 +56,11 @@ class CommandLine {
       return app_.exit(error) == 0 ? kDone : kBadInput;
     }
   }
-  ExitStatus run(ProcessGroup& processes) const { return handler_({values_, processes}); }
+  ExitStatus run(ProcessGroup& processes) const {
+    const Invocation call{values_, processes};
+    set_reading_threads(call.threads());
+    return handler_(call);
+  }
 
  private:
   void require_known_command(const std::string& word) const {

@@ -34,7 +34,9 @@ Json tune_rate(const Invocation& call, const Job& target, Device& device, const 
       make_proxy(target, {arguments.proxy_rank, arguments.proxy_width, arguments.proxy_steps,
                           arguments.proxy_batch, has_short_proxy(target, folder)});
   const double start = proxy.optimizer.lr.value_or(0);
-  CellRunner runner({device, call.processes, call.threads(), arguments.jobs});
+  // The search tries two rates at a time, and those share the threads.
+  CellRunner runner({device, call.processes, call.threads(),
+                     std::min<Index>(arguments.jobs > 0 ? arguments.jobs : call.threads(), 2)});
   const std::vector<Cell> direct = {{"target", {}, target.config}};
   const double direct_flops_each = runner.check(direct);
   const double direct_seconds_each = direct_flops_each * runner.seconds_per_flop(direct);

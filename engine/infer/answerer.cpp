@@ -21,8 +21,9 @@ std::vector<TokenList> tokens_of(const Labels& labels, Prompter& prompter, const
 Precision fastest_precision(const Device& device, const Model& model, const Tuning& tuning) {
   if (model.architecture().d_model < tuning.min_d_model_to_round) return Precision::fp32;
   if (!device.is_host()) return device.has_fast_bf16() ? Precision::bf16 : Precision::fp32;
-  const bool has_room = 2 * PackedWeights::bytes_for(model) < device.free_bytes();
-  return has_room && cpu_instruction_set() != "portable" ? Precision::int8 : Precision::fp32;
+  const bool has_room =
+      2 * measure<PackedWeights>(model, Workload{Purpose::generate}).bytes() < device.free_bytes();
+  return has_room && cpu_has_fast_int8() ? Precision::int8 : Precision::fp32;
 }
 
 GeneratorSettings settings_for(const Device& device, const Model& model, const ModelSpec& spec,

@@ -17,32 +17,33 @@ std::span<const Token> all_but_last(const TokenList& tokens) {
   return std::span(tokens).first(tokens.size() - 1);
 }
 
+Workload workload_for(const ModelSpec& spec, const Device& device,
+                      const GeneratorSettings& settings) {
+  Workload workload =
+      generation_workload(spec, device, settings.precision, settings.slots, settings.context);
+  workload.packs_weights = workload.merges_adapters = settings.precision == Precision::int8;
+  if (workload.packs_weights) workload.needed_tokens = settings.needed_tokens;
+  return workload;
+}
+
 }  // namespace
 
 Generator::Generator(Device& device, const Model& model, const ModelSpec& spec,
                      GeneratorSettings settings)
     : device_(device),
       settings_(std::move(settings)),
-      state_(device, model,
-             generation_workload(spec, device, settings_.precision, settings_.slots,
-                                 settings_.context),
+      state_(device, model, workload_for(spec, device, settings_),
              std::max(settings_.cache_rows, settings_.context)),
       words_(MicroBatch::kWordsPerRow * state_->session.workload().limits.rows) {
   state_->session.start(device);
-  if (settings_.precision == Precision::int8) {
-    require_memory(device, PackedWeights::bytes_for(model));
-    packed_.emplace(device, model, settings_.needed_tokens);
-  } else {
-    settings_.needed_tokens.clear();
-  }
+  state_->session.pack_weights(device);
 }
 
 Tensor Generator::next_logits(std::span<const Continuation> continuations) {
   Session& session = state_->session;
   const MicroBatch batch =
       session.upload(device_, 0, words_, write_continuations(words_, continuations));
-  return session.next_logits(device_, batch, state_->cache,
-                             packed_ ? packed_->tensors() : std::span<const Tensor>());
+  return session.next_logits(device_, batch, state_->cache);
 }
 
 void Generator::cache_prefix(const TokenList& tokens) {
@@ -119,7 +120,7 @@ void Generator::step() {
     if (!slots_[i].pending().empty()) continue;
     if (!std::isfinite(top[2 * i + 1])) throw SystemError("the model's logits are not finite");
     advance(slots_[i], {static_cast<Token>(top[2 * i]), top[2 * i + 1], device_,
-                        logits.slice_rows(i, 1), settings_.needed_tokens});
+                        logits.slice_rows(i, 1), state_->session.workload().needed_tokens});
   }
   std::erase_if(slots_, [](const Slot& slot) { return slot.decoder->is_done; });
   if (!only_decodes) return;

@@ -3,7 +3,6 @@
 #include "engine/infer/decoder.h"
 #include "engine/job/model_spec.h"
 #include "kernels/placed.h"
-#include "model/packed_weights.h"
 #include "model/session.h"
 
 namespace loramuon {
@@ -71,7 +70,6 @@ class Generator {
   Device& device_;
   GeneratorSettings settings_;
   Placed<State> state_;
-  std::optional<PackedWeights> packed_;
   TokenList words_, prefix_;
   std::vector<Slot> slots_;  // in the order of their rows
   Index decoded_ = 0;

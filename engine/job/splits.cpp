@@ -9,9 +9,11 @@
 namespace loramuon {
 namespace {
 
+Index reading_threads = 1;
+
 LoadedCorpus load_files(const ModelSpec& spec, const std::vector<std::string>& names) {
   return load_corpus(corpus_of(spec.config, names), spec.tokenizer_spec, *spec.tokenizer,
-                     spec.config.train.sequence_length);
+                     spec.config.train.sequence_length, reading_threads);
 }
 
 void require_targets(const Dataset& validation) {
@@ -104,6 +106,8 @@ RunTask task_of(const DataConfig& data, const LoadedCorpus& corpus, const std::v
 }
 
 }  // namespace
+
+void set_reading_threads(Index threads) { reading_threads = threads; }
 
 LoadedCorpus load_training_data(const ModelSpec& spec) {
   const Config& config = spec.config;

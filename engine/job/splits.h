@@ -16,6 +16,9 @@ struct Splits {
   RunTask task;
 };
 
+// How many threads tokenize records, in this whole process. It changes no result.
+void set_reading_threads(Index threads);
+
 // All of data.train.
 LoadedCorpus load_training_data(const ModelSpec& spec);
 Splits split(const ModelSpec& spec, const LoadedCorpus& corpus);

@@ -23,8 +23,9 @@ Workload basic_workload(const ModelSpec& spec, const Device& device, Purpose pur
                      device.description());
   }
   if (is_gpu && precision == Precision::int8 && purpose != Purpose::evaluate)
-    throw InputError("train.precision: int8 is for CPUs, and this is {}; use bf16 or fp32",
-                     device.description());
+    throw InputError(
+        "train.precision: int8 is for CPUs, and this is {}; use bf16 or fp32, or pass --device cpu",
+        device.description());
   // Over a frozen base, recomputing is cheap beside the GEMMs.
   const Checkpointing usual =
       spec.config.has_base() ? Checkpointing::selective : Checkpointing::none;
@@ -56,8 +57,25 @@ bool splits_examples(const ModelSpec& spec) {
          spec.architecture.d_model >= spec.tuning.min_d_model_to_split;
 }
 
-Index cpu_tokens(const ModelSpec& spec, Index trained, bool is_one_worker_on_all_cores) {
+// Whoever asks for fewer bits, or for recomputation, wants memory more than speed.
+bool affords_packing(const ModelSpec& spec, const Device& device) {
+  constexpr Index kBytesForAWeight = 3, kShareOfMemory = 4;  // both orientations, with their scales
+  if (!spec.config.has_base() || spec.adapters.rank == 0 || spec.config.train.recompute)
+    return false;
+  const Model model(spec.architecture);
+  const Holder holder = frozen_holder(spec, device);
+  Index weights = 0;
+  for (const Parameter& parameter : model.parameters().all()) {
+    if (parameter.role == Role::matrix && is_quantized(holder(parameter).dtype)) return false;
+    weights += parameter.rows * parameter.cols;
+  }
+  return kBytesForAWeight * weights <= device.available_bytes() / kShareOfMemory;
+}
+
+Index cpu_tokens(const ModelSpec& spec, const Workload& workload, Index trained,
+                 bool is_one_worker_on_all_cores) {
   const Tuning& tuning = spec.tuning;
+  if (workload.packs_weights) return tuning.packed_tokens;
   if (splits_examples(spec)) {
     const Index own_tokens = std::llround(spec.data_shape.mean_inputs) - spec.data_shape.prefix;
     return std::clamp(tuning.examples_per_micro_batch * own_tokens, tuning.min_example_tokens,
@@ -91,7 +109,7 @@ void plan_for_cpu(Workload& workload, const ModelSpec& spec, Index threads, Inde
   // A prefix can be shared between micro-batches only if its activations are kept.
   const Index prefix =
       workload.trains() && workload.checkpointing != Checkpointing::full ? data.prefix : 0;
-  const Index tokens = cpu_tokens(spec, trained, workload.workers < threads);
+  const Index tokens = cpu_tokens(spec, workload, trained, workload.workers < threads);
   workload.limits = limits_for(spec, std::max(tokens - prefix, tokens / 2), sequences_each);
   workload.limits.prefix = prefix;
 
@@ -144,6 +162,8 @@ Workload choose_workload(const ModelSpec& spec, const Device& device, Purpose pu
   workload.positions = spec.data_shape.longest;
   const Index trained = workload.trains() ? budget_of(spec).trainable_parameters : 0;
   if (device.is_host()) {
+    workload.packs_weights =
+        workload.trains() && workload.precision == Precision::int8 && affords_packing(spec, device);
     plan_for_cpu(workload, spec, device.workers(), trained);
   } else {
     plan_for_gpu(workload, spec, device, trained);

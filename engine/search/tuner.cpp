@@ -70,7 +70,7 @@ std::vector<Outcome> bracket_best_rate(double start, const RunRates& run) {
   const auto is_better = [](const Outcome& a, const Outcome& b) {
     return a.val_loss.value_or(INFINITY) < b.val_loss.value_or(INFINITY);
   };
-  // Two at a time keeps two cores busy, and a second worse rate guards against noise.
+  // Two at a time, since a second worse rate guards against noise.
   Index low = 0;
   std::vector<Outcome> tried = run({rate(0), rate(1)});
   while (std::ssize(tried) < kMostRates && std::all_of(tried.begin(), tried.end(), is_final)) {

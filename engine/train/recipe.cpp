@@ -3,7 +3,9 @@
 #include <cmath>
 
 #include "data/io/log.h"
+#include "engine/train/rounding_probe.h"
 #include "engine/train/stepper.h"
+#include "kernels/cpu/cpu_device.h"
 #include "optim/methods.h"
 
 namespace loramuon {
@@ -57,9 +59,10 @@ bool suit_the_data(const FieldChoices& fields, Config config) {
 // Each step fills in some keys of `config_`, from what the steps before it have found.
 class RecipeBuilder {
  public:
-  RecipeBuilder(UserConfig user, const Device& device, ProcessGroup& processes)
+  RecipeBuilder(UserConfig user, Device& device, ProcessGroup& processes)
       : user_(std::move(user)),
         device_(device),
+        processes_(processes),
         ranks_(processes.size()),
         usable_bytes_(usable_bytes(device, processes)) {}
 
@@ -74,10 +77,12 @@ class RecipeBuilder {
     adopt_shared_prompts();
     choose_length();
     choose_optimizer();
+    const bool picks_int8 = choose_precision();
     fit_memory();
     choose_hold_out();
     choose_schedule();
     check_config(spec().config);
+    if (picks_int8) check_int8();
     return {prepare_job(spec(), corpus_), corpus_};
   }
 
@@ -123,7 +128,7 @@ class RecipeBuilder {
     if (source.model.frozen_precision)
       take("model.frozen_precision", config_.model.frozen_precision, source.model.frozen_precision);
     if (source.train.precision != Precision::int8 || device_.is_host())
-      choose("train.precision", config_.train.precision, source.train.precision);
+      take("train.precision", config_.train.precision, source.train.precision);
   }
 
   void open_model() {
@@ -193,6 +198,30 @@ class RecipeBuilder {
     if (!optimizer.name.empty() || !config_.has_adapters() || !config_.has_base()) return;
     choose("optimizer.nesterov", optimizer.nesterov, true);
     choose("optimizer.curvature", optimizer.curvature, true);
+  }
+
+  // Every rank must have the fast path. Returns whether it chose int8.
+  bool choose_precision() {
+    if (model_.architecture.d_model < model_.tuning.min_d_model_to_round) return false;
+    const auto all_have = [&](bool has) { return processes_.total(has ? 0 : 1) == 0; };
+    const bool suits_int8 =
+        device_.is_host() && config_.has_adapters() && config_.has_base() && cpu_has_fast_int8();
+    if (all_have(suits_int8))
+      return choose("train.precision", config_.train.precision, Precision::int8);
+    if (all_have(device_.has_fast_bf16()))
+      choose("train.precision", config_.train.precision, Precision::bf16);
+    return false;
+  }
+
+  void check_int8() {
+    constexpr double kMostError = 0.3;  // docs/quantized.md has the measurements
+    const double error = rounding_error(prepare_job(spec(), corpus_), device_);
+    if (processes_.total(error <= kMostError ? 0 : 1) == 0) return;
+    log_info(
+        "this model's outliers would put its gradient off by {:.0f}% in int8, so it trains in fp32",
+        100 * error);
+    config_.train.precision = Precision::fp32;
+    fit_memory();
   }
 
   Index bytes() const {
@@ -267,7 +296,8 @@ class RecipeBuilder {
   }
 
   UserConfig user_;
-  const Device& device_;
+  Device& device_;
+  ProcessGroup& processes_;
   Index ranks_;
   double usable_bytes_;
   Config config_;
@@ -278,7 +308,7 @@ class RecipeBuilder {
 
 }  // namespace
 
-Recipe choose_recipe(const UserConfig& user, const Device& device, ProcessGroup& processes) {
+Recipe choose_recipe(const UserConfig& user, Device& device, ProcessGroup& processes) {
   return RecipeBuilder(user, device, processes).build();
 }
 

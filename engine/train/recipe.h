@@ -12,6 +12,6 @@ struct Recipe {
 };
 
 // `user` has the model, the data and whatever else the user has set. Every rank must call it.
-Recipe choose_recipe(const UserConfig& user, const Device& device, ProcessGroup& processes);
+Recipe choose_recipe(const UserConfig& user, Device& device, ProcessGroup& processes);
 
 }  // namespace loramuon

@@ -131,6 +131,7 @@ bool Stepper::diagnoses(Index step) const {
 }
 
 void Stepper::queue(Index step) {
+  if (!std::exchange(has_begun_, true)) session().pack_weights(device_);
   const Slot& slot = slots_.at(queued_);
   // Each rank draws the whole batch, so that all know the count of targets without an exchange.
   for (Index i = 0; i < std::ssize(batch_); ++i)

@@ -87,7 +87,7 @@ class Stepper {
   // By the shape of a micro-batch, whether it ends the step, and whether that diagnoses.
   std::map<std::tuple<MicroBatchShape, bool, bool>, std::function<void()>> recordings_;
   Index queued_ = 0;
-  bool eager_ = false;
+  bool eager_ = false, has_begun_ = false;
   double optimizer_seconds_ = 0;
 };
 

@@ -28,7 +28,8 @@ struct WideSums {
   static HWY_INLINE WordVector finish(WordVector sums) { return sums; }
 };
 
-#if HWY_TARGET == HWY_AVX2 || HWY_TARGET == HWY_AVX3
+// Better targets have lower bits, so this takes in those that newer releases of Highway add.
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX2
 
 // Sums in the 16-bit halves of a lane, which is twice as fast as widening each product. A pair of
 // products must not saturate; a sum may wrap on its way, if it ends within 16 bits.
@@ -52,7 +53,7 @@ struct UsualDots {
   }
 };
 
-// VNNI, which this version of Highway has no target for.
+// VNNI, which older releases of Highway have no target for.
 struct NewerDots : WideSums<128> {
   static HWY_INLINE WordVector add(WordVector sums, WordVector left, WordVector right) {
 #if HWY_TARGET == HWY_AVX2
@@ -77,7 +78,7 @@ struct UsualDots : WideSums<0> {
   }
 };
 
-#if HWY_TARGET == HWY_NEON && defined(__aarch64__)
+#if defined(__aarch64__) && HWY_TARGET <= HWY_NEON
 struct NewerDots : WideSums<0> {
   static HWY_INLINE WordVector add(WordVector sums, WordVector left, WordVector right) {
     asm(".arch armv8.2-a+crypto+dotprod\n\tsdot %0.4s, %1.16b, %2.16b"

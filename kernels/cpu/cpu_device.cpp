@@ -1,18 +1,16 @@
 #include "kernels/cpu/cpu_device.h"
 
 #include <hwy/targets.h>
-#include <omp.h>
+#include <sched.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include <chrono>
 #include <cstdlib>
-#include <exception>
 
 #include "kernels/cpu/kernels.h"
 #include "kernels/error.h"
 #include "kernels/machine.h"
-#include "kernels/work_queue.h"
 
 #if defined(__x86_64__)
 #include <cpuid.h>
@@ -143,39 +141,6 @@ class CpuDevice final : public Device {
 
 }  // namespace
 
-void cpu::on_threads(Index threads, Callback<Index> work) {
-  if (threads == 1) return work(0);
-  std::exception_ptr failure;  // an exception must not leave an OpenMP region
-#pragma omp parallel for schedule(static, 1) num_threads(threads)
-  for (Index thread = 0; thread < threads; ++thread) {
-    try {
-      work(thread);
-    } catch (...) {
-#pragma omp critical
-      failure = std::current_exception();
-    }
-  }
-  if (failure) std::rethrow_exception(failure);
-}
-
-void cpu::parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work) {
-  constexpr Index kCostWorthAThread = 8192;
-  // Cores differ in speed, so long work comes in more parts than threads.
-  constexpr Index kCostWorthAPart = 16384, kPartsOnAThread = 8;
-  const Index cost = count * item_cost;
-  const Index takers = std::min({threads, count, cost / kCostWorthAThread});
-  if (takers <= 1) return work(0, count);
-  const Index parts = std::min(
-      count, takers * std::clamp<Index>(cost / takers / kCostWorthAPart, 1, kPartsOnAThread));
-  WorkQueue queue(parts, threads);
-  on_threads(threads, [&](Index thread) {
-    queue.take(thread, [&](Index part) {
-      const Share share = share_of(count, part, parts);
-      work(share.begin, share.begin + share.count);
-    });
-  });
-}
-
 bool cpu::has_byte_dots([[maybe_unused]] Index lanes) {
 #if defined(__x86_64__)
   const auto has = [](unsigned subleaf, std::size_t word, unsigned bit) {
@@ -197,7 +162,10 @@ std::unique_ptr<Device> make_cpu_device(Index threads) {
 }
 
 Index usable_cores() {
-  const Index cores = omp_get_num_procs();
+  cpu_set_t allowed;
+  const Index cores = sched_getaffinity(0, sizeof allowed, &allowed) == 0
+                          ? CPU_COUNT(&allowed)
+                          : sysconf(_SC_NPROCESSORS_ONLN);
   return std::min(cores, quotas().cores.value_or(cores));
 }
 
@@ -206,20 +174,46 @@ std::string cpu_instruction_set() {
   const std::int64_t targets = hwy::SupportedTargets() & HWY_TARGETS;
   const std::int64_t best = targets & -targets;
   if (best == HWY_SCALAR || best == HWY_EMU128) return "portable";
-  return best == HWY_AVX3 ? "AVX-512" : hwy::TargetName(best);
+  // Newer releases of Highway have several targets for it, all with lower bits.
+  return best <= HWY_AVX3 ? "AVX-512" : hwy::TargetName(best);
 }
 
-double cpu_gemm_ceiling(Index threads) {
+bool cpu_has_fast_int8() {
+#if defined(__x86_64__)
+  return cpu_instruction_set() != "portable";
+#else
+  return cpu_instruction_set() != "portable" && has_arm_dot_product();
+#endif
+}
+
+double cpu_gemm_ceiling(Index threads, Precision precision) {
   constexpr Index kSize = 1024;
   std::vector<float> a(kSize * kSize, 0.5F);
   std::vector<float> b(kSize * kSize, 0.25F);
   std::vector<float> out(kSize * kSize);
-  const Matmul product{cpu::view(out.data(), kSize, kSize), cpu::view(a.data(), kSize, kSize),
-                       cpu::view(b.data(), kSize, kSize)};
+  Matmul product{cpu::view(out.data(), kSize, kSize),
+                 cpu::view(a.data(), kSize, kSize),
+                 cpu::view(b.data(), kSize, kSize),
+                 1,
+                 0,
+                 precision};
+  const Memory packed = CpuDevice(1).allocate(cpu::packed_int8_bytes(kSize, kSize));
+  if (precision == Precision::int8) {
+    const Tensor floats =
+        std::exchange(product.b, cpu::view(reinterpret_cast<float*>(packed.get()), kSize, kSize));
+    cpu::pack_int8(product.b, floats, 0, 0);
+    product.b_is_packed = true;
+  }
+  const auto by_onednn = [&](Index thread) {
+    const auto [row, rows] = share_of(kSize, thread, threads);
+    if (rows > 0)
+      cpu::onednn_matmul(
+          {product.out.slice_rows(row, rows), product.a.slice_rows(row, rows), product.b});
+  };
   double best = 0;
   for (int trial = 0; trial < 10; ++trial) {
     const auto start = std::chrono::steady_clock::now();
-    cpu::onednn_matmul(product, threads);
+    precision == Precision::fp32 ? cpu::on_threads(threads, by_onednn) : cpu::run(product, threads);
     const std::chrono::duration<double> seconds = std::chrono::steady_clock::now() - start;
     best = std::max(best, 2e-9 * kSize * kSize * kSize / seconds.count());
   }

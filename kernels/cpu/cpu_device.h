@@ -15,13 +15,21 @@ Index usable_cores();
 // The vector instructions in use. LORAMUON_CPU_ISA=avx2 or =portable caps them.
 std::string cpu_instruction_set();
 
-// Rounds fp32 weights [outputs, inputs] to 8 bits, in the layout that Matmul::b_is_packed means. A
-// matrix may be packed in pieces of a multiple of kPackedRowUnit rows, one after another.
-constexpr Index kPackedRowUnit = 192;
-Index packed_int8_bytes(Index outputs, Index inputs);
-void pack_int8(std::byte* packed, const Tensor& weights);
+// Whether GEMMs in 8-bit integers are faster than in fp32.
+bool cpu_has_fast_int8();
 
-// oneDNN's rate on a large fp32 GEMM, in GFLOP/s: the ceiling that `bench` compares with.
-double cpu_gemm_ceiling(Index threads);
+// The best rate of a large GEMM, in GFLOP/s: the ceiling that `bench` compares with. In fp32 it is
+// oneDNN's.
+double cpu_gemm_ceiling(Index threads, Precision precision = Precision::fp32);
+
+namespace cpu {
+
+// A GEMM's right side [rows, cols] can be rounded to 8 bits beforehand: see Matmul::b_is_packed. It
+// is packed a piece at a time, and each piece begins at multiples of kPackedUnit.
+constexpr Index kPackedUnit = 64;
+Index packed_int8_bytes(Index rows, Index cols);
+void pack_int8(const Tensor& packed, const Tensor& piece, Index first_row, Index first_column);
+
+}  // namespace cpu
 
 }  // namespace loramuon

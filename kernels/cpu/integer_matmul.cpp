@@ -10,6 +10,7 @@
 
 #include "kernels/cpu/byte_dots-inl.h"
 #include "kernels/cpu/cpu_device.h"
+#include "kernels/cpu/partition.h"
 #include "kernels/cpu/tiles-inl.h"
 #include "kernels/cpu/weight_blocks.h"
 
@@ -77,26 +78,57 @@ struct Quarters {
   WordVector levels[4];
 };
 
-HWY_INLINE void round_group(RoundedRows& rounded, Index row, const float* x) {
-  const Full d;
-  Vector largest = hn::Zero(d);
-  for (Index i = 0; i < kGroup; i += kLanes)
-    largest = hn::Max(largest, hn::Abs(hn::LoadU(d, x + i)));
-  const Vector unit = unit_for(hn::MaxOfLanes(d, largest));
-  Vector lower = hn::Zero(d);
-  Vector upper = lower;
-  for (Index i = 0; i < kGroup / 2; i += kLanes) {
-    lower = plus_square(lower, x + i, unit);
-    upper = plus_square(upper, x + kGroup / 2 + i, unit);
+// The largest lane of each of kLanes vectors, as one vector.
+template <int kCount>
+HWY_INLINE Vector maxima_of_lanes(const Vector (&x)[kCount]) {
+  if constexpr (kCount == 1) {
+    return x[0];
+  } else {
+    Vector folded[kCount / 2];
+#pragma GCC unroll 8
+    for (int i = 0; i < kCount; i += 2)
+      folded[i / 2] =
+          hn::Max(even_lanes(Full(), x[i], x[i + 1]), odd_lanes(Full(), x[i], x[i + 1]));
+    return maxima_of_lanes(folded);
   }
-  const auto [factor, scale] =
-      Scaling::of(unit, hn::SumOfLanes(d, lower), hn::SumOfLanes(d, upper), kLeftLimits);
-  rounded.scales[row] = hn::GetLane(scale);
+}
+
+// Rounds up to kLanes neighbouring groups of one row. Their scales are found together, a lane each.
+HWY_INLINE void round_groups(RoundedRows* rounded, Index row, const float* x, Index count) {
+  const Full d;
+  Vector sizes[kLanes];
+  Vector halves[2][kLanes];
+  for (Index g = 0; g < kLanes; ++g) sizes[g] = halves[0][g] = halves[1][g] = hn::Zero(d);
+  for (Index g = 0; g < count; ++g) {
+    Vector largest = hn::Zero(d);
+    for (Index i = 0; i < kGroup; i += kLanes)
+      largest = hn::Max(largest, hn::Abs(hn::LoadU(d, x + g * kGroup + i)));
+    sizes[g] = largest;
+  }
+  HWY_ALIGN float units[kLanes], sums[2][2 * kLanes], factors[kLanes], scales[kLanes];
+  hn::Store(unit_for(maxima_of_lanes(sizes)), d, units);
+  for (Index g = 0; g < count; ++g) {
+    for (Index half = 0; half < 2; ++half) {
+      Vector sum = hn::Zero(d);
+      for (Index i = 0; i < kGroup / 2; i += kLanes)
+        sum = plus_square(sum, x + g * kGroup + half * kGroup / 2 + i, hn::Set(d, units[g]));
+      halves[half][g] = sum;
+    }
+  }
+  for (Index half = 0; half < 2; ++half) store_sums_of_lanes(sums[half], halves[half]);
+  const Scaling scaling =
+      Scaling::of(hn::Load(d, units), hn::Load(d, sums[0]), hn::Load(d, sums[1]), kLeftLimits);
+  hn::Store(scaling.factor, d, factors);
+  hn::Store(scaling.scale, d, scales);
   const WordVector bias =
       hn::Set(Words(), static_cast<std::int32_t>(UsualDots::kBias * 0x01010101U));
-  for (Index w = 0; w < kGroupWords; w += kLanes)
-    hn::StoreU(hn::Xor(Quarters(x + w, kGroupWords, factor).words(), bias), Words(),
-               &rounded.words[row][w]);
+  for (Index g = 0; g < count; ++g) {
+    rounded[g].scales[row] = scales[g];
+    for (Index w = 0; w < kGroupWords; w += kLanes)
+      hn::StoreU(
+          hn::Xor(Quarters(x + g * kGroup + w, kGroupWords, hn::Set(d, factors[g])).words(), bias),
+          Words(), &rounded[g].words[row][w]);
+  }
 }
 
 // `values` is [kGroup, kPanel].
@@ -188,9 +220,9 @@ HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const Tile
   }
 }
 
-// right [panels, groups] = b [K, columns], rounded.
+// right [panels, groups] = b [K, columns], rounded. Its panels lie `stride` groups apart.
 template <class Dots>
-void round_columns(RoundedPanel* right, const Tensor& b) {
+void round_columns(RoundedPanel* right, Index stride, const Tensor& b) {
   const Index groups = ceil_div(b.rows, kGroup);
   for (Index index = 0; index < groups * ceil_div(b.cols, kPanel); ++index) {
     const Index k = index % groups * kGroup;
@@ -200,7 +232,7 @@ void round_columns(RoundedPanel* right, const Tensor& b) {
     HWY_ALIGN float values[kGroup * kPanel];
     pack_panel(values, kPanel, part);
     std::fill(values + part.rows * kPanel, std::end(values), 0.0F);
-    round_panel<Dots>(right[index], values);
+    round_panel<Dots>(right[index / groups * stride + index % groups], values);
   }
 }
 
@@ -218,16 +250,14 @@ HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const
   store_tile(op, row, panel * kPanel, totals);
 }
 
-// A few panels of `b` are rounded once and stay in L2, while all tiles of rows pass them.
+// A few panels of `b` stay in L2, while all tiles of rows pass them. `next` is fetched meanwhile.
 template <class Dots>
-void multiply_by_rounded_columns(const WeightBlock& block, const RoundedRows* left) {
+void multiply_block(const WeightBlock& block, const RoundedRows* left, const RoundedPanel* right,
+                    const Tensor& next) {
   constexpr Index kRowsAtATime = 8 * kRowsInATile;
   const Matmul& op = block.op;
   const Index panels = ceil_div(op.b.cols, kPanel);
-  auto* right = reinterpret_cast<RoundedPanel*>(
-      thread_scratch<RoundedPanel, std::byte>(kMostGroups * kPanelsAtATime * sizeof(RoundedPanel)));
-  round_columns<Dots>(right, op.b);
-  Lookahead weights(block.next, ceil_div(op.out.rows, kRowsInATile) * panels + 1);
+  Lookahead weights(next, ceil_div(op.out.rows, kRowsInATile) * panels + 1);
   block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
     for (Index row = first; row < first + rows; row += kRowsInATile) {
       for (Index panel = 0; panel < panels; ++panel) {
@@ -238,38 +268,43 @@ void multiply_by_rounded_columns(const WeightBlock& block, const RoundedRows* le
   });
 }
 
-// With weights that were rounded beforehand, threads take equal runs of tiles, panel by panel.
-template <class Dots>
-void multiply_by_packed_columns(const Matmul& op, const RoundedRows* left, Index threads) {
-  const Index tiles = ceil_div(op.out.rows, kRowsInATile);
-  const Index panels = ceil_div(op.out.cols, kPanel);
-  const Index panel_floats = ceil_div(op.a.cols, kGroup) * sizeof(RoundedPanel) / sizeof(float);
-  const auto* right = op.b.data<RoundedPanel>();
-  const Tensor by_panel = view(op.b.data(), panels, panel_floats);
-  parallel_for(panels * tiles, kPanel * op.a.cols / 8, threads,
-               [&](Index begin, Index end) HWY_ATTR {
-                 Lookahead next;
-                 for (Index item = begin; item < end; ++item) {
-                   const Index panel = item / tiles;
-                   if (item % tiles == 0 && tiles > 1 && panel + 1 < panels)
-                     next = Lookahead(by_panel.slice_rows(panel + 1, 1), tiles + 1);
-                   next.fetch_some();
-                   multiply_rounded<Dots>(op, item % tiles * kRowsInATile, panel, left, right);
-                 }
-               });
-}
+// Weights that were rounded beforehand lie as [the parts of K, panels, that part's groups].
+class PackedPanels {
+ public:
+  explicit PackedPanels(const Tensor& b)
+      : start_(b.data<RoundedPanel>()), panels_(ceil_div(b.cols, kPanel)) {}
+
+  // `part` is a part of K.
+  RoundedPanel* at(const Share& part, Index column) const {
+    return start_ + part.begin / kGroup * panels_ + column / kPanel * ceil_div(part.count, kGroup);
+  }
+  // The memory of some columns, to be fetched.
+  Tensor memory_of(const Share& part, Index column, Index columns) const {
+    if (columns == 0) return {};
+    const Index count = ceil_div(columns, kPanel) * ceil_div(part.count, kGroup);
+    return view(reinterpret_cast<float*>(at(part, column)), 1,
+                count * Index{sizeof(RoundedPanel) / sizeof(float)});
+  }
+
+ private:
+  RoundedPanel* start_;
+  Index panels_;
+};
+
+Partition parts_of_k(Index k_dim) { return {k_dim, kGroup, kMostGroups * kGroup}; }
 
 void round_tiles(RoundedRows* rounded, const Tensor& a, Index begin, Index end) {
   const Index groups = ceil_div(a.cols, kGroup);
   for (Index row = begin * kRowsInATile; row < end * kRowsInATile; ++row) {
     const float* x = a.row(std::min(row, a.rows - 1));
     RoundedRows* tile = rounded + row / kRowsInATile * groups;
-    for (Index group = 0; group < a.cols / kGroup; ++group)
-      round_group(tile[group], row % kRowsInATile, x + group * kGroup);
+    for (Index group = 0; group < a.cols / kGroup; group += kLanes)
+      round_groups(tile + group, row % kRowsInATile, x + group * kGroup,
+                   std::min(kLanes, a.cols / kGroup - group));
     if (a.cols % kGroup == 0) continue;
     float rest[kGroup] = {};
     std::copy(x + (groups - 1) * kGroup, x + a.cols, rest);
-    round_group(tile[groups - 1], row % kRowsInATile, rest);
+    round_groups(tile + groups - 1, row % kRowsInATile, rest, 1);
   }
 }
 
@@ -283,14 +318,38 @@ const RoundedRows* rounded_rows(const Tensor& a, Index threads) {
 
 template <class Dots>
 void multiply_with(const Matmul& op, Index threads) {
-  if (op.b_is_packed)
-    return multiply_by_packed_columns<Dots>(op, rounded_rows(op.a, threads), threads);
-  split_k(op, kGroup, kMostGroups * kGroup, [&](const Matmul& part) {
+  const PackedPanels packed(op.b);
+  const Partition parts = parts_of_k(op.a.cols);
+  for (Index i = 0; i < parts.parts; ++i) {
+    const Share k = parts.part(i);
+    const Matmul part{op.out, op.a.slice_cols(k.begin, k.count), op.b.slice_rows(k.begin, k.count),
+                      op.alpha, i == 0 ? op.beta : 1};
     const RoundedRows* left = rounded_rows(part.a, threads);
     share_weight_blocks(part, kBlockColumns, threads, [&](const WeightBlock& block) {
-      multiply_by_rounded_columns<Dots>(block, left);
+      if (op.b_is_packed)
+        return multiply_block<Dots>(
+            block, left, packed.at(k, block.column),
+            packed.memory_of(k, block.next_column, block.next ? block.next.cols : 0));
+      auto* right = reinterpret_cast<RoundedPanel*>(thread_scratch<RoundedPanel, std::byte>(
+          kMostGroups * kPanelsAtATime * sizeof(RoundedPanel)));
+      round_columns<Dots>(right, ceil_div(k.count, kGroup), block.op.b);
+      multiply_block<Dots>(block, left, right, block.next);
     });
-  });
+  }
+}
+
+template <class Dots>
+void pack_with(const Tensor& packed, const Tensor& piece, Index first_row, Index first_column) {
+  const Partition parts = parts_of_k(packed.rows);
+  for (Index i = 0; i < parts.parts; ++i) {
+    const Share k = parts.part(i);
+    const Index begin = std::max(k.begin, first_row);
+    const Index end = std::min(k.begin + k.count, first_row + piece.rows);
+    if (begin < end)
+      round_columns<Dots>(PackedPanels(packed).at(k, first_column) + (begin - k.begin) / kGroup,
+                          ceil_div(k.count, kGroup),
+                          piece.slice_rows(begin - first_row, end - begin));
+  }
 }
 
 }  // namespace
@@ -300,13 +359,13 @@ void multiply_integers(const Matmul& op, Index threads) {
                         : multiply_with<UsualDots>(op, threads);
 }
 
-Index packed_size(Index outputs, Index inputs) {
-  return ceil_div(outputs, kPanel) * ceil_div(inputs, kGroup) * Index{sizeof(RoundedPanel)};
+Index packed_size(Index rows, Index cols) {
+  return ceil_div(cols, kPanel) * ceil_div(rows, kGroup) * Index{sizeof(RoundedPanel)};
 }
 
-void pack_columns(std::byte* packed, const Tensor& b) {
-  auto* right = reinterpret_cast<RoundedPanel*>(packed);
-  has_byte_dots(kLanes) ? round_columns<NewerDots>(right, b) : round_columns<UsualDots>(right, b);
+void pack_piece(const Tensor& packed, const Tensor& piece, Index first_row, Index first_column) {
+  (has_byte_dots(kLanes) ? pack_with<NewerDots> : pack_with<UsualDots>)(packed, piece, first_row,
+                                                                        first_column);
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE
@@ -317,25 +376,19 @@ namespace loramuon::cpu {
 
 HWY_EXPORT(multiply_integers);
 HWY_EXPORT(packed_size);
-HWY_EXPORT(pack_columns);
-
-namespace {
-Index packed_bytes(Index outputs, Index inputs) {
-  return HWY_DYNAMIC_DISPATCH(packed_size)(outputs, inputs);
-}
-void pack(std::byte* packed, const Tensor& b) { HWY_DYNAMIC_DISPATCH(pack_columns)(packed, b); }
-}  // namespace
+HWY_EXPORT(pack_piece);
 
 void integer_matmul(const Matmul& op, Index threads) {
   HWY_DYNAMIC_DISPATCH(multiply_integers)(op, threads);
 }
 
-}  // namespace loramuon::cpu
+Index packed_int8_bytes(Index rows, Index cols) {
+  return HWY_DYNAMIC_DISPATCH(packed_size)(rows, cols);
+}
 
-loramuon::Index loramuon::packed_int8_bytes(Index outputs, Index inputs) {
-  return cpu::packed_bytes(outputs, inputs);
+void pack_int8(const Tensor& packed, const Tensor& piece, Index first_row, Index first_column) {
+  HWY_DYNAMIC_DISPATCH(pack_piece)(packed, piece, first_row, first_column);
 }
-void loramuon::pack_int8(std::byte* packed, const Tensor& weights) {
-  cpu::pack(packed, weights.t());
-}
+
+}  // namespace loramuon::cpu
 #endif

@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "kernels/device.h"
+#include "kernels/cpu/threads.h"
 
 namespace loramuon::cpu {
 
@@ -14,6 +14,9 @@ constexpr Index kTallestBlock = 528;
 
 // An adapter's rank, or that of a few which share a GEMM, is seldom more.
 constexpr Index kShortSide = 64;
+
+// A model's weights are packed for a GEMM with at least this many rows.
+constexpr Index kFewestPackingRows = 24;
 
 // The columns of a weight matrix that are packed together; AVX-512 takes twice as many.
 constexpr Index kColumnUnit = 96;
@@ -67,20 +70,12 @@ constexpr bool needs_expanding(DType dtype) { return dtype >= DType::f16; }
 // A contiguous copy of one such matrix as floats, in its own orientation.
 Tensor expand(float* memory, const Tensor& x);
 
-// One GEMM by oneDNN, which starts its own threads. `a` and `b` are both fp32 or both bf16.
-void onednn_matmul(const Matmul& op, Index threads);
+// One GEMM by oneDNN, on the calling thread. `a` and `b` are both fp32 or both bf16.
+void onednn_matmul(const Matmul& op);
 bool onednn_has_fast_bf16();
 void onednn_limit_to_avx2();
 // Rounds `count` floats to bf16.
 void narrow(BFloat16* out, const float* x, Index count);
-
-// Calls work(thread) on each of the threads.
-void on_threads(Index threads, Callback<Index> work);
-
-// Calls work(begin, end) on fixed, disjoint ranges of [0, count), which threads take in turn. An
-// item costs about `item_cost` multiplications; work too small to repay a hand-off stays on the
-// calling thread.
-void parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work);
 
 // Runs kernel(op, begin, end) over the rows of all matrices of `shape`.
 template <class Op>

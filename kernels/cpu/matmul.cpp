@@ -32,20 +32,34 @@ Tensor as_bf16(const Tensor& x, Index threads) {
   return copy;
 }
 
-void native_bf16_matmul(const Matmul& op, Index threads) {
-  const Tensor a = as_bf16<struct LeftCopy>(op.a, threads);
-  const Index block = round_up(ceil_div(kBf16Block, op.b.rows), 64);
-  for (Index begin = 0; begin < op.b.cols; begin += block) {
-    const Index count = std::min(block, op.b.cols - begin);
-    const Tensor b = as_bf16<struct RightCopy>(op.b.slice_cols(begin, count), threads);
-    onednn_matmul({op.out.slice_cols(begin, count), a, b, op.alpha, op.beta}, threads);
-  }
+// Threads take fixed blocks of the result's columns, and multiply(block) does each.
+void split_columns(const Matmul& op, Index widest, Index threads,
+                   Callback<const Matmul&> multiply) {
+  Partition cols(op.out.cols, 32, widest);
+  cols.parts = std::min(round_up(cols.parts, threads), cols.units());
+  parallel_for(cols.parts, op.out.size() / cols.parts * op.a.cols / 16, threads,
+               [&](Index begin, Index end) {
+                 for (Index part = begin; part < end; ++part) {
+                   const auto [column, width] = cols.part(part);
+                   multiply({op.out.slice_cols(column, width), op.a, op.b.slice_cols(column, width),
+                             op.alpha, op.beta});
+                 }
+               });
+}
+
+void native_bf16_matmul(Matmul op, Index threads) {
+  op.a = as_bf16<struct LeftCopy>(op.a, threads);
+  split_columns(op, ceil_div(kBf16Block, op.b.rows), threads, [](Matmul block) {
+    block.b = as_bf16<struct RightCopy>(block.b, 1);
+    onednn_matmul(block);
+  });
 }
 
 bool has_large_weights(const Matmul& op) {
-  constexpr Index kLargeWeights = Index{1} << 17, kFewestRows = 24;
-  return op.precision != Precision::bf16 && !op.a.column_major() && op.a.rows >= kFewestRows &&
-         op.b.size() >= kLargeWeights && op.b.cols >= kColumnUnit;
+  constexpr Index kLargeWeights = Index{1} << 17;
+  return op.precision != Precision::bf16 && !op.a.column_major() &&
+         op.a.rows >= kFewestPackingRows && op.b.size() >= kLargeWeights &&
+         op.b.cols >= kColumnUnit;
 }
 
 // x B of an adapter: one block of weights, whose rows the threads share.
@@ -116,7 +130,7 @@ void single_matmul(const Matmul& op, Index threads) {
              shortest_side(op) >= kLargeSide &&
              std::max({op.a.size(), op.b.size(), op.out.size()}) >= kLargeOperand &&
              !tiles_are_wide()) {
-    onednn_matmul(op, threads);
+    split_columns(op, op.out.cols, threads, [](const Matmul& block) { onednn_matmul(block); });
   } else if (threads == 1 && is_large_gram(op)) {
     gram_matmul(op);
   } else if (has_large_weights(op)) {

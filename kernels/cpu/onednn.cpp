@@ -65,14 +65,14 @@ class PreparedGemm {
 
 }  // namespace
 
-void onednn_matmul(const Matmul& op, Index threads) {
-  using Key = std::pair<std::array<Index, 10>, std::array<float, 2>>;
+void onednn_matmul(const Matmul& op) {
+  using Key = std::pair<std::array<Index, 9>, std::array<float, 2>>;
   thread_local std::map<Key, PreparedGemm> prepared;
   constexpr std::size_t kMostPrepared = 256;  // micro-batches of examples come in every length
   if (prepared.size() > kMostPrepared) prepared.clear();
-  omp_set_num_threads(static_cast<int>(threads));
+  omp_set_num_threads(1);  // OpenMP's threads would wait for each other, and spin beside ours
   const Key key{{op.a.rows, op.a.cols, op.b.cols, op.a.row_stride, op.a.col_stride, op.b.row_stride,
-                 op.b.col_stride, op.out.row_stride, size_of(op.a.dtype), threads},
+                 op.b.col_stride, op.out.row_stride, size_of(op.a.dtype)},
                 {op.alpha, op.beta}};
   prepared.try_emplace(key, op).first->second.run(op);
 }

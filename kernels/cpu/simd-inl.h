@@ -20,7 +20,7 @@ using Single = hn::CappedTag<float, 1>;
 using Vector = hn::Vec<Full>;
 constexpr Index kLanes = hn::MaxLanes(Full());
 // A register tile is 6 rows of 2 vectors, or of 4 in the 32 registers of AVX-512 and NEON.
-constexpr int kTileVectors = kLanes == 16 || HWY_TARGET == HWY_NEON ? 4 : 2;
+constexpr int kTileVectors = kLanes == 16 || (HWY_ARCH_ARM != 0 && HWY_TARGET <= HWY_NEON) ? 4 : 2;
 
 // Calls body(tag, i) on whole vectors of [0, count), then on single elements.
 template <class Body>

@@ -106,7 +106,9 @@ bool suits_streaming(const Matmul& op) {
 bool suits_dot_products(const Matmul& op) {
   // Each ends in a sum across a vector, which a small K repays only for the fewest columns.
   const Index most_columns = op.a.cols > kShortSide ? 15 : 3;
-  return (op.out.cols <= most_columns || op.out.rows < 4) && op.a.cols % kLanes == 0 &&
+  // A few rows, as in generation, cannot repay packing the weights.
+  const Index most_rows = op.a.cols > 2 * kShortSide ? kFewestPackingRows - 1 : 3;
+  return (op.out.cols <= most_columns || op.out.rows <= most_rows) && op.a.cols % kLanes == 0 &&
          op.a.col_stride == 1 && op.b.row_stride == 1;
 }
 

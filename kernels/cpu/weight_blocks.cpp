@@ -30,7 +30,9 @@ void share_weight_blocks(const Matmul& op, Index width, Index threads,
     if (taken > 0 && op.out.rows - taken < kRowsWorthJoining) return;
     multiply({{columns(op.out, block), op.a, columns(op.b, block), op.alpha, op.beta},
               columns(op.b, next),
-              taken});
+              taken,
+              block * width,
+              next * width});
   };
   std::atomic<Index> unclaimed = 0;
   on_threads(threads, [&](Index thread) {

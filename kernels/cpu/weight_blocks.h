@@ -12,6 +12,7 @@ struct WeightBlock {
   Matmul op;
   Tensor next;  // the weights that this thread packs next, if any
   std::atomic_ref<Index> rows_taken;
+  Index column, next_column;  // where these weights and the next begin
 
   // Calls work(first row, rows) until none is left. Other threads may take some of them.
   template <class Work>

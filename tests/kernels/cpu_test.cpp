@@ -1,4 +1,9 @@
+#include <algorithm>
+#include <thread>
+
 #include "kernels/checks/conformance.h"
+#include "kernels/cpu/threads.h"
+#include "kernels/error.h"
 #include "tests/support/checks.h"
 
 namespace loramuon {
@@ -84,6 +89,14 @@ TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapterOverManyRows) {
   }
 }
 
+TEST(CpuMatmul, MatchesFloat64OnTheFewRowsOfGeneration) {
+  Random random(7);
+  for (const Index rows : {3, 4, 23, 24})
+    EXPECT_LT(product_error(*make_cpu_device(2), random, {rows, 515, 272}, 4, Precision::fp32),
+              5e-6)
+        << rows;
+}
+
 // These go to oneDNN, to the scheme, or to packed blocks that the threads take in turn.
 TEST(CpuMatmul, MatchesFloat64OnLargeProducts) {
   const auto cpu = make_cpu_device(2);
@@ -140,6 +153,27 @@ TEST(CpuDevice, ThreadsChangeNoOperation) {
   for (const ConformanceResult& result : check_conformance(*make_cpu_device(3), false)) {
     EXPECT_TRUE(result.passed()) << result.operation << " on " << result.shape << ": "
                                  << result.error;
+  }
+}
+
+TEST(CpuThreads, EachPieceOfWorkIsDoneOnceAndAFailureComesBack) {
+  for (Index round = 0; round < 2000; ++round) {
+    if (round % 100 == 0)
+      std::this_thread::sleep_for(std::chrono::milliseconds(1));  // so that helpers fall asleep
+    std::vector<Index> done(1 + round % 7);
+    cpu::on_threads(std::ssize(done), [&](Index i) { ++done[i]; });
+    ASSERT_EQ(std::ranges::count(done, 1), std::ssize(done));
+  }
+  for (const Index failing : {0, 2}) {
+    std::atomic<Index> begun = 0;
+    EXPECT_EQ(message_of<SystemError>([&] {
+                cpu::on_threads(3, [&](Index i) {
+                  ++begun;
+                  if (i == failing) throw SystemError("failed");
+                });
+              }),
+              "failed");
+    EXPECT_EQ(begun, 3);
   }
 }
 

@@ -273,19 +273,7 @@ class CudaChat : public Cuda {
     const Json settings = Json::parse(
         R"({"model_type": "mistral", "vocab_size": 512, "hidden_size": 32, "head_dim": 64,
         "intermediate_size": 64, "num_hidden_layers": 2, "num_attention_heads": 2, "num_key_value_heads": 1, "sliding_window": 50})");
-    write_json(at("base/config.json"), settings);
-    const Model whole(read_architecture(settings, ""));
-    std::vector<TensorToWrite> tensors;
-    for (const Parameter& weight : whole.parameters().all()) {
-      tensors.push_back({foreign_name(Family::llama, weight.name), stored_shape(weight), [&] {
-                           std::vector<float> values =
-                               Random(1, weight.name).normals(weight.rows * weight.cols);
-                           for (float& value : values)
-                             value = value / 5 + (weight.rows == 1 ? 1.0F : 0.0F);
-                           return values;
-                         }});
-    }
-    write_safetensors(at("base/model.safetensors"), tensors, {});
+    write_random_model(at("base"), settings);
     std::string lines;
     for (Index i = 0; i < 4; ++i)
       lines +=

@@ -121,10 +121,41 @@ TEST(WeightProducts, MatchFloat64InEachRowWhateverItsNeighbours) {
     std::vector<float> a = random.normals((96 + 3 * trial / 2) * b.rows);
     for (Index i = 0; i < std::ssize(a); ++i)
       a[i] *= std::array{1e-25F, 0.0F, 1.0F, 1e25F, 300.0F}.at(i / b.rows % 5);
-    // From five threads down to one: LLVM 14's OpenMP leaks when a team shrinks and grows again.
-    const auto cpu = make_cpu_device(5 - trial * 5 / 12);
+    const auto cpu = make_cpu_device(1 + trial % 5);
     EXPECT_LT(error_against_float64(*cpu, a, b, Precision::fp32), 2e-6) << b.describe();
   }
+}
+
+TEST(WeightProducts, PackingBeforehandChangesNoBit) {
+  Random random(7);
+  constexpr Index kRows = 13, kDepth = 1700, kCols = 210;  // three parts of K, and ragged ends
+  std::vector<float> a = random.normals(kRows * kDepth);
+  std::vector<float> b = random.normals(kDepth * kCols);
+  const auto device = make_cpu_device(2);
+  std::vector<float> direct(kRows * kCols);
+  Matmul op{host_view(direct, kRows, kCols),
+            host_view(a, kRows, kDepth),
+            host_view(b, kDepth, kCols),
+            0.5F,
+            0,
+            Precision::int8};
+  device->run(op);
+
+  const Memory memory = device->allocate(cpu::packed_int8_bytes(kDepth, kCols));
+  const Tensor packed =
+      Tensor::dense(reinterpret_cast<std::uintptr_t>(memory.get()), 1, kDepth, kCols);
+  constexpr Index kPiece = 2 * cpu::kPackedUnit;
+  for (Index k = 0; k < kDepth; k += kPiece) {
+    for (Index column = 0; column < kCols; column += kPiece)
+      cpu::pack_int8(packed,
+                     op.b.slice_rows(k, std::min(kPiece, kDepth - k))
+                         .slice_cols(column, std::min(kPiece, kCols - column)),
+                     k, column);
+  }
+  std::vector<float> beforehand(direct.size());
+  device->run(
+      Matmul{host_view(beforehand, kRows, kCols), op.a, packed, 0.5F, 0, Precision::int8, true});
+  EXPECT_EQ(beforehand, direct);
 }
 
 TEST(WeightProducts, ThreadsChangeNoBitAndANanGoesOn) {

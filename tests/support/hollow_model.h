@@ -1,8 +1,9 @@
-// Models of any size that take no room on the disk.
+// Model folders of any shape.
 #pragma once
 
 #include "engine/exchange/families.h"
 #include "engine/exchange/stored_weights.h"
+#include "kernels/random.h"
 #include "model/model.h"
 #include "model/pretrained.h"
 
@@ -24,6 +25,26 @@ inline void write_hollow_model(const Path& folder, const Path& settings) {
   const std::uint64_t length = header.size();
   write_file(folder / "model.safetensors", std::string(bytes_of(std::span(&length, 1))) + header);
   resize_file(folder / "model.safetensors", sizeof length + length + end);
+}
+
+// `change` may alter each tensor's values.
+inline void write_random_model(
+    const Path& folder, const Json& settings,
+    const std::function<void(const Parameter&, std::vector<float>&)>& change = {}) {
+  write_json(folder / "config.json", settings);
+  const Model whole(read_architecture(settings, ""));
+  std::vector<TensorToWrite> tensors;
+  for (const Parameter& weight : whole.parameters().all()) {
+    tensors.push_back({foreign_name(Family::llama, weight.name), stored_shape(weight), [&] {
+                         std::vector<float> values =
+                             Random(1, weight.name).normals(weight.rows * weight.cols);
+                         for (float& value : values)
+                           value = value / 5 + (weight.rows == 1 ? 1.0F : 0.0F);
+                         if (change) change(weight, values);
+                         return values;
+                       }});
+  }
+  write_safetensors(folder / "model.safetensors", tensors, {});
 }
 
 }  // namespace loramuon

@@ -78,7 +78,7 @@ pid_t Workspace::start(const std::string& command) const {
   std::string script = fmt::format(
       "cd '{}' && exec >.stdout 2>.stderr </dev/null\n"
       "export PROGRAM='{}' FIXTURES='{}' CONFIGS='{}' XDG_CACHE_HOME=$PWD/cache HF_HOME=$PWD/hf "
-      "HF_HUB_OFFLINE=1 OMP_WAIT_POLICY=passive\n"
+      "HF_HUB_OFFLINE=1\n"
       "export LORAMUON_CORPUS_URL=file:///nowhere OMPI_ALLOW_RUN_AS_ROOT=1 "
       "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1\n"
       "export OMPI_MCA_btl=self,vader OMPI_MCA_pml=ob1 OMPI_MCA_mpi_yield_when_idle=1\n"

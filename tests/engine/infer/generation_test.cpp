@@ -100,7 +100,7 @@ TEST_F(Generation, OneSetOfWeightsTrainsAndGenerates) {
 TEST_F(Generation, PackedWeightsGiveNearlyTheSameLogits) {
   Architecture wide = like_qwen();
   std::tie(wide.vocabulary, wide.d_model, wide.ffn_dim) =
-      std::tuple(400, 70, 830);  // past a group, a block of K and kPackedRowUnit
+      std::tuple(400, 70, 830);  // past a group, a block of K and kPackedUnit
   for (const Architecture& shape : {wide, like_gpt2(), paper_architecture(9, 16, 1, 2)}) {
     Random random(4);
     const auto cpu = make_cpu_device(2);

@@ -11,6 +11,26 @@ TEST(Stepper, TinyModelsAgreeWithFloat64OnBothSidesOfEveryThreshold) {
         << seed;
 }
 
+// Rounding to 8 bits puts a step a few percent off. A fault in the packed weights puts it far more.
+TEST(Stepper, PackedWeightsGiveNearlyTheStepOfFloat64) {
+  Architecture shape = like_qwen();
+  std::tie(shape.vocabulary, shape.d_model, shape.ffn_dim) = std::tuple(900, 70, 410);
+  for (const bool packs : {true, false}) {
+    Random random(3);
+    const RandomBatch batch(random, 4, 12, shape.vocabulary, false, 3);
+    Job job = job_of_one_step(shape, 4, batch);
+    job.config.train.precision = Precision::int8;
+    job.config.train.recompute = !packs;
+    job.tuning.packed_tokens = 20;
+    job.tuning.packed_chunk_targets = 7;
+    const auto cpu = make_cpu_device(2);
+    ProcessGroup alone;
+    Stepper stepper(job, *cpu, alone);
+    ASSERT_EQ(stepper.session().workload().packs_weights, packs);
+    EXPECT_LT(step_error(*cpu, stepper, batch, random), 0.05);
+  }
+}
+
 TEST(Datasets, ExamplesThatSpillToDiskReadBackWhole) {
   Dataset data(1000);
   Random random(1);

@@ -68,8 +68,8 @@ TEST_F(Training, WhichWorkerTakesAShardChangesNothing) {
   const Json whole = succeed(train("whole", settings + "1"));
   EXPECT_NEAR(succeed(train("shared", settings + "2"))["val_loss"], whole["val_loss"], 2e-5);
   EXPECT_LT(largest_difference(losses("shared"), losses("whole")), 2e-5);
-  // With one thread under both workers, the first takes every shard that it can.
-  succeed("export OMP_THREAD_LIMIT=1; " + train("uneven", settings + "2"));
+  // With one core under both workers, the first takes every shard that it can.
+  succeed(fmt::format("taskset -cp {} $$ >&2; ", sched_getcpu()) + train("uneven", settings + "2"));
   EXPECT_EQ(weights("uneven/model.safetensors"), weights("shared/model.safetensors"));
 }
 
