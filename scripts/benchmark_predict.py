@@ -82,7 +82,7 @@ def peers_of(arguments: Any, engine: Engine, folder: Path, tokens: int) -> dict[
     has_bf16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
     narrowest = torch.bfloat16 if has_bf16 else torch.float32
     for dtype, batch in dict.fromkeys([(torch.float32, 32), (narrowest, 32), (narrowest, 64)]):
-peers[f"transformers, {dtype}, {batch}"] = partial(
+        peers[f"transformers, {dtype}, {batch}"] = partial(
             with_transformers, merged, dtype, batch, tokens
         )
     for slots in (8, 32):

@@ -1,4 +1,4 @@
-"""Times steps with the default threads against one thread, beside processes that are always busy."""
+"""Times steps on the default threads and on one, beside processes that are always busy."""
 
 import statistics
 import subprocess
