@@ -11,7 +11,7 @@ from playwright.sync_api import Browser, sync_playwright
 
 MARKUP = "<script>document.title='run'</script><img src=x><b>bold</b> &amp;"
 # The texts that reach past the window, or past their figure.
-CUT_OFF = """() => [...document.querySelectorAll('h1,h2,p,td,th,svg,text')].filter(item => {
+CUT_OFF = """() => [...document.querySelectorAll('h1,h2,p,td,th,dt,dd,svg,text')].filter(item => {
   const box = item.getBoundingClientRect();
   const frame = (item.ownerSVGElement ?? document.documentElement).getBoundingClientRect();
   return box.left < frame.left - 1 || box.right > frame.right + 1 || box.top < frame.top - 1
@@ -20,7 +20,10 @@ CUT_OFF = """() => [...document.querySelectorAll('h1,h2,p,td,th,svg,text')].filt
 
 
 def make_reports(engine: Engine, folder: Path) -> list[Path]:
-    lines = [{"prompt": f"{i} {MARKUP} {'x' * 90}", "completion": MARKUP} for i in range(20)]
+    lines = [
+        {"prompt": f"{i} {MARKUP} {'x' * 90}", "completion": f"{i % 3}x {MARKUP}"}
+        for i in range(60)
+    ]
     (folder / "data.jsonl").write_text("\n".join(map(json.dumps, lines)))
     model = ROOT / "tests/fixtures/models/llama"
     engine("finetune", model, folder / "data.jsonl", "--out", folder / "run")
@@ -41,6 +44,7 @@ def check(browser: Browser, report: Path, width: int, verdicts: Verdicts, keep: 
     page.on("console", lambda message: errors.append(message.text))
     page.on("pageerror", lambda error: errors.append(str(error)))
     page.goto(report.as_uri())
+    page.evaluate("document.querySelectorAll('details').forEach(item => item.open = true)")
     name = f"{report.parent.name}-{width}"
     verdicts.report(f"{name}, console", not errors, errors)
     cut_off = page.evaluate(CUT_OFF)

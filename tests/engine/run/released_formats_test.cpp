@@ -13,6 +13,8 @@ class ReleasedFormats : public Workspace {
                           std::filesystem::copy_options::recursive);
     std::filesystem::copy(source_path("tests/fixtures/format2"), at("old"),
                           std::filesystem::copy_options::recursive);
+    std::filesystem::copy(source_path("tests/fixtures/format3"), at("old"),
+                          std::filesystem::copy_options::recursive);
     create_directory_symlink(source_path("tests/fixtures/models"), at("old/models"));
     // Stored paths are absolute, and the fixtures spell their folder as /FIXTURE.
     for (const auto& entry : std::filesystem::recursive_directory_iterator(at("old"))) {
@@ -88,6 +90,26 @@ TEST_F(ReleasedFormats, AStoppedChatFinetuneResumesAndAnswers) {
   EXPECT_LT(largest_difference(losses("old/talk_stopped"), losses("unbroken")), 1e-4);
   EXPECT_EQ(succeed("loramuon chat old/talk_stopped --prompt hi --tokens 0")["prompt_ids"],
             read_json(at("old/talk_prompt.json"))["prompt_ids"]);
+}
+
+TEST_F(ReleasedFormats, AClassifierKeepsItsLabelsItsCalibrationAndWhatItHasSeen) {
+  const Json evaluated = succeed("loramuon eval old/sorter --data old/sorter.csv --score");
+  EXPECT_EQ(evaluated["validation_overlap"], 27);
+  EXPECT_EQ(evaluated["score"]["task"], "label");
+  succeed("loramuon predict old/sorter old/sorter.csv --out now.jsonl");
+  const auto first_line = [&](const char* file) {
+    return Json::parse(contents(file).substr(0, contents(file).find('\n')));
+  };
+  EXPECT_EQ(first_line("now.jsonl")["prediction"], first_line("old/sorted.jsonl")["prediction"]);
+  EXPECT_NEAR(first_line("now.jsonl")["confidence"], first_line("old/sorted.jsonl")["confidence"],
+              1e-4);
+  succeed("loramuon report old/sorter");
+  EXPECT_TRUE(contains(contents("old/sorter/report.html"), "3 held-out examples"));
+  EXPECT_EQ(
+      succeed(
+          "loramuon finetune old/models/qwen3 old/sorter.csv --out old/sorter --resume --epochs 2")
+          ["steps"],
+      7);
 }
 
 TEST_F(ReleasedFormats, ARunOnExamplesThatNowReadDifferentlySaysHowToGoOn) {
