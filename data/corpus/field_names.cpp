@@ -106,7 +106,7 @@ Names prompt_candidates(const Names& keys) {
 
 Names answer_candidates(const Value& record, const Names& keys) {
   Names answers = found_among(keys, kAnswerNames);
-  const Names spelled = found_among(keys, kSpelledLabelNames);
+  Names spelled = found_among(keys, kSpelledLabelNames);
   if (!spelled.empty() && (answers.empty() || are(answers, {"label"}))) return spelled;
   if (!answers.empty()) return answers;
   if (are(prompt_candidates(keys), {"q"})) return found_among(keys, {"a"});

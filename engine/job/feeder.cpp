@@ -50,11 +50,11 @@ void Feeder::plan_shards() {
   views_.clear();
   for (const Entry& entry : entries_)
     views_.push_back({examples_[entry.example].ids, examples_[entry.example].targets});
+  std::span<const SequenceView> rest = views_;
   for (Index shard = 0; shard < workload_.shards; ++shard) {
-    const auto own = std::ranges::equal_range(entries_, shard, {}, &Entry::owner);
-    plan_micro_batches(plans_[shard],
-                       std::span(views_).subspan(own.begin() - entries_.begin(), own.size()),
-                       workload_.limits);
+    const Index count = std::ranges::count(entries_, shard, &Entry::owner);
+    plan_micro_batches(plans_[shard], rest.first(count), workload_.limits);
+    rest = rest.subspan(count);
   }
 }
 

@@ -62,13 +62,14 @@ TEST_F(Fields, ARecordThatLacksItsInstructionIsSkipped) {
 }
 
 TEST_F(Fields, EverydayHeadersAndCopiedTablesArePairs) {
+  const char* fenced_json =
+      "Sure:\n```json\n[{\"query\": \"q\", \"output\": \"r\"}, {\"query\": \"q\", \"output\": "
+      "\"r\"}, {\"query\": \"q\", \"output\": \"r\"}]\n```\nMore?\n";
   for (const char* text :
        {"user,assistant\nq,r\n", "Questions,Answers\nq,r\n", "Q,A\nq,r\nq,r\n",
         ",prompts,responses\n0,q,r\n", "| question | answer |\n|:--|---|\n| q | r |\n",
         "question | answer\n--- | ---\nq | r\n",
-        "Sure:\n```csv\nquestion,answer\nq,r\nq,r\nq,r\n```\nMore, sir?\n",
-        "Sure:\n```json\n[{\"query\": \"q\", \"output\": \"r\"}, {\"query\": \"q\", \"output\": "
-        "\"r\"}, {\"query\": \"q\", \"output\": \"r\"}]\n```\nMore?\n"}) {
+        "Sure:\n```csv\nquestion,answer\nq,r\nq,r\nq,r\n```\nMore, sir?\n", fenced_json}) {
     const Words examples = examples_of(text);
     EXPECT_EQ(examples, Words(examples.size(), "q\nR$")) << text;
   }

@@ -108,15 +108,17 @@ TEST_F(Predicting, AFileThatWasCutAnywhereIsFinished) {
   put("new.csv", "text,note\n1 <b> a,\"two\nlines\"\n2 <b> o,x\n3 <b> i,y\n");
   for (const std::string extension : {".csv", ".jsonl"}) {
     const std::string command = "loramuon predict run new.csv --batch-size 1 --resume --out ";
-    succeed(command + "whole" + extension);
-    const std::string whole = contents("whole" + extension);
+    const std::string at_once = "whole" + extension;
+    const std::string part = "part" + extension;
+    succeed(command + at_once);
+    const std::string whole = contents(at_once);
     for (const std::size_t size :
          {whole.find("lines") + 2, whole.find("2 <b>"), whole.size() - 1, whole.size()}) {
-      put("part" + extension, whole.substr(0, size));
-      put("part" + extension + ".unfinished", "{}");
-      succeed(command + "part" + extension);
-      EXPECT_EQ(contents("part" + extension), whole) << size;
-      EXPECT_FALSE(exists(at("part" + extension + ".unfinished")));
+      put(part, whole.substr(0, size));
+      put(part + ".unfinished", "{}");
+      succeed(command + part);
+      EXPECT_EQ(contents(part), whole) << size;
+      EXPECT_FALSE(exists(at(part + ".unfinished")));
     }
   }
   put("other.csv", "text,note\n9 <b> a,z\n");
