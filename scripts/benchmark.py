@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import benchmark_predict
+import torch
 from huggingface_hub import hf_hub_download
 from loramuon_cli import ROOT, Engine, argument_parser
 
@@ -140,13 +141,17 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
         cells += [f"{rounds[-1][side]['peak_memory_bytes'] / 1e6:.0f}" for side in (1, 0)]
         print("|", " | ".join([*cells, f"{ours_gap:.0e}", f"{gap:.0e}"]), "|", flush=True)
 
-    if precision == "int8":  # the peer has no such thing, and runs in fp32
+    # The peer has no int8. It meets ours in bf16 if the CPU has that, and otherwise in fp32.
+    has_bf16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    is_bf16 = precision == "bf16" or (precision == "int8" and has_bf16)
+    if precision == "int8":
         rounds = [(bench(train__precision="fp32"), bench()) for _ in range(arguments.rounds)]
         report("our fp32", rounds, 0)
     for name in ("eager", "compiled") if is_text else arguments.peers:
         command = [sys.executable, str(ROOT / "scripts/torch_peer.py"), str(folder), *options]
         command += ["--first-steps", str(compared), *(["--compile"] if "compiled" in name else [])]
         command += [] if is_text else ["--batching", name.split("-")[0]]
+        command += ["--bf16"] if is_bf16 else []
         with subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         ) as peer:
@@ -154,7 +159,7 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
             # A shared machine's speed drifts, so each peer is timed right beside the engine.
             rounds = [(exchange(peer, steps), bench()) for _ in range(arguments.rounds)]
         worst_gap = max(worst_gap, gap)
-        report(name, rounds, gap)
+        report(f"{name}, {'bf16' if is_bf16 else 'fp32'}", rounds, gap)
     return worst_gap <= LOSS_TOLERANCE[precision]
 
 

@@ -193,8 +193,12 @@ def first_epoch(seed: int, examples: int) -> list[int]:
 
 
 class Peer:
-    def __init__(self, folder: Path, device: str, compiled: bool, batching: str | None) -> None:
+    def __init__(
+        self, folder: Path, device: str, compiled: bool, batching: str | None, is_bf16: bool
+    ) -> None:
         self.config = json.loads((folder / "run" / "config.json").read_text())
+        # A chat model's weights are stored in bf16, so holding them so loses nothing.
+        self.frozen_dtype = torch.bfloat16 if is_bf16 and batching else torch.float32
         self.planned_steps = json.loads((folder / "run/summary.json").read_text())["planned_steps"]
         self.device, self.steps = device, 0
         self.adam: torch.optim.AdamW | None = None
@@ -202,9 +206,7 @@ class Peer:
         self.model, logits, members = build(folder)
         self.optimizer = SpectralOptimizer(members, self.config["optimizer"])
 
-        self.autocast = torch.autocast(
-            device, torch.bfloat16, self.config["train"]["precision"] == "bf16"
-        )
+        self.autocast = torch.autocast(device, torch.bfloat16, is_bf16)
         self.examples = ExampleLoss(self.model, batching, compiled) if batching else None
         if self.examples:
             rows = json.loads((folder / "rows.json").read_text())
@@ -235,7 +237,7 @@ class Peer:
         import transformers
 
         base = transformers.AutoModelForCausalLM.from_pretrained(
-            self.config["model"]["pretrained"], dtype=torch.float32, attn_implementation="sdpa"
+            self.config["model"]["pretrained"], dtype=self.frozen_dtype, attn_implementation="sdpa"
         )
         model: Any = peft.PeftModel.from_pretrained(base, folder / "adapter", is_trainable=True)
         model.to(self.device).eval()  # no dropout, as in the engine
@@ -286,11 +288,14 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--compile", action="store_true")
+    parser.add_argument("--bf16", action="store_true")
     parser.add_argument("--batching", choices=BATCHINGS, help="for a job with examples")
     parser.add_argument("--first-steps", type=int, default=10)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
-    peer = Peer(arguments.folder, arguments.device, arguments.compile, arguments.batching)
+    peer = Peer(
+        arguments.folder, arguments.device, arguments.compile, arguments.batching, arguments.bf16
+    )
     print(json.dumps([peer.step() for _ in range(arguments.first_steps)]), flush=True)
     for line in sys.stdin:
         peer.steps = 1  # the batches that `loramuon bench` times
