@@ -16,7 +16,8 @@ Head::Saved Head::allocate(const RowAllocator& for_targets, Index chunk_rows) co
   return {.logits = for_chunk.take(round_up(linear.outputs(), kVector), DType::f32)
                         .slice_cols(0, linear.outputs()),
           .lora_hidden = for_chunk.take(linear.lora_dim()),
-          .losses = for_targets.arena->take(for_targets.rows, 1)};
+          .losses = for_targets.arena->take(for_targets.rows, 1),
+          .weights = for_targets.arena->take_scalars(for_targets.rows)};
 }
 
 Tensor Head::logits(const Context& ctx, const Saved& saved, const Tensor& hidden) const {
@@ -44,6 +45,19 @@ Tensor Head::losses(const Context& ctx, const Saved& saved, const Tensor& hidden
                       saved.lora_hidden.first_rows(count));
   }
   return saved.losses.first_rows(hidden.rows);
+}
+
+// A row of d_hidden is linear in its target's weight. So a frozen head goes backward at a weight of
+// 1, and the rows are scaled afterwards. A head with gradients of its own must go twice.
+void Head::weigh_losses(const Context& ctx, const Saved& saved, const Tensor& hidden, Weigher weigh,
+                        const Tensor& d_hidden) const {
+  const bool is_frozen = linear.is_frozen();
+  std::vector<float> values(hidden.rows);
+  weigh(ctx.device.read(losses(ctx, saved, hidden, 1, is_frozen ? d_hidden : Tensor())), values);
+  const Tensor weights = saved.weights.slice_batch(0, hidden.rows);
+  ctx.device.write(weights, values);
+  if (is_frozen) return ctx.device.scale(d_hidden.reshape(hidden.rows, 1, hidden.cols), weights);
+  losses(ctx, saved, hidden, weights, d_hidden);
 }
 
 }  // namespace loramuon

@@ -11,8 +11,11 @@ class Head {
   struct Saved {
     Tensor logits;  // [a chunk of the targets, vocabulary], fp32: some models have them near -100
     Tensor lora_hidden;
-    Tensor losses;  // [targets, 1]
+    Tensor losses;   // [targets, 1]
+    Tensor weights;  // [targets, 1, 1], where they depend on the losses
   };
+  // Is given each target's loss, and fills in each one's weight.
+  using Weigher = Callback<std::span<const float>, std::span<float>>;
 
   Head() = default;
   Head(ParameterStore& store, const Parameter& weight) : linear(store, "head", weight) {}
@@ -27,6 +30,9 @@ class Head {
   // sum(weights * those). `weights` is one for all, or [targets, 1, 1] with one for each.
   Tensor losses(const Context& ctx, const Saved& saved, const Tensor& hidden, Scalar weights = 1,
                 const Tensor& d_hidden = {}) const;
+  // The same gradient, for weights that follow from the losses. It waits for the device.
+  void weigh_losses(const Context& ctx, const Saved& saved, const Tensor& hidden, Weigher weigh,
+                    const Tensor& d_hidden) const;
 
   Linear linear;
 };

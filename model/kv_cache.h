@@ -1,6 +1,7 @@
 #pragma once
 
 #include "kernels/arena.h"
+#include "kernels/device.h"
 #include "model/architecture.h"
 
 namespace loramuon {
@@ -17,6 +18,12 @@ class KvCache {
   // [rows, kv_dim]
   Tensor keys(Index layer) const { return keys_.matrix(layer); }
   Tensor values(Index layer) const { return values_.matrix(layer); }
+
+  // In every layer. The two runs of rows must not overlap.
+  void copy_rows(Device& device, Index to, Index from, Index count) const {
+    for (const Tensor& all : {keys_, values_})
+      device.copy(all.slice_rows(to, count), all.slice_rows(from, count));
+  }
 
  private:
   Tensor keys_, values_;  // [layers, rows, kv_dim]

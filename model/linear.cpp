@@ -212,6 +212,11 @@ void Linear::read_rows(Device& cpu, const Tensor& out, std::span<const std::int3
   }
 }
 
+bool Linear::is_frozen() const {
+  return std::ranges::all_of(
+      matrices_, [](const Matrix& matrix) { return matrix.a == nullptr && matrix.weight->frozen; });
+}
+
 // A matrix costs 2 FLOPs an element forward, 2 for d_x, and unless it is frozen 2 for its gradient.
 double Linear::flops_per_row() const {
   Index flops = 0;

@@ -40,6 +40,7 @@ class Linear {
   Index outputs() const { return matrices_.back().column + matrices_.back().size; }
   Index lora_dim() const { return rank_ * std::ssize(matrices_); }
   Index index() const { return index_; }  // among the model's Linears
+  bool is_frozen() const;
   double flops_per_row() const;
 
  private:

@@ -20,15 +20,15 @@ Index causal_scores(Index tokens) { return tokens * (tokens + 1) / 2; }
 MicroBatchPlan plan_one(std::span<const SequenceView> waiting, const MicroBatchLimits& limits) {
   Index taken = 0;
   WorkCount work;
-  for (; taken < std::min(std::ssize(waiting), limits.sequences); ++taken) {
+  for (; taken < std::ssize(waiting) && waiting[taken].group == waiting.front().group; ++taken) {
     const SequenceView& sequence = waiting[taken];
     const Index shared = limits.has_examples ? shared_rows(sequence, waiting.front()) : 0;
     WorkCount with_it = work;
     with_it += {sequence.inputs() - shared, std::ranges::count(sequence.targets, 1),
                 causal_scores(sequence.inputs()) - causal_scores(shared)};
-    const bool fits = with_it.rows <= limits.usual_rows + shared &&
+    const bool fits = taken < limits.sequences && with_it.rows <= limits.usual_rows + shared &&
                       std::max(with_it.rows, with_it.targets) <= limits.rows;
-    if (taken > 0 && !fits) break;
+    if (taken > 0 && !fits && !limits.has_whole_groups) break;
     work = with_it;
   }
   // Targets cost little beside rows, so theirs is a coarser unit.

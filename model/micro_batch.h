@@ -14,6 +14,8 @@ namespace loramuon {
 struct SequenceView {
   std::span<const std::int32_t> ids;
   std::span<const std::uint8_t> targets;  // 1 where predicting the id counts; some must
+  Index example = 0;                      // its place in the batch
+  Index group = 0;                        // a micro-batch has sequences of one group only
 
   // The tokens that the model reads: nothing needs those from the last target on.
   Index inputs() const;
@@ -26,6 +28,7 @@ struct MicroBatchLimits {
   bool has_examples = false;  // else it is running text: every row has a target, and none is shared
   Index unit = 1;             // of rows and targets, so that a GPU meets few shapes
   Index prefix = 0;           // the longest prefix that is kept from one micro-batch to the next
+  bool has_whole_groups = false;  // each is one micro-batch, and `rows` has room for that
 };
 
 // What the activations must have room for.

@@ -16,10 +16,7 @@ Context at_own_rows(const Context& ctx, bool with_prefix) {
 
 Tensor Session::accumulate_gradients(Device& device, Index worker, const MicroBatch& batch,
                                      Scalar weights, Callback<Index> block_done) {
-  Context ctx = begin(device, worker, batch);
-  use_own_precision(ctx);
-  ctx.checkpointing = workload_.checkpointing;
-  if (model_.parameters().adapters().dropout > 0) ctx.dropout_seeds = batch.dropout_seeds;
+  const Context ctx = begin_training(device, worker, batch);
   const Activations& saved = plans_[worker].activations();
   const Tensor d_hidden = ctx.at_targets().rows(saved.d_hidden);
 
@@ -30,8 +27,21 @@ Tensor Session::accumulate_gradients(Device& device, Index worker, const MicroBa
   return losses;
 }
 
-Tensor Session::evaluate(Device& device, Index worker, const MicroBatch& batch) {
-  const Context ctx = begin(device, worker, batch);
+void Session::accumulate_gradients(Device& device, Index worker, const MicroBatch& batch,
+                                   Head::Weigher weigh) {
+  const Context ctx = begin_training(device, worker, batch);
+  const Activations& saved = plans_[worker].activations();
+  const Tensor d_hidden = ctx.at_targets().rows(saved.d_hidden);
+
+  const Tensor hidden = model_.forward(at_own_rows(ctx, batch.first), saved.model);
+  model_.head().weigh_losses(ctx, saved.head, hidden, weigh, d_hidden);
+  model_.backward(at_own_rows(ctx, batch.last), saved.model, d_hidden, [](Index /*block*/) {});
+}
+
+Tensor Session::evaluate(Device& device, Index worker, const MicroBatch& batch,
+                         bool as_in_training) {
+  Context ctx = begin(device, worker, batch);
+  if (as_in_training) use_own_precision(ctx);
   const Activations& saved = plans_[worker].activations();
   return model_.head().losses(ctx, saved.head,
                               model_.forward(at_own_rows(ctx, batch.first), saved.model));
@@ -68,9 +78,17 @@ Context Session::begin(Device& device, Index worker, const MicroBatch& batch) {
           .rounded_parameters = rounded_parameters_};
 }
 
+Context Session::begin_training(Device& device, Index worker, const MicroBatch& batch) {
+  Context ctx = begin(device, worker, batch);
+  use_own_precision(ctx);
+  ctx.checkpointing = workload_.checkpointing;
+  if (model_.parameters().adapters().dropout > 0) ctx.dropout_seeds = batch.dropout_seeds;
+  return ctx;
+}
+
 void Session::use_own_precision(Context& ctx) const {
   ctx.weight_precision = workload_.precision;
-  if (packed_) ctx.packed = packed_->linears();
+  ctx.packed = packed_linears_;
 }
 
 Session::Session(Arenas& arenas, const Model& model, const Workload& workload)
@@ -85,7 +103,7 @@ Session::Session(Arenas& arenas, const Model& model, const Workload& workload)
   if (workload.activations != DType::f32)
     rounded_parameters_ =
         arenas.scratch.take(1, model.parameters().values().cols, workload.activations);
-  if (workload.packs_weights) packed_.emplace(arenas, model, workload);
+  if (workload.packs_weights) packed_linears_ = packed_.emplace(arenas, model, workload).linears();
   for (Index worker = 0; worker < workload.workers; ++worker)
     plans_.emplace_back(arenas.scratch, model, workload_);
 }

@@ -10,9 +10,10 @@ enum class Purpose : std::uint8_t { train, evaluate, generate };
 // What a Session is made for, and so what it must hold memory for.
 struct Workload {
   Purpose purpose = Purpose::train;
-  Index sequences = 1;  // of a batch that this rank takes, or that are generated side by side
-  Index workers = 1;    // each takes whole micro-batches through the model
-  Index shards = 1;     // of a batch, each with gradients of its own; a multiple of the workers
+  Index sequences = 1;   // of a batch that this rank takes, or that are generated side by side
+  Index group_size = 1;  // the most of those that must stay together
+  Index workers = 1;     // each takes whole micro-batches through the model
+  Index shards = 1;      // of a batch, each with gradients of its own; a multiple of the workers
   MicroBatchLimits limits;
   Index positions = 1;  // of the longest sequence
   Precision precision = Precision::fp32;

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import benchmark_objectives
 import benchmark_predict
 import torch
 from huggingface_hub import hf_hub_download
@@ -43,7 +44,11 @@ EXAMPLE_JOBS: dict[str, tuple[str, dict[str, object]]] = {
         {"data__fields": {"prompt": "mr", "completion": "ref"}, "data__system": LONG_INSTRUCTION},
     ),
 }
-OTHER_JOBS = dict.fromkeys(benchmark_predict.JOBS, benchmark_predict.compare)
+OTHER_JOBS = {
+    job: module.compare
+    for module in (benchmark_predict, benchmark_objectives)
+    for job in module.JOBS
+}
 PEERS = [
     f"{batching}-{mode}"
     for batching in ("padded", "lean", "packed")

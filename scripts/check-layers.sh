@@ -11,7 +11,7 @@ kernels/cuda : numbers kernels
 model : numbers kernels kernels/cpu
 optim : numbers kernels kernels/cpu
 data/io data/hub data/tokenizer data/chat data/corpus : numbers
-engine/config engine/exchange engine/run engine/job engine/infer engine/score engine/train engine/search engine/report engine/cli : *'
+engine/config engine/exchange engine/run engine/job engine/infer engine/score engine/objective engine/train engine/search engine/report engine/cli : *'
 
 mapfile -t sources < <(find numbers kernels model optim data engine -name '*.cpp' -o -name '*.h' -o -name '*.cu*')
 awk -v map="$map" '

@@ -4,6 +4,10 @@
 
 namespace loramuon {
 
+std::span<const Token> Example::prompt() const {
+  return std::span(ids).first(std::ranges::find(targets, 1) - targets.begin());
+}
+
 std::span<const Token> Example::last_answer() const {
   const auto end = std::find(targets.rbegin(), targets.rend(), 1);
   const auto begin = std::find(end, targets.rend(), 0);

@@ -19,6 +19,8 @@ struct Example {
   TokenList ids;
   std::vector<std::uint8_t> targets;  // 1 where predicting the id counts in the loss
 
+  // All before the first target.
+  std::span<const Token> prompt() const;
   // The last run of targets.
   std::span<const Token> last_answer() const;
 };

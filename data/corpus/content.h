@@ -24,6 +24,8 @@ struct Content {
   bool joined_as_is = false;   // else a newline parts a pair that has no template
   Conversation conversation;   // of a pair too
   Notes notes;
+  std::shared_ptr<Content> rejected;  // the same prompt, with the worse answer of a pair
+  bool is_good = true;                // by its verdict, if it has one
 
   bool is_usable() const { return kind != Kind::unanswered && kind != Kind::skipped; }
   // What the last answer responds to, with no system prompt and no markup.

@@ -170,7 +170,7 @@ Index read_contents(std::span<const DataFile> files, const FileSettings& setting
       settings.fields.empty() || !settings.fields_must_fit || settings.as_format_1;
   for (const DataFile& file : files) {
     const std::string name = file.path.string();
-    FormReader forms(settings.fields, needs_answer);
+    FormReader forms(settings.fields, needs_answer, settings.objective);
     NoteCounts counts(name);
     RecordBatch batch;
     const auto finish_batch = [&] {

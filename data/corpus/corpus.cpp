@@ -3,18 +3,21 @@
 #include "data/chat/python_text.h"
 #include "data/corpus/char_shard.h"
 #include "data/corpus/contents.h"
+#include "data/corpus/record_examples.h"
 
 namespace loramuon {
 namespace {
 
-Example example_in_format_1(const Content& content, const Tokenizer& tokenizer) {
+RecordExample example_in_format_1(const Content& content, const Tokenizer& tokenizer) {
   Example example{tokenizer.prefix};
   tokenizer.encode(content.prompt, example.ids);
   example.targets.resize(example.ids.size());
   tokenizer.encode(content.answer, example.ids);
   if (tokenizer.end_token) example.ids.push_back(*tokenizer.end_token);
   example.targets.resize(example.ids.size(), 1);
-  return example;
+  return {.example = example,
+          .reference = reference_of(content, tokenizer),
+          .answer_tokens = std::ssize(example.last_answer())};
 }
 
 void append_text(const DataFile& file, bool as_format_1, const Tokenizer& tokenizer,
@@ -52,6 +55,29 @@ bool cut_to_length(Example& example, Index sequence_length) {
   example.ids.resize(length);
   example.targets.resize(length);
   return length > 1 && std::count(example.targets.begin() + 1, example.targets.end(), 1) > 0;
+}
+
+constexpr const char* kTooLong = "with no target within train.sequence_length: skipped";
+
+// Returns whether it is still worth training on. Otherwise a note says why not.
+bool fit_to_length(RecordExample& made, Index sequence_length, Notes& notes, Index& cut_examples) {
+  const bool is_cut =
+      std::max(std::ssize(made.example.ids), std::ssize(made.rejected.ids)) > sequence_length + 1;
+  const bool was_alike = made.example.ids == made.rejected.ids;
+  cut_to_length(made.rejected, sequence_length);
+  if (!cut_to_length(made.example, sequence_length)) {
+    notes.insert(kTooLong);
+    return false;
+  }
+  if (made.example.ids == made.rejected.ids) {
+    notes.insert(was_alike
+                     ? "whose two answers are the same: skipped"
+                     : "whose two answers are the same within train.sequence_length: skipped");
+    return false;
+  }
+  if (is_cut) notes.insert("longer than train.sequence_length: cut");
+  cut_examples += is_cut ? 1 : 0;
+  return true;
 }
 
 void note_what_is_shared(LoadedCorpus& loaded, const Content& content) {
@@ -144,6 +170,12 @@ TokenStore tokenize_files(const Corpus& corpus, const TokenizerSpec& spec,
 
 LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
                          const Tokenizer& tokenizer, Index sequence_length, Index threads) {
+  const FileSettings& settings = corpus.file_settings;
+  if (!corpus.has_records() && settings.objective != ObjectiveName::sft) {
+    throw DataError(
+        R"({} is running text, and this objective needs records. A file of prompts needs a first line that says "prompt", and the extension .csv)",
+        corpus.files.front().path.string());
+  }
   if (!corpus.has_records())
     return {
         {std::make_shared<TokenStore>(tokenize_files(corpus, spec, tokenizer)), sequence_length}};
@@ -153,42 +185,43 @@ LoadedCorpus load_corpus(const Corpus& corpus, const TokenizerSpec& spec,
         "one split cannot mix records with running text, such as {}: give it files of one kind",
         other->path.string());
   }
-  LoadedCorpus loaded;
+  LoadedCorpus loaded{.objective = settings.objective};
   std::deque<ExampleMaker> makers;
   while (std::ssize(makers) < threads)
     makers.emplace_back(corpus.example_settings, spec, tokenizer);
   bool any_too_long = false;
-  const auto add = [&](Content& content, std::vector<Example>& examples) {
+  const auto add = [&](Content& content, std::vector<RecordExample>& examples) {
+    if (examples.empty()) return false;
     const Index before = loaded.dataset.size();
-    for (Example& example : examples) {
-      loaded.longest_answer = std::max(loaded.longest_answer, std::ssize(example.last_answer()));
-      const bool is_cut = std::ssize(example.ids) > sequence_length + 1;
-      if (!cut_to_length(example, sequence_length)) {
-        content.notes.insert("with no target within train.sequence_length: skipped");
-        any_too_long = true;
-        continue;
-      }
-      if (is_cut) content.notes.insert("longer than train.sequence_length: cut");
-      loaded.cut_examples += is_cut ? 1 : 0;
+    for (RecordExample& made : examples) {
+      loaded.longest_answer = std::max(loaded.longest_answer, made.answer_tokens);
+      if (!fit_to_length(made, sequence_length, content.notes, loaded.cut_examples)) continue;
       note_what_is_shared(loaded, content);
-      loaded.dataset.add(example);
+      if (settings.objective == ObjectiveName::sft) {
+        loaded.dataset.add(made.example);
+      } else {
+        loaded.dataset.add(made.example, made.feedback, made.rejected);
+      }
       loaded.keys.push_back(key_of(content));
-      loaded.answers.add(content.question(), reference_of(content, tokenizer));
+      loaded.answers.add(content.question(), made.reference);
     }
+    any_too_long = any_too_long || content.notes.contains(kTooLong);
     loaded.uses_template = loaded.uses_template || makers.front().uses_template(content);
     if (content.kind == Content::Kind::pair && !corpus.example_settings.chat)
       loaded.pair_separator = content.joined_as_is ? "" : "\n";
     return loaded.dataset.size() > before;
   };
-  const auto tokenize = [&](Content& content, const Record& /*record*/, Index thread) {
-    std::vector<Example> examples = corpus.file_settings.as_format_1
-                                        ? std::vector{example_in_format_1(content, tokenizer)}
-                                        : makers[thread].examples_of(content);
+  const auto tokenize = [&](Content& content, const Record& record, Index thread) {
+    std::vector<RecordExample> examples =
+        settings.as_format_1
+            ? std::vector{example_in_format_1(content, tokenizer)}
+            : record_examples(content, record, settings, makers[thread], tokenizer);
     return [&add, &content, examples = std::move(examples)]() mutable {
       return add(content, examples);
     };
   };
-  loaded.skipped_examples = read_contents(corpus.files, corpus.file_settings, threads, tokenize);
+  loaded.skipped_examples =
+      read_contents(corpus.files, settings, threads, tokenize, settings.has_answers);
   const std::string name = corpus.files.front().path.string();
   if (loaded.dataset.size() == 0 && !any_too_long)
     throw DataError("every record of {} is skipped, so there is nothing to learn", name);

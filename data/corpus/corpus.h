@@ -46,6 +46,7 @@ struct LoadedCorpus {
   std::string shared_system;
   Value shared_variables;
   bool uses_template = false;
+  ObjectiveName objective = ObjectiveName::sft;  // that it was read for
 };
 
 // Ascending: the `char` vocabulary. `spec` has the chat template, if there is one.

@@ -127,8 +127,9 @@ class LineRecords {
 
 bool holds_examples(const DataFile& file) {
   try {
-    return file.has_records() &&
-           !recognize_form(file.first_record(), {}, true).used_fields().empty();
+    if (!file.has_records()) return false;
+    const Value record = file.first_record();
+    return !recognize_form(record, {}, true, objective_of_fields(record)).used_fields().empty();
   } catch (const ValueError&) {
     return false;
   }

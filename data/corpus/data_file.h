@@ -17,6 +17,8 @@ struct FileSettings {
   std::optional<bool> has_header;
   bool guesses_tables = false;  // from scratch, a CSV file is a text like any other
   bool as_format_1 = false;     // as runs of that format began: by extension, and by its two forms
+  ObjectiveName objective = ObjectiveName::sft;
+  bool has_answers = true;  // GRPO's prompts need none, unless the reward does
 };
 
 // A file, and what its content shows it to be.

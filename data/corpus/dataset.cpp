@@ -11,19 +11,30 @@ Dataset::Dataset(Index most_bytes) : tokens_(std::make_shared<TokenStore>()) {
 Dataset::Dataset(std::shared_ptr<TokenStore> tokens, Index window)
     : tokens_(std::move(tokens)), window_(window), size_(tokens_->size()) {}
 
-void Dataset::add(const Example& example) {
-  examples_.push_back({tokens_->size(), std::ssize(example.ids)});
+Sequence Dataset::store(const Example& example) {
+  const Sequence stored{tokens_->size(), std::ssize(example.ids)};
   TokenList marked = example.ids;
   for (std::size_t i = 0; i < marked.size(); ++i)
     marked[i] = 2 * marked[i] + (i > 0 ? example.targets[i] : 0);
   tokens_->append(marked);
+  return stored;
+}
+
+void Dataset::add(const Example& example) { examples_.push_back(store(example)); }
+
+void Dataset::add(const Example& example, Feedback feedback, const Example& rejected) {
+  add(example);
+  if (!rejected.ids.empty()) feedback.rejected = store(rejected);
+  feedback_.push_back(std::move(feedback));
 }
 
 Dataset Dataset::filtered(const std::function<bool(Index)>& keep) const {
   Dataset result;
   result.tokens_ = tokens_;
   for (Index i = 0; i < size(); ++i) {
-    if (keep(i)) result.examples_.push_back(examples_[i]);
+    if (!keep(i)) continue;
+    result.examples_.push_back(examples_[i]);
+    if (!feedback_.empty()) result.feedback_.push_back(feedback_[i]);
   }
   return result;
 }
@@ -56,6 +67,11 @@ DataShape Dataset::shape() const {
   DataShape shape{.has_examples = true};
   for (const Sequence& sequence : examples_)
     shape.longest = std::max<Index>(shape.longest, sequence.length - 1);
+  for (std::size_t i = 0; i < feedback_.size() && feedback_[i].rejected.length > 0; ++i) {
+    const Index rejected = feedback_[i].rejected.length - 1;
+    shape.longest = std::max(shape.longest, rejected);
+    shape.longest_pair = std::max<Index>(shape.longest_pair, rejected + examples_[i].length - 1);
+  }
   constexpr Index kSample = 512;
   const Index count = std::min(size(), kSample);
   const double share = 1 / static_cast<double>(count);
@@ -82,7 +98,7 @@ std::string Dataset::fingerprint() const {
     read({begin_ + done, std::min(kPiece, size_ - done)}, example);
     checksum.add(bytes_of<Token>(example.ids));
   }
-  for (const Sequence& sequence : examples_) {
+  const auto add_example = [&](const Sequence& sequence) {
     read(sequence, example);
     const auto first_target = std::ranges::find(example.targets, 1);
     checksum.add(bytes_of<Token>(example.ids));
@@ -90,6 +106,12 @@ std::string Dataset::fingerprint() const {
         std::vector<Index>{sequence.length, first_target - example.targets.begin()}));
     if (!std::ranges::is_sorted(example.targets))
       checksum.add(bytes_of<std::uint8_t>(example.targets));
+  };
+  for (const Sequence& sequence : examples_) add_example(sequence);
+  for (const Feedback& feedback : feedback_) {
+    if (feedback.rejected.length > 0) add_example(feedback.rejected);
+    checksum.add(feedback.is_good ? "good" : "bad");
+    checksum.add(feedback.reference + feedback.record);
   }
   return checksum.hex();
 }

@@ -13,12 +13,21 @@ struct Sequence {
   Index length : 22 = 0;
 };
 
+// What DPO, KTO and GRPO know of an example, beside its tokens.
+struct Feedback {
+  Sequence rejected;           // DPO: the prompt with the worse answer
+  bool is_good = true;         // KTO
+  std::string reference;       // GRPO: what a built-in reward compares with
+  std::string prompt, record;  // GRPO: as JSON, for a reward command
+};
+
 // What sizes a job's micro-batches, in input tokens. All but the longest come from a sample.
 struct DataShape {
   bool has_examples = false;
   Index longest = 0;
   Index prefix = 0;  // that all have in common
   double mean_inputs = 0, mean_targets = 0, mean_squared_inputs = 0;
+  Index longest_pair = 0;  // of a chosen and a rejected example together
 
   static DataShape of_text(Index window) {
     const auto length = static_cast<double>(window);
@@ -37,6 +46,8 @@ class Dataset {
   Dataset(std::shared_ptr<TokenStore> tokens, Index window);
 
   void add(const Example& example);
+  // All examples of a data set have feedback, or none. `rejected` may be empty.
+  void add(const Example& example, Feedback feedback, const Example& rejected);
   // The examples for which keep(index) holds.
   Dataset filtered(const std::function<bool(Index)>& keep) const;
   // Of running text.
@@ -56,6 +67,7 @@ class Dataset {
     return has_examples() ? size() : std::max<Index>(size_ + window_ - 2, 0) / window_;
   }
   Sequence row(Index index) const;
+  const Feedback& feedback(Index index) const { return feedback_.at(index); }
 
   // Reuses the memory of `example`. Nothing predicts the first id.
   void read(const Sequence& sequence, Example& example) const;
@@ -64,8 +76,11 @@ class Dataset {
   std::string fingerprint() const;
 
  private:
+  Sequence store(const Example& example);
+
   std::shared_ptr<TokenStore> tokens_;  // of examples: twice the id, plus 1 for a target
   std::deque<Sequence> examples_;
+  std::deque<Feedback> feedback_;
   Index window_ = 0, begin_ = 0, size_ = 0;
 };
 

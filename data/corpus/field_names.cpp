@@ -30,6 +30,13 @@ const NameSet kLabelNames = {"category", "intent",  "sentiment",      "class", "
                              "topic",    "emotion", "classification", "bot",   "gpt"};
 const NameSet kSpelledLabelNames = {"label_text", "label_name"};  // of a numbered `label`
 const NameSet kPreferenceNames = {"chosen", "rejected"};
+const NameSet kChosenNames = {"chosen",          "chosen_response", "chosen_answer",
+                              "response_chosen", "preferred",       "accepted"};
+const NameSet kRejectedNames = {"rejected", "rejected_response", "rejected_answer",
+                                "response_rejected", "dispreferred"};
+// The answers that a verdict, or a rejected answer, can stand beside.
+const NameSet kJudgedNames = {"completion", "response", "answer", "output", "reply", "assistant"};
+const NameSet kVerdictNames = {"kto_tag", "thumbs", "thumbs_up", "is_good", "label", "feedback"};
 const NameSet kReasoningNames = {"reasoning", "rationale", "explanation",     "thinking",
                                  "thought",   "cot",       "chain_of_thought"};
 const NameSet kMetadataNames = {"id",   "idx",      "index",   "uuid",      "url",    "link",
@@ -141,11 +148,6 @@ std::string as_options(const Names& prompt, const Names& answer) {
   return options.substr(1);
 }
 
-bool is_verdict(const Value& value) {
-  return value.is_number() || is_among(lower_case(std::string(strip(value.text()))),
-                                       {"true", "false", "0", "1", "yes", "no", "good", "bad"});
-}
-
 // Never an id as the answer, nor an answer that the record itself marks as good or bad.
 std::string safe_suggestion(const Value& record) {
   const Names keys = keys_of(record);
@@ -164,9 +166,11 @@ std::string safe_suggestion(const Value& record) {
   if (answers.empty())
     return R"(A record needs two, such as "prompt" and "completion", which --prompt-field and --answer-field can name. For running text, use --set data.fields='{"text": NAME}')";
   const std::string label = first_among(keys, {"label"});
-  if (!label.empty() && label != answers.front() && is_verdict(record.get(label))) {
+  if (!label.empty() && label != answers.front() && as_verdict(record.get(label))) {
     return fmt::format(
-        "If {} says whether an answer is good, keep only the good rows, and remove that field",
+        "If {} says whether an answer is good, the objective kto learns from that. Otherwise "
+        "remove "
+        "that field",
         to_text(label));
   }
   const std::string setting = fmt::format(R"({{"prompt": {}, "completion": {}}})",
@@ -214,7 +218,8 @@ void recognize_content(const Value& record, Form& form, bool needs_answer) {
     const std::size_t rivals =
         lists.empty() ? answers.size() : found_among(keys, kAnswerNames).size();
     if (lists.size() + rivals > 1 && needs_answer) refuse_fields(record, "fit more than one form");
-    if (has_preferences && needs_answer) refuse_fields(record, "hold preferences, not one answer");
+    if (has_preferences && needs_answer)
+      refuse_fields(record, "hold preferences for the objective dpo, not one answer");
     if (!lists.empty()) {
       form.messages = lists.front();
       return;
@@ -231,6 +236,47 @@ void recognize_content(const Value& record, Form& form, bool needs_answer) {
   }
 }
 
+std::string judged_answer(const Names& keys) {
+  const std::string chosen = first_among(keys, kChosenNames);
+  return chosen.empty() ? first_among(keys, kJudgedNames) : chosen;
+}
+
+// KTO also takes pairs, as a good answer and a bad one.
+void recognize_feedback(const Value& record, Form& form, ObjectiveName objective) {
+  const bool is_dpo = objective == ObjectiveName::dpo;
+  Names keys = without(keys_of(record), all_of(form));
+  if (form.completion.size() == 2) {
+    (is_dpo ? form.rejected : form.verdict) = form.completion.back();
+    form.completion.pop_back();
+  } else {
+    form.rejected = first_among(keys, kRejectedNames);
+    if (!is_dpo && form.rejected.empty()) form.verdict = first_among(keys, kVerdictNames);
+  }
+  if (form.completion.empty()) form.completion = without({judged_answer(keys)}, {""});
+  if (form.prompt.empty() && form.messages.empty())
+    form.messages = first_among(keys, kConversationNames);
+  const bool has_answer =
+      form.completion.size() == 1 || (form.completion.empty() && !form.messages.empty() && !is_dpo);
+  if (!has_answer || (form.rejected.empty() && form.verdict.empty())) {
+    throw ValueError("the fields {} lack {}. Name the two with --answer-field, given twice",
+                     quoted_list(keys_of(record)),
+                     is_dpo ? R"(the "chosen" and "rejected" answers that DPO needs)"
+                            : R"(the "completion" and its true or false "label" that KTO needs)");
+  }
+  if (!form.completion.empty() && is_whole_conversation(record.get(form.completion.front()))) {
+    form.prompt.clear();
+    form.messages.clear();
+    return;
+  }
+  if (!form.prompt.empty() || !form.messages.empty()) return;
+  // With no field for it, the prompt of a pair is what its two texts share.
+  keys = without(keys, joined(form.completion, {form.rejected, form.verdict}));
+  std::erase_if(keys, [&](const std::string& name) {
+    return is_metadata(name) || (record.get(name).is_number() && !is_known_field(name));
+  });
+  if (!keys.empty() || form.rejected.empty()) recognize_prompt(record, keys, form);
+}
+
 }  // namespace
 
 std::string plain_name(const std::string& name) {
@@ -241,7 +287,8 @@ std::string plain_name(const std::string& name) {
 }
 
 Names Form::used_fields() const {
-  Names used = joined(joined(all_of(*this), options), {history, tools, template_variables, weight});
+  Names used = joined(joined(all_of(*this), options),
+                      {rejected, verdict, history, tools, template_variables, weight});
   std::erase(used, "");
   return used;
 }
@@ -256,6 +303,8 @@ std::string Form::describe() const {
   add("conversation", {messages});
   add("prompt", joined(prompt, options));
   add("answer", completion);
+  add("rejected answer", {rejected});
+  add("whether it is good", {verdict});
   add("system prompt", {system});
   add("earlier turns", {history});
   add("tools", {tools});
@@ -282,9 +331,26 @@ std::optional<FieldNames> find_chosen(const Value& record, const FieldNames& cho
   return has_all ? std::optional(names) : std::nullopt;
 }
 
-Form recognize_form(const Value& record, const FieldNames& named, bool needs_answer) {
+ObjectiveName objective_of_fields(const Value& record) {
+  const Names keys = keys_of(record);
+  const bool has_answer = !judged_answer(keys).empty();
+  if (has_answer && !first_among(keys, kRejectedNames).empty()) return ObjectiveName::dpo;
+  const std::string verdict = first_among(keys, kVerdictNames);
+  if (verdict.empty() || (!has_answer && first_among(keys, kConversationNames).empty()))
+    return ObjectiveName::sft;
+  const bool may_be_other = is_among(plain_name(verdict), {"label", "feedback"});
+  return may_be_other && !as_verdict(record.get(verdict)) ? ObjectiveName::sft : ObjectiveName::kto;
+}
+
+Form recognize_form(const Value& record, const FieldNames& named, bool needs_answer,
+                    ObjectiveName objective) {
   Form form{named};
-  if (form.text.empty() && form.messages.empty()) recognize_content(record, form, needs_answer);
+  if (objective == ObjectiveName::dpo || objective == ObjectiveName::kto) {
+    recognize_feedback(record, form, objective);
+  } else if (form.text.empty() && form.messages.empty()) {
+    recognize_content(record, form, needs_answer);
+  }
+  if (objective == ObjectiveName::grpo && !needs_answer) form.completion.clear();
   const Names keys = without(keys_of(record), form.used_fields());
   form.weight = first_among(keys, {"weight"});
   if (!form.text.empty()) return form;
@@ -303,7 +369,8 @@ void refuse_fields(const Value& record, const std::string& fault) {
 }
 
 std::string options_to_use(const Form& form, const std::string& unused) {
-  if (is_metadata(unused) || !form.messages.empty()) return "";
+  const bool has_feedback = !form.rejected.empty() || !form.verdict.empty();
+  if (is_metadata(unused) || !form.messages.empty() || has_feedback) return "";
   if (!form.text.empty()) return as_options({form.text}, {unused});
   if (is_among(plain_name(unused), kLabelNames) || plain_name(unused) == "label") return "";
   return is_among(plain_name(unused), kReasoningNames)
@@ -317,9 +384,10 @@ bool is_known_field(const std::string& name, const FieldChoices& choices) {
     const bool is_number = plain.find_first_not_of("0123456789") == std::string::npos;
     if (!is_number && !found_among(all_of(chosen), {plain}).empty()) return true;
   }
-  return std::ranges::any_of(std::array{kPromptNames, kRarerPromptNames, kConversationNames,
-                                        kAnswerNames, kLabelNames, kSpelledLabelNames},
-                             [&](NameSet set) { return is_among(plain, set); });
+  return std::ranges::any_of(
+      std::array{kPromptNames, kRarerPromptNames, kConversationNames, kAnswerNames, kLabelNames,
+                 kSpelledLabelNames, kChosenNames, kRejectedNames},
+      [&](NameSet set) { return is_among(plain, set); });
 }
 
 }  // namespace loramuon

@@ -7,6 +7,9 @@
 
 namespace loramuon {
 
+// What a run learns from: answers, pairs of answers, answers with a verdict, or rewards.
+enum class ObjectiveName : std::uint8_t { sft, dpo, kto, grpo };
+
 // A name may also be a column's number, from 1. What is left empty is recognized.
 struct FieldNames {
   std::vector<std::string> prompt, completion;  // several are joined by blank lines
@@ -22,6 +25,7 @@ using FieldChoices = std::vector<FieldNames>;
 struct Form : FieldNames {
   std::string question;              // a recognized prompt field, which must not be null
   std::vector<std::string> options;  // of a multiple-choice question: a list, or a field for each
+  std::string rejected, verdict;     // a worse answer, or whether the answer is good
   std::string history, tools, template_variables, weight;
 
   std::vector<std::string> used_fields() const;
@@ -34,7 +38,11 @@ struct Form : FieldNames {
 std::optional<FieldNames> find_chosen(const Value& record, const FieldNames& chosen,
                                       bool needs_answer);
 // Completes `named` from the record's other fields. Throws ValueError if they fit no form, or two.
-Form recognize_form(const Value& record, const FieldNames& named, bool needs_answer);
+// For DPO and KTO, a second named answer is the rejected one, or the verdict.
+Form recognize_form(const Value& record, const FieldNames& named, bool needs_answer,
+                    ObjectiveName objective);
+// DPO or KTO if the record has their fields, and otherwise SFT.
+ObjectiveName objective_of_fields(const Value& record);
 // Throws ValueError, with options that would settle the record's form.
 [[noreturn]] void refuse_fields(const Value& record, const std::string& fault);
 constexpr const char* kLacksAChosenField =

@@ -4,6 +4,7 @@
 
 #include "data/chat/chat_template.h"
 #include "data/chat/python_text.h"
+#include "data/corpus/feedback.h"
 #include "data/corpus/messages.h"
 #include "data/corpus/tools.h"
 #include "data/io/log.h"
@@ -89,7 +90,8 @@ Content read_pair(const Value& record, const Form& form, bool needs_answer) {
   content.answer = joined_fields(record, form.completion, content.notes);
   content.joined_as_is =
       form.prompt.size() == 1 && plain_name(form.prompt.front()) == "prompt" &&
-      (form.completion.empty() || plain_name(form.completion.front()) == "completion");
+      (form.completion.empty() || plain_name(form.completion.front()) == "completion" ||
+       !form.rejected.empty());
   if (needs_answer && strip(content.answer).empty()) return content;
 
   const auto is_null = [&](const std::string& name) { return record.get(name).is_null(); };
@@ -121,17 +123,19 @@ Content read_conversation(const Value& record, const Form& form, bool needs_answ
   Conversation& conversation = content.conversation;
   const auto turns = [&](const std::string& name, const char* role) {
     const Value& value = record.get(name);
+    if (has(value, "role") || has(value, "from")) return Value::list({value});
     return value.is_list() ? value : Value::list({Value::dict({"role", "content"}, {role, value})});
   };
   bool is_whole = true;
   if (form.messages.empty()) {
     content.form = "trl";
     is_whole = add_messages(turns(form.prompt.front(), "user"), false, content);
-    for (const std::string& name : form.completion)
-      is_whole = add_messages(turns(name, "assistant"), true, content) && is_whole;
   } else {
-    is_whole = add_messages(as_structure(record.get(form.messages), form.messages), true, content);
+    is_whole = add_messages(as_structure(record.get(form.messages), form.messages),
+                            form.completion.empty(), content);
   }
+  for (const std::string& name : form.completion)
+    is_whole = add_messages(turns(name, "assistant"), true, content) && is_whole;
   const auto is_assistants = [](const Value& message) {
     return message.get("role") == Value("assistant");
   };
@@ -167,6 +171,23 @@ void read_setting(const Value& record, const Form& form, Content& content) {
   conversation.variables = variables;
 }
 
+Content read_example(const Value& record, const Form& form, bool needs_answer) {
+  const auto has_turns = [&](const std::vector<std::string>& names) {
+    if (names.size() != 1) return false;
+    const Value& value = record.get(names.front());
+    return value.is_list() && (value.items().empty() || value.items().front().is_dict());
+  };
+  const bool has_messages =
+      !form.messages.empty() ||
+      (form.prompt.size() == 1 && (has_turns(form.prompt) || has_turns(form.completion)));
+  const auto read_content = !form.text.empty() ? read_document
+                            : has_messages     ? read_conversation
+                                               : read_pair;
+  Content content = read_content(record, form, needs_answer);
+  if (content.is_usable()) read_setting(record, form, content);
+  return content;
+}
+
 // Whether `record` is of the form `known`, and only leaves out a part of the prompt.
 bool lacks_a_part(const Value& record, const Form& known) {
   const auto is_present = [&](const std::string& name) { return has(record, name); };
@@ -191,18 +212,18 @@ Form FormReader::form_of(const Value& record) {
     const auto names = find_chosen(record, chosen, needs_answer_);
     if (!names) continue;
     follows_a_choice_ = true;
-    return recognize_form(record, *names, needs_answer_);
+    return recognize_form(record, *names, needs_answer_, objective_);
   }
   if (!forms_.empty() && lacks_a_part(record, forms_[current_].form)) {
     const Form& known = forms_[current_].form;
-    Form form = recognize_form(record, {known.prompt, known.completion}, needs_answer_);
+    Form form = recognize_form(record, {known.prompt, known.completion}, needs_answer_, objective_);
     form.question = known.question;
     form.options = known.options;
     return form;
   }
   if (follows_a_choice_) refuse_fields(record, kLacksAChosenField);
   try {
-    return recognize_form(record, {}, needs_answer_);
+    return recognize_form(record, {}, needs_answer_, objective_);
   } catch (const ValueError&) {
     if (choices_.empty()) throw;
     refuse_fields(record, kLacksAChosenField);
@@ -245,20 +266,10 @@ Content FormReader::read(const Value& record) {
   if (forms_.empty() || record.keys() != current_keys_) settle(record);
   note_unused_fields(record);
   const Form& form = forms_[current_].form;
-  const auto has_turns = [&](const std::vector<std::string>& names) {
-    if (names.size() != 1) return false;
-    const Value& value = record.get(names.front());
-    return value.is_list() && (value.items().empty() || value.items().front().is_dict());
-  };
-  const bool has_messages =
-      !form.messages.empty() ||
-      (form.prompt.size() == 1 && (has_turns(form.prompt) || has_turns(form.completion)));
-  const auto read_content = !form.text.empty() ? read_document
-                            : has_messages     ? read_conversation
-                                               : read_pair;
-  Content content = read_content(record, form, needs_answer_);
+  const bool has_feedback = !form.rejected.empty() || !form.verdict.empty();
+  Content content = has_feedback ? read_feedback(record, form, read_example)
+                                 : read_example(record, form, needs_answer_);
   if (!content.is_usable()) return content;
-  read_setting(record, form, content);
 
   const Value& weight = value_of(record, form.weight);
   if (is_blank(weight) || !needs_answer_) return content;
@@ -272,7 +283,10 @@ Content FormReader::read(const Value& record) {
 void FormReader::report(const std::string& file) const {
   for (const auto& [form, unused] : forms_) {
     std::string line = form.describe();
-    if (!unused.empty()) line += "; not used: " + quoted_list(unused);
+    const bool is_for_reward = objective_ == ObjectiveName::grpo && !needs_answer_;
+    if (!unused.empty())
+      line +=
+          (is_for_reward ? "; only a reward command sees: " : "; not used: ") + quoted_list(unused);
     std::string hint;
     for (const std::string& name : unused) {
       const std::string options = options_to_use(form, name);

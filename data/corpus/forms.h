@@ -11,8 +11,9 @@ class FormReader {
  public:
   // Without `needs_answer`, a record with none gives a pair or a conversation whose last answer is
   // empty.
-  explicit FormReader(FieldChoices choices, bool needs_answer = true)
-      : choices_(std::move(choices)), needs_answer_(needs_answer) {}
+  explicit FormReader(FieldChoices choices, bool needs_answer = true,
+                      ObjectiveName objective = ObjectiveName::sft)
+      : choices_(std::move(choices)), objective_(objective), needs_answer_(needs_answer) {}
 
   Content read(const Value& record);
 
@@ -32,6 +33,7 @@ class FormReader {
   void note_unused_fields(const Value& record);
 
   FieldChoices choices_;
+  ObjectiveName objective_;
   bool needs_answer_, follows_a_choice_ = false;
   std::vector<UsedForm> forms_;
   std::size_t current_ = 0;

@@ -116,6 +116,23 @@ std::optional<bool> as_flag(const Value& value) {
   return std::nullopt;
 }
 
+std::optional<bool> as_verdict(const Value& value) {
+  constexpr std::array kGood = {"yes", "good", "up", "thumbs up", "thumbs_up", "+1", "\U0001F44D"};
+  constexpr std::array kBad = {"no",          "bad", "down",      "thumbs down",
+                               "thumbs_down", "-1",  "\U0001F44E"};
+  const std::string text = lower_case(std::string(strip(to_string(value))));
+  if (std::ranges::count(kGood, text) > 0) return true;
+  if (std::ranges::count(kBad, text) > 0) return false;
+  return as_flag(value);
+}
+
+bool is_whole_conversation(const Value& value) {
+  if (!value.is_list() || value.items().empty()) return false;
+  const Value& first = value.items().front();
+  const std::string role = role_of(field_of(first, "role").text() + field_of(first, "from").text());
+  return role == "user" || role == "system" || role == "developer";
+}
+
 std::string text_of_field(const Value& value, std::string_view name, Notes& notes) {
   if (value.is_text() || value.is_null()) return value.text();
   if (!value.is_number())

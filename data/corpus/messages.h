@@ -11,6 +11,10 @@ bool is_known_role(const std::string& name);
 std::string text_of_field(const Value& value, std::string_view name, Notes& notes);
 // Of 0, 1, true or false, as a value or as a cell's text.
 std::optional<bool> as_flag(const Value& value);
+// Also of yes or no, good or bad, and a thumb up or down.
+std::optional<bool> as_verdict(const Value& value);
+// Whether it is a list of messages that begins with a prompt, not with an answer.
+bool is_whole_conversation(const Value& value);
 // A table's cell, and some files, hold a list as its JSON.
 Value as_structure(const Value& value, std::string_view name);
 

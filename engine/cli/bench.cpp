@@ -67,6 +67,7 @@ ExitStatus run_bench(const Invocation& call) {
   Stepper stepper(job, *device, call.processes);
   load_initial_weights(*device, stepper.model(), job, true);
   const double startup = since_start.seconds();
+  stepper.prepare_for(kWarmupSteps + call.arguments.bench_steps + kProfiledSteps);
 
   Index taken = 0;
   Index waits = 0;

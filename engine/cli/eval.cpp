@@ -2,11 +2,13 @@
 
 #include "data/io/log.h"
 #include "engine/cli/answering.h"
+#include "engine/job/initial_weights.h"
 #include "engine/job/splits.h"
 #include "engine/job/workloads.h"
+#include "engine/objective/objectives.h"
+#include "engine/run/weights.h"
 #include "engine/score/mistakes_file.h"
 #include "engine/score/predict.h"
-#include "engine/train/validation.h"
 
 namespace loramuon {
 
@@ -35,19 +37,30 @@ Json describe_reading(const ModelSpec& spec, const LoadedCorpus& corpus) {
           {"validation_overlap", overlap.examples}};
 }
 
-Json measure_loss(const Invocation& call, Device& device, const Model& model, ModelSpec spec,
-                  const Dataset& dataset) {
-  spec.data_shape = dataset.shape();
-  const Index sequences = std::min(spec.config.train.batch_size, dataset.rows());
+Json measure_loss(const Invocation& call, Device& device, const Model& model,
+                  const SavedModel& saved, const Dataset& dataset) {
+  ModelSpec spec = saved.spec;
+  spec.data_shape = shape_for_objective(dataset.shape(), spec);
+  const Index records = std::min(spec.config.train.batch_size, dataset.rows());
   const Placed<Session> session(device, model,
-                                choose_workload(spec, device, Purpose::evaluate, sequences));
+                                choose_workload(spec, device, Purpose::evaluate, records));
   session->start(device);
-  const Evaluation result = evaluate(device, *session, dataset, call.processes);
-  if (!std::isfinite(result.loss))
+  const Splits data{.validation = dataset};
+  const auto objective = make_objective(spec, data, {device, *session, call.processes});
+  if (Reference* reference = objective->reference()) {
+    load_initial_weights(device, model, spec, true);
+    reference->compute(0);
+    load_weights(device, model.parameters(), saved.weights);
+  }
+  const Metrics metrics = objective->validate().value_or(Metrics{NAN});
+  if (!std::isfinite(metrics.loss))
     throw SystemError("the loss is not finite: the weights of {} are so large that they overflow",
                       call.arguments.input);
-  return {
-      {"val_loss", result.loss}, {"perplexity", std::exp(result.loss)}, {"tokens", result.targets}};
+  Json report = metrics.figures;
+  report["val_loss"] = metrics.loss;
+  if (spec.config.objective.name == ObjectiveName::sft)
+    report.update({{"perplexity", std::exp(metrics.loss)}, {"tokens", metrics.targets}});
+  return report;
 }
 
 }  // namespace
@@ -57,6 +70,9 @@ ExitStatus run_eval(const Invocation& call) {
   SavedModel saved = open_for_files(arguments, arguments.input);
   const AnswerOptions options = answer_options(arguments, saved);
   saved.spec.config.train.precision = options.precision.value_or(Precision::fp32);
+  // Only a run has a reference to hold preferences against.
+  if (Config& config = saved.spec.config; !arguments.data.empty() && !saved.weights.empty())
+    config = with_objective(config, objective_of_files(config, arguments.data));
   const DataConfig& data = saved.spec.config.data;
   const std::vector<std::string>& files = arguments.data.empty() ? data.validation : arguments.data;
   if (files.empty() && data.train.empty()) {
@@ -86,7 +102,7 @@ ExitStatus run_eval(const Invocation& call) {
 
   const auto device = call.open_device();
   const Placed<Model> model = load_model(*device, saved);
-  report.update(measure_loss(call, *device, *model, saved.spec, dataset));
+  report.update(measure_loss(call, *device, *model, saved, dataset));
   if (scores && call.processes.is_leader()) {
     const Graded graded = grade(*device, *model, saved.spec, task, set, options);
     if (mistakes) mistakes->write(set, graded, calibration_of(saved));

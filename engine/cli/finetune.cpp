@@ -8,6 +8,8 @@
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
 #include "engine/exchange/peft.h"
+#include "engine/infer/saved_model.h"
+#include "engine/objective/rollouts.h"
 #include "engine/report/report.h"
 #include "engine/run/origin.h"
 #include "engine/score/before_and_after.h"
@@ -61,6 +63,41 @@ Recipe recipe_for(const Invocation& call, Device& device) {
   return {prepare_job(spec, corpus), corpus};
 }
 
+void announce_objective(const Job& job) {
+  const ObjectiveConfig& objective = job.config.objective;
+  if (objective.name == ObjectiveName::dpo)
+    log_info("objective: DPO, which learns to prefer each chosen answer to its rejected one");
+  if (objective.name == ObjectiveName::grpo)
+    log_info("objective: GRPO, on {} sampled answers of up to {} tokens for each prompt",
+             objective.group_size, objective.max_tokens);
+  if (objective.name != ObjectiveName::kto) return;
+  const Dataset& data = job.data->train;
+  Index good = 0;
+  for (Index i = 0; i < data.rows(); ++i) good += data.feedback(i).is_good ? 1 : 0;
+  log_info("objective: KTO, on {} good answers and {} bad ones", good, data.rows() - good);
+  if (good == 0 || good == data.rows())
+    log_warning("all verdicts are the same, and KTO needs both good answers and bad ones");
+}
+
+// The model's own greedy answer to the first prompt, and what the reward makes of it.
+Json try_reward(const Job& job, Device& device) {
+  const Reward reward = make_reward(job.config);
+  const Dataset& data = job.data->train;
+  Example example;
+  data.read(data.row(0), example);
+  const Placed<Model> model = load_model(device, {job});
+  Generator generator(device, *model, job, single_sequence(job, job.data_shape.longest));
+  Random unused(0);
+  const Answer answer =
+      continue_prompt(generator, *job.tokenizer, {example.prompt().begin(), example.prompt().end()},
+                      {job.config.objective.max_tokens, {.temperature = 0}}, unused);
+  const std::string text = answer_text(answer.ids, *job.tokenizer);
+  const double given = reward(text, data.feedback(0));
+  log_info("the model's answer to the first prompt that is trained on gets a reward of {:g}: {}",
+           given, to_text(text));
+  return {{"answer", text}, {"reward", given}};
+}
+
 void announce_choices(const Recipe& recipe, const Json& plan) {
   const Config& config = recipe.job.config;
   const Splits& data = *recipe.job.data;
@@ -69,10 +106,11 @@ void announce_choices(const Recipe& recipe, const Json& plan) {
            has_examples && config.data.chat ? " through the chat template" : "", data.train.rows(),
            has_examples ? "examples" : "windows", data.validation.rows(),
            config.train.sequence_length);
+  announce_objective(recipe.job);
   if (const RunTask& task = data.task; task.task == Task::label) {
     log_info("task: one of {} labels; --set data.task=text would allow any answer",
              task.labels.size());
-  } else if (task.task) {
+  } else if (task.task && !config.objective.has_reference()) {
     log_info("task: answers are judged as {}", name_of(*task.task));
   }
   log_info("plan: rank {}, {} at rate {:.3g}, {} steps of {} ({:.3g} epochs), {:.1f} GB of memory",
@@ -89,9 +127,16 @@ void announce_choices(const Recipe& recipe, const Json& plan) {
 
 void print_outcome(const RunSummary& summary) {
   fmt::print("trained {} steps in {}\n", summary.steps, format_duration(summary.seconds));
-  if (summary.val_loss && summary.initial_val_loss)
+  if (summary.reward && summary.initial_reward) {
+    fmt::print("held-out reward: {:.4g} before, {:.4g} after\n", *summary.initial_reward,
+               *summary.reward);
+  } else if (summary.val_loss && summary.initial_val_loss) {
     fmt::print("held-out loss: {:.4f} before, {:.4f} after\n", *summary.initial_val_loss,
                *summary.val_loss);
+  }
+  if (summary.preference_accuracy && summary.margin)
+    fmt::print("held out and ranked rightly: {}, by a mean margin of {:.3g}\n",
+               percent(*summary.preference_accuracy), *summary.margin);
   if (!summary.score || !summary.initial_score) return;
   fmt::print("on {} held-out examples:\n  before  {}\n  after   {}\n", summary.score->examples,
              describe(*summary.initial_score), describe(*summary.score));
@@ -103,7 +148,8 @@ void say_what_is_next(const RunPaths& run, const Config& config, const RunSummar
   constexpr double kWorthMentioning = 0.01;
   std::string weights;
   // Where answers can be right, the lowest loss is a poor guide to the best weights.
-  const bool goes_by_loss = !summary.score || summary.score->task == Task::text;
+  const bool goes_by_loss =
+      !summary.reward && (!summary.score || summary.score->task == Task::text);
   if (goes_by_loss && summary.val_loss && summary.best_val_loss &&
       *summary.best_val_loss < *summary.val_loss - kWorthMentioning) {
     log_info("the loss was lowest at step {}, {:.4f}, and --best takes those weights",
@@ -130,6 +176,7 @@ ExitStatus run_finetune(const Invocation& call) {
     throw InputError("--out is required: name a folder for the run");
   const auto device = call.open_device(true);
   Recipe recipe = recipe_for(call, *device);
+  recipe.job.config.pins.runs_commands = !arguments.tune;
   const Json plan = describe_plan(recipe.job, *device, call.processes.size());
   if (arguments.dry_run) {
     Json description = describe_data(recipe.corpus, arguments.examples);
@@ -137,6 +184,8 @@ ExitStatus run_finetune(const Invocation& call) {
       print_data(description, *recipe.job.tokenizer);
     std::fflush(stdout);
     announce_choices(recipe, plan);
+    if (recipe.job.config.objective.name == ObjectiveName::grpo && call.processes.is_leader())
+      description["reward_trial"] = try_reward(recipe.job, *device);
     description.update({{"plan", plan}, {"config", to_json(recipe.job.config)}});
     print_result(call, arguments.json ? description : plan);
     return kDone;

@@ -4,6 +4,7 @@
 
 #include "engine/cli/common.h"
 #include "engine/infer/answer.h"
+#include "engine/job/batch.h"
 #include "engine/job/splits.h"
 
 namespace loramuon {
@@ -31,6 +32,23 @@ std::string marked_text(const Json& row, const Tokenizer& tokenizer) {
   return in_target ? text + close : text;
 }
 
+Json describe_row(const LoadedCorpus& corpus, Index index) {
+  const Dataset& data = corpus.dataset;
+  const auto describe = [&](const Sequence& sequence) {
+    Example example;
+    data.read(sequence, example);
+    if (corpus.objective == ObjectiveName::grpo) example = answer_to(example.prompt(), {});
+    return Json{{"ids", example.ids}, {"target", example.targets}};
+  };
+  Json row = describe(data.row(index));
+  if (corpus.objective == ObjectiveName::sft) return row;
+  const Feedback& feedback = data.feedback(index);
+  if (corpus.objective == ObjectiveName::dpo) row["rejected"] = describe(feedback.rejected);
+  if (corpus.objective == ObjectiveName::kto) row["label"] = feedback.is_good;
+  if (!feedback.reference.empty()) row["reference"] = feedback.reference;
+  return row;
+}
+
 }  // namespace
 
 Json describe_data(const LoadedCorpus& corpus, Index examples) {
@@ -45,7 +63,7 @@ Json describe_data(const LoadedCorpus& corpus, Index examples) {
     ++lengths[std::ssize(example.ids)];
     tokens += std::ssize(example.ids);
     targets += std::ranges::count(example.targets, 1);
-    if (i < examples) rows.push_back({{"ids", example.ids}, {"target", example.targets}});
+    if (i < examples) rows.push_back(describe_row(corpus, i));
   }
   const auto percentile = [&](Index percent) {
     Index seen = 0;
@@ -72,8 +90,17 @@ Json describe_data(const LoadedCorpus& corpus, Index examples) {
 void print_data(const Json& description, const Tokenizer& tokenizer) {
   Index number = 0;
   for (const Json& row : description["rows"]) {
-    fmt::print("--- example {}, {} tokens ---\n{}\n", ++number, row["ids"].size(),
+    const char* verdict = row.contains("rejected")   ? ", chosen"
+                          : !row.contains("label")   ? ""
+                          : row["label"].get<bool>() ? ", good"
+                                                     : ", bad";
+    fmt::print("--- example {}{}, {} tokens ---\n{}\n", ++number, verdict, row["ids"].size(),
                marked_text(row, tokenizer));
+    if (row.contains("rejected"))
+      fmt::print("--- rejected ---\n{}\n", marked_text(row["rejected"], tokenizer));
+    if (row.contains("reference"))
+      fmt::print("--- the reward compares with ---\n{}\n",
+                 visible(row["reference"].get<std::string>()));
   }
   const auto count = [&](const char* key) { return description[key].get<Index>(); };
   const auto length = [&](const char* key) { return description["lengths"][key].get<Index>(); };

@@ -9,7 +9,7 @@
 #include "engine/cli/completion.h"
 #include "engine/config/parser.h"
 #include "engine/job/splits.h"
-#include "engine/train/signals.h"
+#include "engine/run/signals.h"
 #include "kernels/error.h"
 
 namespace loramuon {
@@ -80,6 +80,8 @@ class CommandLine {
     };
     if (!prompt_fields_.empty()) add("data.fields", {{"prompt", prompt_fields_}});
     if (!answer_fields_.empty()) add("data.fields", {{"completion", answer_fields_}});
+    if (!objective_.empty()) add("objective.name", objective_);
+    if (reward_) add("objective.reward", *reward_);
     if (rate_) add("optimizer.lr", *rate_);
     if (batch_size_) add("train.batch_size", *batch_size_);
     if (precision_ != "auto") add("train.precision", precision_);
@@ -179,6 +181,14 @@ class CommandLine {
         ->check(CLI::Range(0.0, 1e12));
     finetune.add_option("--batch-size", batch_size_, "Examples in a step (default: 8)")
         ->check(positive_);
+    finetune
+        .add_option("--objective", objective_,
+                    "Learn from answers, pairs, verdicts or rewards (default: by the fields)")
+        ->check(CLI::IsMember({"sft", "dpo", "kto", "grpo"}));
+    finetune
+        .add_option("--reward", reward_,
+                    "For GRPO: exact, number, json, regex:PATTERN or command:SHELL_COMMAND")
+        ->check([](const std::string& reward) { return reward.empty() ? "it is empty" : ""; });
     reads_text(finetune);
     has_precision(finetune);
 
@@ -334,7 +344,8 @@ class CommandLine {
   std::vector<std::string> prompt_fields_, answer_fields_;
   std::optional<double> rate_;
   std::optional<Index> batch_size_;
-  std::string precision_ = "auto";
+  std::string objective_, precision_ = "auto";
+  std::optional<std::string> reward_;
   Handler handler_;
 };
 

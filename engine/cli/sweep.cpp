@@ -1,8 +1,8 @@
 #include "data/io/log.h"
 #include "engine/cli/common.h"
 #include "engine/report/report.h"
+#include "engine/run/signals.h"
 #include "engine/search/results.h"
-#include "engine/train/signals.h"
 
 namespace loramuon {
 namespace {

@@ -1,7 +1,9 @@
 #include "engine/cli/train.h"
 
+#include <numeric>
+
 #include "data/io/progress.h"
-#include "engine/train/signals.h"
+#include "engine/run/signals.h"
 #include "engine/train/trainer.h"
 #include "optim/methods.h"
 
@@ -38,12 +40,39 @@ std::string explain_divergence(const Arguments& arguments, const Job& job, Index
                      anew, retry, shell_word("model.init_from=" + arguments.out));
 }
 
+// What people watch, as in "loss 0.5310  62% ranked rightly  log p -81.2 chosen, -120.4 rejected".
+std::string describe(const Metrics& metrics) {
+  const auto has = [&](const char* key) { return metrics.figures.contains(key); };
+  const auto figure = [&](const char* key) { return metrics.figures.at(key); };
+  if (has("reward")) {
+    const std::string line = fmt::format("reward {:.4g}  {:.0f} tokens an answer", figure("reward"),
+                                         figure("answer_tokens"));
+    if (!has("groups_without_signal")) return line;
+    return fmt::format("{}  {:.0f}% of groups without signal", line,
+                       100 * figure("groups_without_signal"));
+  }
+  std::string line = fmt::format("loss {:.4f}", metrics.loss);
+  if (has("preference_accuracy"))
+    line += fmt::format("  {:.0f}% ranked rightly", 100 * figure("preference_accuracy"));
+  if (has("chosen_log_prob") && has("rejected_log_prob"))
+    line += fmt::format("  log p {:.1f} chosen, {:.1f} rejected", figure("chosen_log_prob"),
+                        figure("rejected_log_prob"));
+  return line;
+}
+
 // Tells the user how a run goes.
 class LogObserver final : public TrainObserver {
  public:
   LogObserver(const Job& job, const Device& device, Index ranks)
       : config_(job.config), device_(device), ranks_(ranks) {}
 
+  void on_reference(Index done, Index records) override {
+    if (done == 0) {
+      log_info("measuring the reference: how likely the answers are before training");
+      progress_.emplace("record", 0, records);
+    }
+    if (progress_) progress_->update(done);
+  }
   void on_start(const Budget& budget, std::optional<Index> resumed_step) override {
     if (resumed_step) log_info("resuming after step {}", *resumed_step);
     log_info("training {} parameters with {} for {} steps on {}{}", budget.trainable_parameters,
@@ -55,23 +84,43 @@ class LogObserver final : public TrainObserver {
     last_step_ = budget.steps;
     progress_.emplace("step", first_step_, last_step_);
   }
-  void on_step(Index step, double loss, double tokens_per_second) override {
+  void on_step(Index step, const Metrics& metrics, double tokens_per_second) override {
+    if (config_.objective.name == ObjectiveName::grpo) watch_for_signal(metrics);
+    const bool has_room = metrics.figures.empty();
     if (progress_)
       progress_->update(step,
-                        fmt::format("  loss {:.4f}  {:.0f} tokens/s", loss, tokens_per_second));
+                        "  " + describe(metrics) +
+                            (has_room ? fmt::format("  {:.0f} tokens/s", tokens_per_second) : ""));
   }
-  void on_validation(Index step, double loss) override {
-    log_info("{}: validation loss {:.4f}",
-             step == 0 ? "before training" : fmt::format("step {}", step), loss);
+  void on_validation(Index step, const Metrics& metrics) override {
+    // Before training, the policy is its reference, and ranks nothing.
+    const bool is_reference = step == 0 && config_.objective.has_reference();
+    log_info("{}: validation {}", step == 0 ? "before training" : fmt::format("step {}", step),
+             describe(is_reference ? Metrics{metrics.loss} : metrics));
     if (step == 0)
       progress_.emplace("step", first_step_, last_step_);  // so that its time is no step's
   }
 
  private:
+  void watch_for_signal(const Metrics& metrics) {
+    constexpr std::size_t kSteps = 8;
+    constexpr double kNearlyAll = 0.9;
+    without_signal_.push_back(metrics.figures.at("groups_without_signal"));
+    if (without_signal_.size() > kSteps) without_signal_.pop_front();
+    if (std::accumulate(without_signal_.begin(), without_signal_.end(), 0.0) < kNearlyAll * kSteps)
+      return;
+    warn_once(
+        "nearly every prompt's answers all get one reward, which teaches nothing. If that reward "
+        "is "
+        "low, fine-tune on some right answers first, give partial credit with a command, or raise "
+        "objective.max_tokens. If it is high, the model has learned these prompts");
+  }
+
   const Config& config_;
   const Device& device_;
   Index ranks_, first_step_ = 0, last_step_ = 0;
   std::optional<Progress> progress_;
+  std::deque<double> without_signal_;  // the share of groups, in the latest steps
 };
 
 }  // namespace
@@ -82,6 +131,8 @@ void warn_of_low_rate(const Config& config) {
   usual.lr.reset();
   const double usual_rate = with_defaults(usual, config.has_adapters(), true).lr.value_or(0);
   const double rate = config.optimizer.lr.value_or(0);
+  // The other objectives take far lower rates.
+  if (config.objective.name != ObjectiveName::sft) return;
   if (!config.has_base() || rate == 0 || rate * kFarBelow > usual_rate) return;
   warn_once(
       "a rate of {:g} is far below the range of {}, which begins near {:g}, so the model will "
@@ -117,7 +168,8 @@ ExitStatus explain_end(const Invocation& call, const Job& job, const RunSummary&
 }
 
 ExitStatus run_train(const Invocation& call) {
-  const Job job = prepare_job(load_config(call, call.arguments.resume ? call.arguments.out : ""));
+  Job job = prepare_job(load_config(call, call.arguments.resume ? call.arguments.out : ""));
+  job.config.pins.runs_commands = true;
   const RunSummary summary = train_with_log(call, job, *call.open_device(true));
   print_result(call, to_json(summary));
   return explain_end(call, job, summary);

@@ -40,6 +40,36 @@ struct DataConfig {
   bool operator==(const DataConfig&) const = default;
 };
 
+inline const char* name_of(ObjectiveName objective) {
+  return std::array{"sft", "dpo", "kto", "grpo"}.at(static_cast<std::size_t>(objective));
+}
+
+struct ObjectiveConfig {
+  ObjectiveName name = ObjectiveName::sft;
+  double beta = 0.1, sft_weight = 0;
+  std::string reward;
+  double reward_timeout = 60;
+  Index group_size = 8, max_tokens = 256;
+
+  // Whether it holds the policy against the model that the run started from.
+  bool has_reference() const { return name == ObjectiveName::dpo || name == ObjectiveName::kto; }
+  // How the reward compares an answer with the record's, if it does.
+  std::optional<Task> reward_task() const {
+    if (reward == "exact") return Task::text;
+    if (reward == "number") return Task::number;
+    return reward == "json" ? std::optional(Task::json) : std::nullopt;
+  }
+  // What follows such as "regex:" in the reward. Empty if it is of another kind.
+  std::string reward_after(std::string_view kind) const {
+    return reward.starts_with(kind) ? reward.substr(kind.size()) : "";
+  }
+  // The examples of a step, for each record that it draws.
+  Index examples_per_record() const {
+    if (name == ObjectiveName::grpo) return group_size;
+    return name == ObjectiveName::dpo ? 2 : 1;
+  }
+};
+
 struct ModelConfig {
   Index width = 128, layers = 2, heads = 2;
   bool final_norm = false;
@@ -74,17 +104,19 @@ constexpr Index kRunFormat = 3;
 // What no key says: it is settled when a run starts, and kept in its run.json.
 struct Pins {
   Index format = kRunFormat;
-  std::string commit;         // of a base model from the hub
-  std::string date;           // for chat templates
-  std::string frozen_base;    // a file of weights, for adapters over a dense run
-  std::string run;            // the folder that these came from, if any
-  bool names_fields = false;  // whether a command that opens a model was given data.fields
+  std::string commit;          // of a base model from the hub
+  std::string date;            // for chat templates
+  std::string frozen_base;     // a file of weights, for adapters over a dense run
+  std::string run;             // the folder that these came from, if any
+  bool names_fields = false;   // whether a command that opens a model was given data.fields
+  bool runs_commands = false;  // a reward command, which only `train` and `finetune` allow
 };
 
 // fields.cpp describes each key.
 struct Config {
   Index seed = 0;
   DataConfig data;
+  ObjectiveConfig objective;
   ModelConfig model;
   LoraConfig lora;
   OptimizerSettings optimizer;

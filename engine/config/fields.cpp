@@ -231,7 +231,7 @@ Domain<std::string> method_names() {
 }  // namespace
 
 std::vector<Field> fields_of(Config& config) {
-  auto& [seed, data, model, lora, optimizer, train, pins] = config;
+  auto& [seed, data, objective, model, lora, optimizer, train, pins] = config;
   const auto steps = integer(0, kMostSteps);
   std::vector<Field> fields;
   const auto add = [&](const char* key, auto& member, const auto& domain, const char* description) {
@@ -278,6 +278,26 @@ std::vector<Field> fields_of(Config& config) {
   add("data.hold_out", data.hold_out,
       one_of<HoldOut>({{"end", HoldOut::end}, {"random", HoldOut::random}}),
       "Which examples are held out; random keeps those of one prompt together.");
+
+  add("objective.name", objective.name,
+      one_of<ObjectiveName>({{"sft", ObjectiveName::sft},
+                             {"dpo", ObjectiveName::dpo},
+                             {"kto", ObjectiveName::kto},
+                             {"grpo", ObjectiveName::grpo}}),
+      "Learns from answers, from pairs of answers, from verdicts, or from rewards.");
+  add("objective.beta", objective.beta, positive(),
+      "DPO and KTO: how closely the model is held to its reference.");
+  add("objective.sft_weight", objective.sft_weight, nonnegative(),
+      "DPO: the weight of a supervised loss on the chosen answers.");
+  add("objective.reward", objective.reward, text(),
+      "GRPO: exact, number, json, regex:PATTERN or command:SHELL_COMMAND.");
+  add("objective.reward_timeout", objective.reward_timeout, number(false, 1e6),
+      "The seconds that a reward command has for one answer.");
+  add("objective.group_size", objective.group_size, integer(2, 1024),
+      "GRPO: the answers that are sampled for each prompt.");
+  add("objective.max_tokens", objective.max_tokens, integer(1, kLongestSide),
+      "GRPO: the most tokens of an answer.");
+
   add("model.width", model.width, integer(2, kLongestSide), "The width of the residual stream.");
   add("model.layers", model.layers, integer(1, 4096), "The number of blocks.");
   add("model.heads", model.heads, integer(1, kLongestSide),
@@ -342,7 +362,7 @@ std::vector<Field> fields_of(Config& config) {
   add("train.compute_match", train.compute_match, flag(),
       "Reads steps as the dense model's budget of FLOPs.");
   add("train.batch_size", train.batch_size, integer(1, kLongestSide),
-      "Sequences in a step, over all ranks.");
+      "Sequences, pairs or prompts in a step, over all ranks.");
   add("train.sequence_length", train.sequence_length, integer(1, kLongestSide),
       "Tokens in a sequence.");
   add("train.micro_batch_size", train.micro_batch_size, integer(0, kLongestSide),

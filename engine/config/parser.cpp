@@ -2,6 +2,7 @@
 
 #include <numeric>
 
+#include "data/io/pattern.h"
 #include "data/io/text.h"
 #include "engine/config/fields.h"
 #include "engine/config/overrides.h"
@@ -28,7 +29,8 @@ std::size_t edit_distance(std::string_view from, std::string_view to) {
 std::string_view last_part(std::string_view key) { return key.substr(key.rfind('.') + 1); }
 
 void read_fields(const Json& json, const std::string& prefix, const std::vector<Field>& fields) {
-  std::vector<std::string> known = {"$schema", "data", "model", "lora", "optimizer", "train"};
+  std::vector<std::string> known = {"$schema", "data",      "objective", "model",
+                                    "lora",    "optimizer", "train"};
   for (const Field& field : fields) known.push_back(field.key);
   for (const auto& [name, value] : json.items()) {
     const std::string key = prefix + name;
@@ -71,6 +73,29 @@ void check_model(const Config& config) {
       "lora.targets needs model.pretrained: from scratch, every block matrix is a factor pair");
   refuse_if(!config.lora.init_from.empty(),
             "lora.init_from needs model.pretrained, the adapter's base");
+}
+
+void check_objective(const Config& config) {
+  const ObjectiveConfig& objective = config.objective;
+  const bool is_grpo = objective.name == ObjectiveName::grpo;
+  refuse_if(!is_grpo && !objective.reward.empty(), "objective.reward needs objective.name grpo");
+  refuse_if(objective.sft_weight > 0 && objective.name != ObjectiveName::dpo,
+            "objective.sft_weight applies only to objective.name dpo");
+  if (objective.name == ObjectiveName::sft) return;
+  refuse_if(config.model.pretrained.empty() && config.model.init_from.empty(),
+            "dpo, kto and grpo improve a model that can answer already: set model.pretrained or "
+            "model.init_from");
+  refuse_if(config.data.train_on == TrainOn::all,
+            "data.train_on \"all\" applies only to objective.name sft");
+  if (const std::string pattern = objective.reward_after("regex:"); !pattern.empty()) {
+    const Pattern compiles(pattern);
+  } else if (is_grpo && !objective.reward_task() && objective.reward_after("command:").empty()) {
+    throw InputError(
+        "grpo needs --reward, or objective.reward: exact, number, json, regex:PATTERN or "
+        "command:SHELL_COMMAND{}",
+        objective.reward.empty() ? ""
+                                 : ", not " + to_text(objective.reward.substr(0, kLongestQuote)));
+  }
 }
 
 void check_optimizer(const OptimizerSettings& settings, bool has_adapters) {
@@ -148,6 +173,7 @@ void check_config(const Config& config) {
             "train.compute_match counts steps: leave train.epochs out");
   refuse_if(config.lora.dropout > 0 && !has_adapters,
             "lora.dropout needs adapters: set lora.rank above 0");
+  check_objective(config);
   check_model(config);
   check_optimizer(config.optimizer, has_adapters);
 }

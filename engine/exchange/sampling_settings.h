@@ -10,6 +10,8 @@ struct Sampling {
   Index top_k = 0;         // 0 is all
   double top_p = 1;        // keeps the likeliest tokens that make up this much
   double repetition_penalty = 1;
+
+  bool operator==(const Sampling&) const = default;
 };
 
 // What `transformers` makes of a model's generation_config.json.

@@ -59,10 +59,16 @@ Token TextDecoder::choose(const Prediction& prediction) {
   answer_.log_probability += prediction.top_log_probability;
   if (sampling.temperature == 0 && sampling.repetition_penalty == 1) return prediction.top_token;
   const std::vector<float> logits = prediction.all_logits();
-  std::vector<float> penalized = logits;
-  penalize_repetition(penalized, seen_, sampling.repetition_penalty);
-  const Token token = pick_token(penalized, sampling, uniform);
-  answer_.log_probability += logits[token] - logits[prediction.top_token];
+  const float top_logit = logits[prediction.top_token];
+  Token token = 0;
+  if (sampling == Sampling()) {
+    token = pick_from_softmax(logits, double{top_logit} - prediction.top_log_probability, uniform);
+  } else {
+    std::vector<float> penalized = logits;
+    penalize_repetition(penalized, seen_, sampling.repetition_penalty);
+    token = pick_token(penalized, sampling, uniform);
+  }
+  answer_.log_probability += logits[token] - top_logit;
   return token;
 }
 

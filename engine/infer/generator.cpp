@@ -21,7 +21,8 @@ Workload workload_for(const ModelSpec& spec, const Device& device,
                       const GeneratorSettings& settings) {
   Workload workload =
       generation_workload(spec, device, settings.precision, settings.slots, settings.context);
-  workload.packs_weights = workload.merges_adapters = settings.precision == Precision::int8;
+  workload.packs_weights = workload.merges_adapters =
+      settings.precision == Precision::int8 && settings.trainer == nullptr;
   if (workload.packs_weights) workload.needed_tokens = settings.needed_tokens;
   return workload;
 }
@@ -37,6 +38,14 @@ Generator::Generator(Device& device, const Model& model, const ModelSpec& spec,
       words_(MicroBatch::kWordsPerRow * state_->session.workload().limits.rows) {
   state_->session.start(device);
   state_->session.pack_weights(device);
+  if (settings_.trainer != nullptr) state_->session.share_packed_weights(*settings_.trainer);
+}
+
+Index Generator::bytes(const Device& device, const Model& model, const ModelSpec& spec,
+                       const GeneratorSettings& settings) {
+  return measure<State>(model, workload_for(spec, device, settings),
+                        std::max(settings.cache_rows, settings.context))
+      .bytes();
 }
 
 Tensor Generator::next_logits(std::span<const Continuation> continuations) {
@@ -55,6 +64,16 @@ void Generator::cache_prefix(const TokenList& tokens) {
     device_.synchronize();  // before the words are written again
   }
   prefix_ = tokens;
+}
+
+// A running sequence that begins with all the tokens of a new one.
+const Generator::Slot* Generator::twin_of(const Slot& slot) const {
+  const TokenList& tokens = slot.decoder->tokens;
+  const auto found = std::ranges::find_if(slots_, [&](const Slot& other) {
+    return other.prefix == slot.prefix &&
+           common_length(tokens, other.decoder->tokens) == std::ssize(tokens);
+  });
+  return found != slots_.end() ? &*found : nullptr;
 }
 
 // The first gap in the cache with that many rows.
@@ -90,6 +109,14 @@ void Generator::submit(Decoder& decoder) {
     if (!start && !slots_.empty()) step();
   }
   slot.start = *start;
+  // Steps only free rows, so the gap stays free while the twin's prompt is prefilled.
+  const auto own = all_but_last(decoder.tokens).subspan(slot.prefix);
+  const Slot* twin = own.empty() ? nullptr : twin_of(slot);
+  for (; twin != nullptr && twin->cached.size() < own.size(); twin = twin_of(slot)) step();
+  if (twin != nullptr) {
+    state_->cache.copy_rows(device_, slot.start, twin->start, std::ssize(own));
+    slot.cached.assign(own.begin(), own.end());
+  }
   slots_.insert(std::ranges::upper_bound(slots_, slot.start, {}, &Slot::start), slot);
 }
 

@@ -12,7 +12,8 @@ struct GeneratorSettings {
   Index slots = 1;       // the sequences that are generated side by side
   Index cache_rows = 0;  // for all of them, and the prefix; at least the context
   Precision precision = Precision::fp32;
-  TokenList needed_tokens;  // ascending, if the decoders ask for no other logits
+  TokenList needed_tokens;           // ascending, if the decoders ask for no other logits
+  const Session* trainer = nullptr;  // whose packed weights it shares, if it samples for training
 };
 
 // Continuous batching. Each step takes one micro-batch through the model: a token for each sequence
@@ -20,13 +21,18 @@ struct GeneratorSettings {
 // the KV cache for the next.
 class Generator {
  public:
-  // Under int8 it works on a copy of the weights. Otherwise it sees them change, as in training.
+  // It sees the weights change, unless it is under int8 with no trainer: then it works on a copy.
   Generator(Device& device, const Model& model, const ModelSpec& spec, GeneratorSettings settings);
+
+  // The device memory that one would take.
+  static Index bytes(const Device& device, const Model& model, const ModelSpec& spec,
+                     const GeneratorSettings& settings);
 
   // Prefills tokens that many prompts begin with. Call it only while no sequence is running.
   void cache_prefix(const TokenList& tokens);
   // Takes steps until there is room for the decoder, which must live until it is done. A sequence
-  // that outgrows the context goes on from its latest half, with a warning.
+  // that outgrows the context goes on from its latest half, with a warning. One with the prompt of
+  // a running sequence copies that prompt's keys and values.
   void submit(Decoder& decoder);
   // Some sequence must be running.
   void step();
@@ -62,6 +68,7 @@ class Generator {
     }
   };
 
+  const Slot* twin_of(const Slot& slot) const;
   std::optional<Index> free_rows(Index rows) const;
   Tensor next_logits(std::span<const Continuation> continuations);
   void advance(Slot& slot, const Prediction& prediction) const;

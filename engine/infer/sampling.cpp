@@ -62,6 +62,14 @@ Token pick_token(std::span<const float> logits, const Sampling& sampling, double
   return best;
 }
 
+Token pick_from_softmax(std::span<const float> logits, double log_total, double uniform) {
+  for (Token token = 0; token < std::ssize(logits); ++token) {
+    uniform -= std::exp(logits[token] - log_total);
+    if (uniform < 0) return token;
+  }
+  return pick_token(logits, {.temperature = 0}, 0);  // rounding has left a little over
+}
+
 void penalize_repetition(std::span<float> logits, TokenList seen, double penalty) {
   if (penalty == 1) return;
   std::ranges::sort(seen);

@@ -1,25 +1,34 @@
 #include "engine/job/feeder.h"
 
+#include <numeric>
+
 #include "engine/job/workloads.h"
 #include "kernels/work_queue.h"
 
 namespace loramuon {
 
-Index Feeder::load(const Dataset& data, std::span<const Sequence> batch) {
-  examples_.resize(std::max(examples_.size(), batch.size()));
+void WorkItem::store_log_probs(std::span<const float> losses, LogProbs& log_probs) const {
+  for (const SequenceView& sequence : sequences) {
+    const auto own = losses.first(std::ranges::count(sequence.targets, 1));
+    log_probs[sequence.example] = static_cast<float>(-std::accumulate(own.begin(), own.end(), 0.0));
+    losses = losses.subspan(own.size());
+  }
+}
+
+void Feeder::load(const Batch& batch) {
   entries_.clear();
-  Index targets = 0;
-  for (Index i = 0; i < std::ssize(batch); ++i) {
-    data.read(batch[i], examples_[i]);
-    targets += std::ranges::count(examples_[i].targets, 1);
-    entries_.push_back({i, batch[i].length - 1});
+  for (Index first = 0; first < batch.size(); first += entries_.back().count) {
+    const Index count = batch.group_sizes.empty() ? 1 : batch.group_sizes[entries_.size()];
+    Index tokens = 0;
+    for (const Example& example : std::span(batch.examples).subspan(first, count))
+      tokens += std::ssize(example.ids) - 1;
+    entries_.push_back({first, count, tokens});
   }
   // Every rank makes the same schedule over the ranks, and then its own over its shards.
   schedule(ranks_, [](Index /*rank*/) { return 1; });
   std::erase_if(entries_, [&](const Entry& entry) { return entry.owner != rank_; });
   schedule(workload_.shards, [&](Index shard) { return weight_of_shard(shard, workload_); });
-  plan_shards();
-  return targets;
+  plan_shards(batch);
 }
 
 // The longest sequence first, each to the owner that it leaves least loaded for its weight.
@@ -39,20 +48,24 @@ void Feeder::schedule(Index owners, const Weight& weight_of) {
   }
 }
 
-void Feeder::plan_shards() {
+void Feeder::plan_shards(const Batch& batch) {
   // Sorted by their tokens, examples that begin alike become neighbours, and can share rows.
   const TokenList none;
   std::ranges::sort(entries_, {}, [&](const Entry& entry) {
     return std::tie(entry.owner,
-                    workload_.limits.has_examples ? examples_[entry.example].ids : none,
+                    workload_.limits.has_examples ? batch.examples[entry.example].ids : none,
                     entry.example);
   });
   views_.clear();
-  for (const Entry& entry : entries_)
-    views_.push_back({examples_[entry.example].ids, examples_[entry.example].targets});
+  for (const Entry& entry : entries_) {
+    const Index group = batch.group_sizes.empty() ? 0 : entry.example;
+    for (Index i = entry.example; i < entry.example + entry.count; ++i)
+      views_.push_back({batch.examples[i].ids, batch.examples[i].targets, i, group});
+  }
   std::span<const SequenceView> rest = views_;
   for (Index shard = 0; shard < workload_.shards; ++shard) {
-    const Index count = std::ranges::count(entries_, shard, &Entry::owner);
+    Index count = 0;
+    for (const Entry& entry : entries_) count += entry.owner == shard ? entry.count : 0;
     plan_micro_batches(plans_[shard], rest.first(count), workload_.limits);
     rest = rest.subspan(count);
   }
@@ -61,8 +74,8 @@ void Feeder::plan_shards() {
 // A CPU takes a micro-batch at once, so each worker needs room for one. A GPU may be given all the
 // short examples of a batch, each in a micro-batch of its own.
 Index Feeder::staging_words() const {
-  const Index queued =
-      (workload_.sequences + 1) * (workload_.positions + 2 * workload_.limits.unit * ranks_);
+  const Index queued = (workload_.sequences + workload_.group_size) *
+                       (workload_.positions + 2 * workload_.limits.unit * ranks_);
   return MicroBatch::kWordsPerRow *
          std::max(workload_.workers * workload_.limits.rows, workload_.workers == 1 ? queued : 0);
 }
@@ -81,7 +94,7 @@ void Feeder::for_each_micro_batch(Device& device, std::span<Token> staging, std:
         batch.shard = shard;
         batch.first = &plan == &plans_[shard].front();
         batch.last = &plan == &plans_[shard].back();
-        run({own_device, worker, batch});
+        run({own_device, worker, batch, plan.sequences});
       }
     });
   });

@@ -1,7 +1,7 @@
 // From a batch of sequences to the micro-batches of a Session.
 #pragma once
 
-#include "data/corpus/dataset.h"
+#include "engine/job/batch.h"
 #include "model/session.h"
 
 namespace loramuon {
@@ -11,6 +11,10 @@ struct WorkItem {
   Device& device;
   Index worker;
   MicroBatch batch;
+  std::span<const SequenceView> sequences;
+
+  // From the loss of each of its targets, to the entries of its examples.
+  void store_log_probs(std::span<const float> losses, LogProbs& log_probs) const;
 };
 
 class Feeder {
@@ -22,9 +26,8 @@ class Feeder {
         ranks_(ranks),
         plans_(workload_.shards) {}
 
-  // Reads a batch, and plans this rank's share of it. Returns the count of the whole batch's
-  // targets.
-  Index load(const Dataset& data, std::span<const Sequence> batch);
+  // Plans this rank's share of a batch, which must last until the micro-batches have run.
+  void load(const Batch& batch);
   bool is_empty(Index shard) const { return plans_[shard].empty(); }
 
   // The host memory that the micro-batches of one batch need until the device has taken them.
@@ -35,19 +38,19 @@ class Feeder {
   WorkCount work() const;
 
  private:
+  // A group of examples, or one that stands alone.
   struct Entry {
-    Index example, tokens, owner;
+    Index example, count, tokens, owner;
   };
   template <class Weight>
   void schedule(Index owners, const Weight& weight_of);
-  void plan_shards();
+  void plan_shards(const Batch& batch);
 
   const Session& session_;
   const Workload& workload_;
   Index rank_, ranks_;
   std::vector<std::vector<MicroBatchPlan>> plans_;  // by shard
   // These are members only so that a step allocates nothing.
-  std::vector<Example> examples_;
   std::vector<Entry> entries_;
   std::vector<Index> loads_;
   std::vector<SequenceView> views_;

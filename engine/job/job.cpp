@@ -9,8 +9,8 @@ namespace {
 
 bool read_the_same(const Config& a, const Config& b) {
   const auto inputs = [](const Config& of) {
-    return std::tie(of.data, of.model.pretrained, of.model.init_from, of.train.sequence_length,
-                    of.pins.format, of.pins.date);
+    return std::tie(of.data, of.objective.name, of.objective.reward, of.model.pretrained,
+                    of.model.init_from, of.train.sequence_length, of.pins.format, of.pins.date);
   };
   return inputs(a) == inputs(b) && (a.data.hold_out == HoldOut::end || a.seed == b.seed);
 }
@@ -18,9 +18,12 @@ bool read_the_same(const Config& a, const Config& b) {
 void fit_to_data(Job& job) {
   job.data_shape = job.data->train.shape();
   if (const Dataset& validation = job.data->validation; validation.rows() > 0) {
-    job.data_shape.longest = std::max(job.data_shape.longest, validation.shape().longest);
-    job.data_shape.has_examples = job.data_shape.has_examples || validation.has_examples();
+    const DataShape held_out = validation.shape();
+    job.data_shape.longest = std::max(job.data_shape.longest, held_out.longest);
+    job.data_shape.longest_pair = std::max(job.data_shape.longest_pair, held_out.longest_pair);
+    job.data_shape.has_examples = job.data_shape.has_examples || held_out.has_examples;
   }
+  job.data_shape = shape_for_objective(job.data_shape, job);
   TrainConfig& train = job.config.train;
   if (!train.epochs) return;
   const double sequences = *train.epochs * static_cast<double>(job.data->train.rows());

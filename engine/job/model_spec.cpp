@@ -155,21 +155,68 @@ void adopt_chat_template(ModelSpec& spec) {
                                                         : read_text(name, kLargestConfig)}};
 }
 
-Corpus corpus_of(const Config& config, const std::vector<std::string>& names, bool prompts) {
+DataShape shape_for_objective(DataShape records, const ModelSpec& spec) {
+  const ObjectiveConfig& objective = spec.config.objective;
+  // KTO also puts each prompt before another record's answer.
+  if (objective.name == ObjectiveName::kto)
+    records.longest = std::min(2 * records.longest, spec.config.train.sequence_length);
+  if (objective.name == ObjectiveName::grpo) {
+    records.longest = std::min(records.longest + objective.max_tokens, spec.context());
+    records.mean_targets = static_cast<double>(objective.max_tokens) / 2;  // a guess
+    records.mean_inputs += records.mean_targets;
+  }
+  // The other answers to a prompt add only their own rows.
+  const auto others = static_cast<double>(objective.examples_per_record() - 1);
+  records.mean_inputs += others * records.mean_targets;
+  records.mean_targets += others * records.mean_targets;
+  return records;
+}
+
+ObjectiveName objective_of_files(const Config& config, const std::vector<std::string>& names) {
+  const Corpus corpus = corpus_of(config, names);
+  if (corpus.files.empty() || !corpus.files.front().has_records()) return ObjectiveName::sft;
+  const Value record = corpus.files.front().first_record();
+  for (const FieldNames& chosen : config.data.fields) {
+    const bool names_answer = !chosen.completion.empty() || !chosen.text.empty();
+    if (!names_answer || !find_chosen(record, chosen, true)) continue;
+    const bool names_feedback = config.objective.has_reference() && chosen.completion.size() == 2;
+    return names_feedback ? config.objective.name : ObjectiveName::sft;
+  }
+  return objective_of_fields(record);
+}
+
+Config with_objective(Config config, ObjectiveName name) {
+  if (config.objective.name == name) return config;
+  for (FieldNames& chosen : config.data.fields) {
+    // The second was the rejected answer, or the verdict.
+    if (config.objective.has_reference() && chosen.completion.size() == 2)
+      chosen.completion.pop_back();
+  }
+  config.objective = {.name = name, .beta = config.objective.beta};
+  return config;
+}
+
+Corpus corpus_of(const Config& given, const std::vector<std::string>& names, bool prompts) {
+  const Config config = prompts ? with_objective(given, ObjectiveName::sft) : given;
+  const ObjectiveConfig& objective = config.objective;
   const DataConfig& data = config.data;
   std::vector<Path> paths;
   paths.reserve(names.size());
   for (const std::string& name : names)
     paths.push_back(name == "tinyshakespeare" ? tinyshakespeare_path() : Path(name));
-  return Corpus(paths,
-                {.encoding = data.encoding,
-                 .format = data.format,
-                 .fields = data.fields,
-                 .fields_must_fit = names == data.train || config.pins.names_fields,
-                 .has_header = data.header,
-                 .guesses_tables = prompts || !config.model.pretrained.empty(),
-                 .as_format_1 = !prompts && config.pins.format == 1},
-                {data.chat, data.system, data.train_on, config.pins.date, data.template_variables});
+  return Corpus(
+      paths,
+      {.encoding = data.encoding,
+       .format = data.format,
+       .fields = data.fields,
+       .fields_must_fit = names == data.train || config.pins.names_fields,
+       .has_header = data.header,
+       .guesses_tables =
+           prompts || !config.model.pretrained.empty() || objective.name != ObjectiveName::sft,
+       .as_format_1 = !prompts && config.pins.format == 1 && objective.name == ObjectiveName::sft,
+       .objective = objective.name,
+       .has_answers = objective.reward.empty() || objective.reward_task()},
+      {data.chat, data.system, data.train_on, config.pins.date, data.template_variables});
 }
 
 }  // namespace loramuon

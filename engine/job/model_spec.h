@@ -36,8 +36,16 @@ void adopt_chat_template(ModelSpec& spec);
 // Throws unless the base model is the one that the run was trained on.
 void require_base_of(const RunPaths& run, const ModelSpec& spec);
 
+// Of the sequences that the objective makes of such records.
+DataShape shape_for_objective(DataShape records, const ModelSpec& spec);
+
+// What the first record of the files is for: SFT, DPO or KTO.
+ObjectiveName objective_of_files(const Config& config, const std::vector<std::string>& names);
+// The config of a run, for reading files of another kind than it was trained on.
+Config with_objective(Config config, ObjectiveName name);
+
 // Files, to be read as the config says. Those that hold `prompts` are read as tables wherever they
 // look like one, and in all of today's forms, whatever the run was trained on.
-Corpus corpus_of(const Config& config, const std::vector<std::string>& names, bool prompts = false);
+Corpus corpus_of(const Config& given, const std::vector<std::string>& names, bool prompts = false);
 
 }  // namespace loramuon

@@ -44,10 +44,13 @@ MicroBatchLimits limits_for(const ModelSpec& spec, Index tokens, Index sequences
     tokens = wanted * data.longest;
   }
   if (!data.has_examples) tokens = tokens / data.longest * data.longest;
-  return {.rows = std::clamp(tokens + data.prefix, data.longest, sequences * data.longest),
+  const Index rows = std::clamp(tokens + data.prefix, data.longest, sequences * data.longest);
+  // The weights of a pair's targets need the log-probabilities of both its answers.
+  return {.rows = std::max(rows, data.longest_pair),
           .usual_rows = tokens,
           .sequences = sequences,
-          .has_examples = data.has_examples};
+          .has_examples = data.has_examples,
+          .has_whole_groups = data.longest_pair > 0};
 }
 
 // ---- On a CPU ----
@@ -156,9 +159,10 @@ Index weight_of_shard(Index shard, const Workload& workload) {
 }
 
 Workload choose_workload(const ModelSpec& spec, const Device& device, Purpose purpose,
-                         Index sequences) {
+                         Index records) {
   Workload workload = basic_workload(spec, device, purpose, spec.config.train.precision);
-  workload.sequences = sequences;
+  workload.group_size = spec.config.objective.examples_per_record();
+  workload.sequences = records * workload.group_size;
   workload.positions = spec.data_shape.longest;
   const Index trained = workload.trains() ? budget_of(spec).trainable_parameters : 0;
   if (device.is_host()) {

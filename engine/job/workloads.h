@@ -9,7 +9,7 @@ namespace loramuon {
 
 // For training, or for measuring the loss.
 Workload choose_workload(const ModelSpec& spec, const Device& device, Purpose purpose,
-                         Index sequences);
+                         Index records);
 Workload generation_workload(const ModelSpec& spec, const Device& device, Precision precision,
                              Index sequences, Index positions);
 

@@ -104,6 +104,7 @@ void add_cards(Page& page, const char* title, const Examples& examples, bool is_
                                         : example.is_right ? "right"
                                                            : "wrong"},
                                        {"before", example.base}};
+      if (example.reference.empty()) lines.erase(lines.begin() + 1);
       if (is_judged)
         lines.insert(lines.end() - 1, {"confidence", fmt::format("{:.3g}", example.confidence)});
       page.card(lines);
@@ -148,6 +149,35 @@ void add_answers(Page& page, const HeldOutAnswers& answers) {
   add_examples(page, answers.examples, answers.score);
 }
 
+void add_objective_tiles(Page& page, const RunSummary& summary) {
+  const auto figure = [](double value) { return fmt::format("{:.3g}", value); };
+  if (summary.reward && summary.initial_reward)
+    page.tiles({{"Reward after training", figure(*summary.reward), "on held-out prompts"},
+                {"Before", figure(*summary.initial_reward), "answered greedily"}});
+  if (summary.preference_accuracy && summary.margin)
+    page.tiles({{"Ranked rightly", percent(*summary.preference_accuracy), "of what was held out"},
+                {"Margin", figure(*summary.margin), "on average"}});
+}
+
+// A chart is left out if the objective lacks its figure.
+void add_objective_curves(Page& page, const std::vector<Json>& metrics) {
+  const auto add = [&](const std::string& key, const char* title) {
+    Chart chart{.title = title, .x_label = "step", .y_label = key};
+    chart.series = {curve("training", metrics, key.c_str()),
+                    curve("validation", metrics, ("val_" + key).c_str())};
+    page.figure(key + ".svg", chart);
+  };
+  add("reward", "Reward");
+  add("answer_tokens", "Tokens in an answer");
+  add("groups_without_signal", "Share of groups whose answers all get one reward");
+  add("preference_accuracy", "Share that is ranked rightly");
+  page.figure("log_probs.svg", {.title = "Log-probability of an answer",
+                                .x_label = "step",
+                                .y_label = "nats",
+                                .series = {curve("chosen", metrics, "chosen_log_prob"),
+                                           curve("rejected", metrics, "rejected_log_prob")}});
+}
+
 void add_training_curves(Page& page, const RunPaths& run,
                          const std::optional<RunSummary>& summary) {
   const std::vector<Json> metrics = read_metrics(run.metrics());
@@ -155,7 +185,10 @@ void add_training_curves(Page& page, const RunPaths& run,
   if (summary && summary->initial_val_loss)
     validation.points.insert(validation.points.begin(), {0, *summary->initial_val_loss});
   page.heading("Training");
-  page.figure("loss.svg", loss_chart({curve("training", metrics, "loss"), validation}));
+  // GRPO's loss hovers about zero, however well the run goes.
+  if (metrics.empty() || !metrics.front().contains("reward"))
+    page.figure("loss.svg", loss_chart({curve("training", metrics, "loss"), validation}));
+  add_objective_curves(page, metrics);
   page.figure("alignment.svg", {.title = "Factor alignment",
                                 .x_label = "step",
                                 .y_label = "alignment ratio",
@@ -172,6 +205,7 @@ void add_folded_keys(Page& page, const char* title, const std::map<std::string, 
 
 void describe_run(Page& page, const RunPaths& run) {
   const std::optional<RunSummary> summary = read_summary(run);
+  if (summary) add_objective_tiles(page, *summary);
   if (const auto answers = read_answers(run)) add_answers(page, *answers);
   if (summary && summary->examples && summary->examples->validation_overlap > 0)
     page.warning(fmt::format(

@@ -19,6 +19,8 @@ struct RunPosition {
   // Older checkpoints lack these.
   double initial_val_loss = -1;
   Index tokens = -1;
+  bool has_initial_val_loss = false;
+  double preference_accuracy = 0, margin = 0;  // of the latest validation, under DPO and KTO
 };
 
 struct StoredTensor {

@@ -62,7 +62,8 @@ void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& n
                                                    "data.format",
                                                    "data.header",
                                                    "data.task",
-                                                   "data.fields"};
+                                                   "data.fields",
+                                                   "objective.reward_timeout"};
   const Json before = read_manifest(run);
   const auto refuse = [&](const std::string& difference) {
     throw InputError("cannot resume {}: {}. Change it back, or {}", run.folder.string(), difference,
@@ -75,6 +76,12 @@ void require_same_job(const RunPaths& run, const RunIdentity& job, const Json& n
   std::string changes;
   for (const auto& [key, value] : config_values(job.config)) {
     if (stored[key] == value || may_change.contains(key)) continue;
+    // A command that has failed may need mending.
+    if (key == "objective.reward" && !job.config.objective.reward_after("command:").empty() &&
+        to_text(stored[key]).starts_with("\"command:")) {
+      log_warning("the reward command has changed, from {}", to_text(stored[key]));
+      continue;
+    }
     changes += fmt::format("{}{} was {} and is now {}", changes.empty() ? "" : "; ", key,
                            to_text(stored[key]), to_text(value));
   }
@@ -153,7 +160,8 @@ Json admit_job(const RunPaths& run, const RunIdentity& job, bool resume) {
     for (const Path& file :
          {run.config(), run.tokenizer(), run.metrics(), run.summary(), run.model(),
           run.best_model(), run.checkpoint(), run.previous_checkpoint(), run.frozen_base(),
-          run.end_tokens(), run.seen_examples(), run.task(), run.answers()}) {
+          run.end_tokens(), run.seen_examples(), run.task(), run.answers(), run.reference(),
+          run.rollouts()}) {
       if (exists(file)) {
         throw InputError("{} exists and is not part of a run: choose another --out", file.string());
       }

@@ -19,6 +19,8 @@ struct RunPaths {
   Path answers() const { return folder / "answers.json"; }
   Path task() const { return folder / "task.json"; }
   Path seen_examples() const { return folder / "seen.bin"; }
+  Path reference() const { return folder / "reference.safetensors"; }
+  Path rollouts() const { return folder / "rollouts.json"; }
   Path model() const { return folder / "model.safetensors"; }
   Path best_model() const { return folder / "best.safetensors"; }
   // The best that the last checkpoint knows, while there is a newer one.

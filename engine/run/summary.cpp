@@ -1,6 +1,15 @@
 #include "engine/run/summary.h"
 
 namespace loramuon {
+namespace {
+
+constexpr std::array kObjectiveFigures = {
+    std::pair{"preference_accuracy", &RunSummary::preference_accuracy},
+    std::pair{"margin", &RunSummary::margin},
+    std::pair{"initial_reward", &RunSummary::initial_reward},
+    std::pair{"reward", &RunSummary::reward}};
+
+}  // namespace
 
 const char* name_of(RunStatus status) {
   return std::array{"completed", "stopped", "diverged"}.at(static_cast<std::size_t>(status));
@@ -24,6 +33,9 @@ Json to_json(const RunSummary& summary) {
     json.update({{"cut_examples", examples->cut},
                  {"skipped_examples", examples->skipped},
                  {"validation_overlap", examples->validation_overlap}});
+  }
+  for (const auto& [key, figure] : kObjectiveFigures) {
+    if (summary.*figure) json[key] = or_null(summary.*figure);
   }
   if (summary.initial_score) json["initial_score"] = to_json(*summary.initial_score);
   if (summary.score) json["score"] = to_json(*summary.score);
@@ -55,6 +67,7 @@ std::optional<RunSummary> read_summary(const RunPaths& run) {
     if (json.contains("skipped_examples"))
       summary.examples = {count("cut_examples"), count("skipped_examples"),
                           count("validation_overlap")};
+    for (const auto& [key, figure] : kObjectiveFigures) summary.*figure = number(key);
     summary.initial_score = score_from(member(json, "initial_score"));
     summary.score = score_from(member(json, "score"));
     return std::optional(summary);

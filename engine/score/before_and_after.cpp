@@ -21,7 +21,7 @@ Index affordable_examples(const ModelSpec& spec, const Splits& splits, Index ste
   constexpr double kShare = 0.1, kFewest = 10, kMost = 1000;
   constexpr double kTokensOfASearch = 24;  // that an untrained model goes through to find its label
   constexpr double kFreeFlops = 1e12;      // a second or two
-  const DataShape trained = splits.train.shape();
+  const DataShape trained = shape_for_objective(splits.train.shape(), spec);
   const DataShape held = splits.validation.shape();
   const double training = 3 * static_cast<double>(steps * spec.config.train.batch_size) *
                           (trained.mean_inputs - static_cast<double>(trained.prefix));
@@ -59,9 +59,10 @@ HeldOutAnswers score_both(Device& device, const SavedModel& run, const RunTask& 
   return result;
 }
 
-// Documents have no answers, so a few are cut in half and continued.
-HeldOutAnswers continue_documents(Device& device, const SavedModel& run, const Dataset& held_out) {
-  constexpr Index kDocuments = 3, kTokens = 160;
+// Where no answer is right or wrong, a few are only shown. A document is cut in half, and
+// continued.
+HeldOutAnswers show_answers(Device& device, const SavedModel& run, const Dataset& held_out) {
+  constexpr Index kShown = 3, kTokens = 160;
   const Tokenizer& tokenizer = *run.spec.tokenizer;
   const auto spelled = [&](std::span<const Token> ids) {
     std::string bytes;
@@ -71,12 +72,18 @@ HeldOutAnswers continue_documents(Device& device, const SavedModel& run, const D
   HeldOutAnswers result{.step = run.step};
   std::vector<TokenList> prompts;
   PromptSurvey survey;
-  for (Index i = 0; i < std::min(held_out.rows(), kDocuments); ++i) {
-    Example document;
-    held_out.read(held_out.row(i), document);
-    const std::span<const Token> ids = document.ids;
-    survey.add(prompts.emplace_back(ids.begin(), ids.begin() + std::ssize(ids) / 2));
-    result.examples.push_back({spelled(prompts.back()), spelled(ids.subspan(ids.size() / 2))});
+  const ObjectiveName objective = run.spec.config.objective.name;
+  const Index count = std::min(held_out.rows(), kShown);
+  for (Index i = 0; i < count; ++i) {
+    const Index row = i * held_out.rows() / count;
+    Example example;
+    held_out.read(held_out.row(row), example);
+    const std::span<const Token> ids = example.ids;
+    const auto prompt =
+        objective == ObjectiveName::sft ? ids.first(ids.size() / 2) : example.prompt();
+    const bool is_bad = objective == ObjectiveName::kto && !held_out.feedback(row).is_good;
+    survey.add(prompts.emplace_back(prompt.begin(), prompt.end()));
+    result.examples.push_back({spelled(prompt), is_bad ? "" : spelled(ids.subspan(prompt.size()))});
   }
   const auto continue_with = [&](const SavedModel& saved, std::string HeldOutAnswer::*text) {
     const Placed<Model> model = load_model(device, saved);
@@ -109,7 +116,7 @@ std::optional<HeldOutAnswers> answer_held_out(const RunPaths& run,
         held_out_test_set(saved.spec, splits, affordable_examples(saved.spec, splits, saved.step));
     log_info("answering held-out prompts, as before training and as after");
     const HeldOutAnswers answers = set.examples.empty()
-                                       ? continue_documents(device(), saved, splits.validation)
+                                       ? show_answers(device(), saved, splits.validation)
                                        : score_both(device(), saved, splits.task, set);
     save_answers(run, answers);
     return answers;

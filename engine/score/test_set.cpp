@@ -43,6 +43,8 @@ TestSet read_test_set(const ModelSpec& spec, const RunTask& trained,
 }
 
 TestSet held_out_test_set(const ModelSpec& spec, const Splits& splits, Index most) {
+  const ObjectiveConfig& objective = spec.config.objective;
+  if (objective.name != ObjectiveName::sft && !objective.reward_task()) return {};
   const Index count = std::ssize(splits.validation_keys);
   std::multiset<ExampleKey> wanted;
   for (Index i = 0; i < std::min(most, count); ++i)

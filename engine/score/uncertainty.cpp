@@ -5,8 +5,6 @@
 namespace loramuon {
 namespace {
 
-double sigmoid(double x) { return 1 / (1 + std::exp(-x)); }
-
 double log_odds(double probability) {
   constexpr double kFarthest = 30;
   return std::clamp(std::log(probability) - std::log1p(-std::min(probability, 1.0)), -kFarthest,

@@ -1,9 +1,13 @@
 // How far a score, or a confidence, can be trusted.
 #pragma once
 
+#include <cmath>
+
 #include "engine/run/answers.h"
 
 namespace loramuon {
+
+inline double sigmoid(double x) { return 1 / (1 + std::exp(-x)); }
 
 // The 95% Wilson interval of a share of `count`.
 std::array<double, 2> wilson_interval(double share, Index count);

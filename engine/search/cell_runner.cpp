@@ -10,7 +10,7 @@
 #include "engine/job/initial_weights.h"
 #include "engine/run/origin.h"
 #include "engine/run/run_folder.h"
-#include "engine/train/signals.h"
+#include "engine/run/signals.h"
 #include "engine/train/stepper.h"
 #include "engine/train/trainer.h"
 #include "kernels/cpu/cpu_device.h"
@@ -91,6 +91,7 @@ double CellRunner::seconds_per_flop(const std::vector<Cell>& cells) {
     ProcessGroup alone;
     Stepper stepper(job, workers_.device, alone);
     load_initial_weights(workers_.device, stepper.model(), job, true);
+    stepper.prepare_for(1);
     Stopwatch clock;
     for (int trial = 0; trial < 2; ++trial) {  // the first warms up
       clock = {};

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "engine/job/budget.h"
+#include "engine/objective/objective.h"
 
 namespace loramuon {
 
@@ -12,11 +13,13 @@ class TrainObserver {
   TrainObserver& operator=(const TrainObserver&) = delete;
   virtual ~TrainObserver() = default;
 
+  // While the reference of DPO or KTO is computed.
+  virtual void on_reference(Index /*done*/, Index /*records*/) {}
   // `resumed_step` is that of the checkpoint, if there was one.
   virtual void on_start(const Budget& /*budget*/, std::optional<Index> /*resumed_step*/) {}
-  virtual void on_step(Index /*step*/, double /*loss*/, double /*tokens_per_second*/) {}
+  virtual void on_step(Index /*step*/, const Metrics& /*metrics*/, double /*tokens_per_second*/) {}
   // Step 0 is before training.
-  virtual void on_validation(Index /*step*/, double /*loss*/) {}
+  virtual void on_validation(Index /*step*/, const Metrics& /*metrics*/) {}
 };
 
 }  // namespace loramuon

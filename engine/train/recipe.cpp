@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "data/io/log.h"
+#include "engine/infer/answerer.h"
 #include "engine/train/rounding_probe.h"
 #include "engine/train/stepper.h"
 #include "kernels/cpu/cpu_device.h"
@@ -11,7 +12,7 @@
 namespace loramuon {
 namespace {
 
-constexpr Index kRank = 16, kBatch = 8;
+constexpr Index kRank = 16, kBatch = 8, kPrompts = 8;
 constexpr Index kLongestExample = 8192, kTextWindow = 512, kLengthUnit = 16, kShortestCut = 64;
 constexpr double kHeldOutShare = 0.1, kMostHeldOut = 200;
 // A validation costs a third of training on its examples, so these keep it near a tenth of a run.
@@ -69,9 +70,11 @@ class RecipeBuilder {
   Recipe build() {
     choose_adapters();
     config_ = with_origin(user_);
+    choose_objective();
     if (!config_.model.init_from.empty()) inherit();
     choose("data.hold_out", config_.data.hold_out, HoldOut::random);
-    choose("train.batch_size", config_.train.batch_size, round_up(kBatch, ranks_));
+    choose("train.batch_size", config_.train.batch_size,
+           round_up(is_grpo() ? kPrompts : kBatch, ranks_));
     open_model();
     read_data();
     adopt_shared_prompts();
@@ -110,6 +113,28 @@ class RecipeBuilder {
     if (config.lora.init_from.empty()) choose("lora.rank", config.lora.rank, kRank);
   }
 
+  bool is_grpo() const { return config_.objective.name == ObjectiveName::grpo; }
+
+  void choose_objective() {
+    ObjectiveConfig& objective = config_.objective;
+    if (is_given("objective.name")) return;
+    objective.name = objective.reward.empty() ? objective_of_files(config_, config_.data.train)
+                                              : ObjectiveName::grpo;
+  }
+
+  // An answer's field means something else under another objective.
+  FieldChoices fields_to_inherit(const Config& source) const {
+    FieldChoices fields = source.data.fields;
+    const bool differ_in_answers =
+        source.objective.name != config_.objective.name &&
+        (source.objective.has_reference() || config_.objective.has_reference());
+    if (!differ_in_answers && suit_the_data(fields, config_)) return fields;
+    if (source.objective.name == config_.objective.name) return {};
+    for (FieldNames& names : fields) names.completion.clear();
+    std::erase_if(fields, [](const FieldNames& names) { return names.prompt.empty(); });
+    return suit_the_data(fields, config_) ? fields : FieldChoices();
+  }
+
   // The template comes with the tokenizer.
   void inherit() {
     const Config source = source_config(config_);
@@ -120,8 +145,7 @@ class RecipeBuilder {
     DataConfig& data = config_.data;
     choose("data.system", data.system, source.data.system);
     choose("data.template_variables", data.template_variables, source.data.template_variables);
-    if (suit_the_data(source.data.fields, config_))
-      choose("data.fields", data.fields, source.data.fields);
+    choose("data.fields", data.fields, fields_to_inherit(source));
     if (source.data.chat_template == "chatml")
       choose("data.chat_template", data.chat_template, "chatml");
     inherits_plain_pairs_ = !source.data.chat && has_trained_on_examples({config_.model.init_from});
@@ -189,6 +213,11 @@ class RecipeBuilder {
     if (!config_.data.validation.empty())
       longest = std::max(longest,
                          load_validation(spec(), config_.data.validation).dataset.shape().longest);
+    ObjectiveConfig& objective = config_.objective;
+    if (objective.reward_task())
+      choose("objective.max_tokens", objective.max_tokens,
+             std::max(usual_token_limit(corpus_.longest_answer), objective.max_tokens));
+    longest = shape_for_objective({.longest = longest}, spec()).longest;
     choose("train.sequence_length", length, std::min(round_up(longest, kLengthUnit), length));
   }
 
@@ -227,8 +256,10 @@ class RecipeBuilder {
   Index bytes() const {
     ModelSpec sized = spec();
     sized.config.train.warmup_steps = 0;  // the steps are not counted yet
-    if (corpus_.dataset.has_examples()) sized.data_shape = corpus_.dataset.shape();
-    sized.data_shape.longest = config_.train.sequence_length;
+    DataShape& shape = sized.data_shape;
+    if (corpus_.dataset.has_examples()) shape = shape_for_objective(corpus_.dataset.shape(), sized);
+    shape.longest = config_.train.sequence_length;
+    shape.longest_pair = std::min(shape.longest_pair, 2 * shape.longest);
     return Stepper::footprint(sized, device_, ranks_).bytes;
   }
   bool fits() const { return static_cast<double>(bytes()) <= usable_bytes_; }
@@ -288,7 +319,9 @@ class RecipeBuilder {
       config_.optimizer.lr = rate_for(steps, config_.lora.rank, epochs);
     const Index held_out = job.data->validation.rows();
     if (held_out == 0) return;
-    const Index affordable = steps * train.batch_size / (kTrainedPerValidated * held_out);
+    const Index answers_each = is_grpo() ? config_.objective.group_size : 1;
+    const Index affordable =
+        steps * train.batch_size * answers_each / (kTrainedPerValidated * held_out);
     // Patience needs validations to count, whatever they cost.
     const Index validations =
         train.patience > 0 ? kMostValidations : std::min(kMostValidations, affordable);

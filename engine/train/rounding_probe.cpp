@@ -13,7 +13,7 @@ namespace {
 
 // About `tokens` in all. Each keeps its end, where the targets are, and its first token, which
 // often carries the largest activations.
-Dataset short_sample(const Dataset& data, Index tokens) {
+Dataset short_sample(const Dataset& data, Index tokens, bool has_answers) {
   constexpr Index kExamples = 2;
   Dataset sample;
   Example example;
@@ -26,6 +26,7 @@ Dataset short_sample(const Dataset& data, Index tokens) {
     part.ids.insert(part.ids.end(), example.ids.begin() + begin, example.ids.begin() + end);
     part.targets.insert(part.targets.end(), example.targets.begin() + begin,
                         example.targets.begin() + end);
+    if (!has_answers) std::fill(part.targets.begin() + 1, part.targets.end(), 1);
     sample.add(part);
   }
   return sample;
@@ -36,9 +37,9 @@ std::vector<float> gradient_on(const Dataset& sample, const Model& model, const 
   const Placed<Session> session(device, model, workload);
   session->start(device);
   Feeder feeder(*session, 0, 1);
-  std::vector<Sequence> batch;
-  for (Index i = 0; i < sample.rows(); ++i) batch.push_back(sample.row(i));
-  feeder.load(sample, batch);
+  Batch batch;
+  for (Index i = 0; i < sample.rows(); ++i) batch.add(sample, sample.row(i));
+  feeder.load(batch);
   TokenList staging(feeder.staging_words());
   device.zero(model.parameters().gradients(0));
   feeder.for_each_micro_batch(device, staging, 0, [&](const WorkItem& item) {
@@ -51,7 +52,9 @@ std::vector<float> gradient_on(const Dataset& sample, const Model& model, const 
 
 double rounding_error(Job job, Device& device) {
   constexpr Index kTokens = 96;
-  const Dataset sample = short_sample(job.data->train, kTokens);
+  const Dataset sample =
+      short_sample(job.data->train, kTokens, job.config.objective.name != ObjectiveName::grpo);
+  job.config.objective = {};
   job.data_shape = sample.shape();
   job.tuning.max_parameters_for_workers = 0;  // for one shard
   Workload workload = choose_workload(job, device, Purpose::train, sample.rows());

@@ -5,6 +5,8 @@
 #include "data/io/log.h"
 #include "engine/job/frozen_weights.h"
 #include "engine/job/workloads.h"
+#include "engine/objective/objectives.h"
+#include "engine/objective/rollouts.h"
 
 namespace loramuon {
 namespace {
@@ -36,6 +38,7 @@ Index batch_share(const Config& config, Index ranks) {
 Stepper::Stepper(const Job& job, Device& device, ProcessGroup& processes)
     : job_(job),
       device_(device),
+      processes_(processes),
       budget_(budget_of(job)),
       collectives_(processes.size() > 1 ? device.connect(processes) : nullptr),
       setup_(optimizer_setup(job, budget_, collectives_.get())),
@@ -43,9 +46,8 @@ Stepper::Stepper(const Job& job, Device& device, ProcessGroup& processes)
           device, job,
           choose_workload(job, device, Purpose::train, batch_share(job.config, processes.size())),
           frozen_holder(job, device), setup_),
-      sampler_(job.data->train, job.config.seed),
-      feeder_(state_->session, processes.rank(), processes.size()),
-      batch_(job.config.train.batch_size) {
+      objective_(make_objective(job, *job.data, {device, state_->session, processes})),
+      feeder_(state_->session, processes.rank(), processes.size()) {
   session().start(device);
   plan_buckets();
   plan_slots();
@@ -58,6 +60,8 @@ Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& devic
   const TrainingState state(arenas, spec, workload, frozen_holder(spec, device),
                             optimizer_setup(spec, budget_of(spec), nullptr));
   Footprint footprint{arenas.bytes()};
+  if (spec.config.objective.name == ObjectiveName::grpo)
+    footprint.bytes += Rollouts::bytes(spec, device, state.session);
   for (const NamedTensor& named : state.optimizer.state()) {
     footprint.optimizer_state_elements += named.tensor.size();
   }
@@ -72,7 +76,8 @@ void Stepper::plan_buckets() {
   if (!collectives_) return;
   const ParameterStore& parameters = model().parameters();
   last_bucket_ = {state_->loss};
-  if (!collectives_->overlaps()) return last_bucket_.push_back(parameters.gradients(0));
+  if (!collectives_->overlaps() || !objective_->has_one_weight())
+    return last_bucket_.push_back(parameters.gradients(0));
   block_buckets_.resize(job_.architecture.layers);
   constexpr std::string_view kBlocks = "blocks.";
   for (const Parameter& parameter : parameters.all()) {
@@ -86,7 +91,7 @@ void Stepper::plan_buckets() {
 void Stepper::plan_slots() {
   const Index readings = optimizer().readings().size();
   const Index words = feeder_.staging_words() + StepScalars::kCapacity + 2 + readings;
-  slots_.resize(device_.is_host() ? 1 : kGpuBurst);
+  slots_.resize(device_.is_host() || !objective_->has_one_weight() ? 1 : kGpuBurst);
   results_.resize(slots_.size());
   staging_ = device_.allocate_staging(words * std::ssize(slots_) * size_of(DType::f32));
   std::byte* next = staging_.get();
@@ -119,11 +124,13 @@ std::vector<StoredTensor> Stepper::checkpoint_contents() const {
   return contents;
 }
 
-Index Stepper::tokens_in(Index step) {
-  const Index batch = job_.config.train.batch_size;
-  Index tokens = 0;
-  for (Index n = (step - 1) * batch; n < step * batch; ++n) tokens += sampler_.draw(n).length - 1;
-  return tokens;
+void Stepper::pack_weights() {
+  if (!std::exchange(has_begun_, true)) session().pack_weights(device_);
+}
+
+void Stepper::prepare_for(Index steps) {
+  pack_weights();
+  if (Reference* reference = objective_->reference()) reference->compute(steps);
 }
 
 bool Stepper::diagnoses(Index step) const {
@@ -131,39 +138,66 @@ bool Stepper::diagnoses(Index step) const {
 }
 
 void Stepper::queue(Index step) {
-  if (!std::exchange(has_begun_, true)) session().pack_weights(device_);
+  pack_weights();
   const Slot& slot = slots_.at(queued_);
-  // Each rank draws the whole batch, so that all know the count of targets without an exchange.
-  for (Index i = 0; i < std::ssize(batch_); ++i)
-    batch_[i] = sampler_.draw((step - 1) * std::ssize(batch_) + i);
-  slot.target_weight[0] = 1 / static_cast<float>(feeder_.load(job_.data->train, batch_));
+  const Batch& batch = objective_->draw(step);
+  feeder_.load(batch);
   optimizer().scalars().evaluate(step, slot.scalars);
-  device_.upload(state_->target_weight, slot.target_weight.data());
   device_.upload(optimizer().scalars().table(), slot.scalars.data());
-
   device_.zero(state_->shard_losses);
-  const bool diagnose = diagnoses(step);
-  const bool replays = !eager_ && !device_.is_host();
-  feeder_.for_each_micro_batch(device_, slot.words,
-                               Random(job_.config.seed, "dropout", step).next(),
-                               [&](const WorkItem& item) {
-                                 if (item.batch.first)
-                                   item.device.zero(gradients(item.batch.shard));
-                                 replays ? replay(item, diagnose) : run_micro_batch(item);
-                               });
-  if (!replays) finish_step(diagnose);
 
-  device_.download(slot.loss.data(), state_->loss);
-  if (diagnose) device_.download(slot.readings.data(), optimizer().readings());
-  Index tokens = 0;
-  for (const Sequence& sequence : batch_) tokens += sequence.length - 1;
   const auto [rows, targets, scores] = feeder_.work();
-  results_[queued_++] = {
-      .step = step,
-      .tokens = tokens,
-      .lr = setup_.settings.lr.value_or(0) * setup_.schedule.at(step),
-      .flops = budget_.flops_of(static_cast<double>(rows), static_cast<double>(targets),
-                                static_cast<double>(scores))};
+  StepResult& result = results_[queued_++];
+  result.step = step;
+  result.tokens = batch.input_tokens();
+  result.lr = setup_.settings.lr.value_or(0) * setup_.schedule.at(step);
+  result.flops = budget_.flops_of(static_cast<double>(rows), static_cast<double>(targets),
+                                  static_cast<double>(scores));
+  result.diagnostics.reset();
+  const std::uint64_t dropout_seed = Random(job_.config.seed, "dropout", step).next();
+  const bool diagnose = diagnoses(step) && batch.size() > 0;
+  if (objective_->has_one_weight()) {
+    step_with_one_weight(slot, dropout_seed, diagnose);
+  } else {
+    result.metrics = step_with_log_probs(batch, slot, dropout_seed, diagnose);
+  }
+  if (!diagnose) return;
+  device_.download(slot.readings.data(), optimizer().readings());
+  result.diagnostics.emplace();
+}
+
+void Stepper::step_with_one_weight(const Slot& slot, std::uint64_t dropout_seed, bool diagnose) {
+  slot.target_weight[0] = objective_->weight(0, {});
+  device_.upload(state_->target_weight, slot.target_weight.data());
+  const bool replays = !eager_ && !device_.is_host();
+  feeder_.for_each_micro_batch(device_, slot.words, dropout_seed, [&](const WorkItem& item) {
+    if (item.batch.first) item.device.zero(gradients(item.batch.shard));
+    replays ? replay(item, diagnose) : run_micro_batch(item);
+  });
+  if (!replays) finish_step(diagnose);
+  device_.download(slot.loss.data(), state_->loss);
+}
+
+Metrics Stepper::step_with_log_probs(const Batch& batch, const Slot& slot,
+                                     std::uint64_t dropout_seed, bool diagnose) {
+  LogProbs log_probs(batch.size());
+  // With no gradient at all, momentum would still move the weights. So there is no step.
+  if (batch.size() == 0) return objective_->metrics(log_probs);
+  if (feeder_.is_empty(0)) device_.zero(gradients(0));
+  feeder_.for_each_micro_batch(device_, slot.words, dropout_seed, [&](const WorkItem& item) {
+    const auto weigh = [&](std::span<const float> losses, std::span<float> weights) {
+      item.store_log_probs(losses, log_probs);
+      auto next = weights.begin();
+      for (const SequenceView& sequence : item.sequences)
+        next = std::fill_n(next, std::ranges::count(sequence.targets, 1),
+                           objective_->weight(sequence.example, log_probs));
+    };
+    if (item.batch.first) item.device.zero(gradients(item.batch.shard));
+    session().accumulate_gradients(item.device, item.worker, item.batch, weigh);
+  });
+  finish_step(diagnose);
+  processes_.sum(log_probs);
+  return objective_->metrics(log_probs);
 }
 
 // A GPU has one shard, and its last micro-batch is recorded with the sums that overlap it.
@@ -215,10 +249,9 @@ void Stepper::finish_step(bool diagnose) {
 std::span<const StepResult> Stepper::collect() {
   device_.synchronize();
   for (Index i = 0; i < queued_; ++i) {
-    results_[i].loss = slots_[i].loss[0] * slots_[i].target_weight[0];
-    if (diagnoses(results_[i].step)) {
-      results_[i].diagnostics = StepMeter::summarize(slots_[i].readings);
-    }
+    if (objective_->has_one_weight())
+      results_[i].metrics.loss = slots_[i].loss[0] * slots_[i].target_weight[0];
+    if (results_[i].diagnostics) results_[i].diagnostics = StepMeter::summarize(slots_[i].readings);
   }
   return std::span(results_).first(std::exchange(queued_, 0));
 }

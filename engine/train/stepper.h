@@ -5,20 +5,22 @@
 #include "engine/job/budget.h"
 #include "engine/job/feeder.h"
 #include "engine/job/training_state.h"
+#include "engine/objective/objective.h"
 #include "engine/run/checkpoint.h"
-#include "engine/train/batch_sampler.h"
 #include "kernels/placed.h"
 
 namespace loramuon {
 
 struct StepResult {
   Index step = 0, tokens = 0;
-  double loss = 0, lr = 0;
+  Metrics metrics;
+  double lr = 0;
   double flops = 0;  // this rank's, with nothing for padding or for what is made twice
   std::optional<Diagnostics> diagnostics;
 };
 
-// Takes training steps. They are queued without waiting for the device, and collected in bursts.
+// Takes training steps. Supervised ones are queued without waiting for the device, and collected in
+// bursts.
 class Stepper {
  public:
   Stepper(const Job& job, Device& device, ProcessGroup& processes);
@@ -33,12 +35,15 @@ class Stepper {
   const Model& model() const { return state_->model; }
   Session& session() const { return state_->session; }
   const Optimizer& optimizer() const { return state_->optimizer; }
+  Objective& objective() const { return *objective_; }
   Index bytes_summed_per_step() const;
   // Weights have their shapes of model.safetensors; the optimizer's state is stacked over layers.
   std::vector<StoredTensor> checkpoint_contents() const;
 
-  // The input tokens of a step's batch, over all ranks.
-  Index tokens_in(Index step);
+  // Call this once the model has its frozen weights, before the objective is used. `queue` does.
+  void pack_weights();
+  // For timing the first steps with no trainer: computes any reference that they need.
+  void prepare_for(Index steps);
 
   bool can_queue() const { return queued_ < std::ssize(slots_); }
   void queue(Index step);
@@ -64,6 +69,9 @@ class Stepper {
 
   void plan_buckets();
   void plan_slots();
+  void step_with_one_weight(const Slot& slot, std::uint64_t dropout_seed, bool diagnose);
+  Metrics step_with_log_probs(const Batch& batch, const Slot& slot, std::uint64_t dropout_seed,
+                              bool diagnose);
   void run_micro_batch(const WorkItem& item);
   void finish_step(bool diagnose);
   void replay(const WorkItem& item, bool diagnose);
@@ -72,13 +80,13 @@ class Stepper {
 
   const Job& job_;
   Device& device_;
+  ProcessGroup& processes_;
   Budget budget_;
   std::unique_ptr<Collectives> collectives_;
   OptimizerSetup setup_;
   Placed<TrainingState> state_;
-  BatchSampler sampler_;
+  std::unique_ptr<Objective> objective_;
   Feeder feeder_;
-  std::vector<Sequence> batch_;
   std::vector<std::vector<Tensor>> block_buckets_;  // summed as the backward pass completes them
   std::vector<Tensor> last_bucket_;
   Memory staging_;

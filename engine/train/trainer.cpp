@@ -4,12 +4,12 @@
 
 #include "data/io/log.h"
 #include "engine/job/initial_weights.h"
+#include "engine/objective/reward.h"
 #include "engine/run/checkpoint.h"
 #include "engine/run/metrics_log.h"
+#include "engine/run/signals.h"
 #include "engine/run/weights.h"
 #include "engine/train/best_keeper.h"
-#include "engine/train/signals.h"
-#include "engine/train/validation.h"
 
 namespace loramuon {
 namespace {
@@ -24,7 +24,8 @@ constexpr double kSecondsInABurst = 0.25;
 bool is_due(Index step, Index every) { return every > 0 && step % every == 0; }
 
 Json metrics_line(const StepResult& result) {
-  Json line = {{"step", result.step}, {"loss", result.loss}, {"lr", result.lr}};
+  Json line = {{"step", result.step}, {"loss", result.metrics.loss}, {"lr", result.lr}};
+  line.update(Json(result.metrics.figures));
   if (const auto& diagnostics = result.diagnostics) {
     line["alignment"] = diagnostics->alignment;
     line["factor_a_norm"] = diagnostics->factor_a_norm;
@@ -53,6 +54,13 @@ class Trainer {
     load_initial_weights(device_, stepper_.model(), job_, !continues);
     if (leads()) lock_ = lock_folder(run_.folder);
     const Json manifest = leads() ? admit_job(run_, job_.identity(), options.resume) : Json();
+    // The reference comes from the weights that the run began with, so before any checkpoint's.
+    Reference* reference = stepper_.objective().reference();
+    const bool lacks_reference = reference != nullptr && !reference->load(run_, steps_);
+    if (lacks_reference && continues) load_initial_weights(device_, stepper_.model(), job_, true);
+    stepper_.pack_weights();
+    const auto show = [&](Index done, Index records) { observer_.on_reference(done, records); };
+    interrupted_ = lacks_reference && !reference->compute(steps_, show);
     if (const auto restored =
             restore_checkpoint(run_, device_, stepper_.checkpoint_contents(), processes_)) {
       position_ = *restored;
@@ -65,13 +73,14 @@ class Trainer {
     if (position_.tokens < 0) {
       position_.tokens = 0;
       for (Index step = 1; step <= position_.step; ++step)
-        position_.tokens += stepper_.tokens_in(step);
+        position_.tokens += stepper_.objective().draw(step).input_tokens();
     }
     earlier_seconds_ = position_.seconds;
     stepper_.set_eager(options.eager);
     if (!leads()) return;
     begin_run(run_, job_.identity(), manifest);
     job_.data->seen.save(run_);
+    if (lacks_reference && !interrupted_) reference->save(run_);
     if (job_.data->train.has_examples()) save_task(run_, job_.data->task);
     metrics_.emplace(run_, position_.step, settings_.tensorboard);
     best_.emplace(run_, device_, stepper_.model().parameters(), position_, position_.step < steps_);
@@ -84,12 +93,29 @@ class Trainer {
   RunSummary run() {
     observer_.on_start(stepper_.budget(),
                        saved_step_ >= 0 ? std::optional(saved_step_) : std::nullopt);
+    try {
+      take_steps();
+    } catch (const RewardError& error) {
+      interrupted_ = true;
+      finish();
+      throw RewardError("{}. The run has a checkpoint of step {}, and --resume goes on from there",
+                        error.what(), position_.step);
+    }
+    return finish();
+  }
+
+ private:
+  void take_steps() {
     if (position_.step == 0 && has_validation()) validate_start();
     if (owes_validation()) validate();
     const Index last = std::min(steps_, options_.stop_after.value_or(steps_));
     while (position_.step < last && !diverged_ && !out_of_patience() && !interrupted_) {
-      const double loss = take_burst(last);
-      observer_.on_step(position_.step, loss, tokens_per_second());
+      const Metrics& metrics = take_burst(last);
+      if (const Json groups = stepper_.objective().rollouts(); leads() && !groups.is_null())
+        write_json(
+            run_.rollouts(),
+            {{"format_version", kResultFormat}, {"step", position_.step}, {"groups", groups}});
+      observer_.on_step(position_.step, metrics, tokens_per_second());
       std::array<double, 3> votes = {stop_requested() ? 1.0 : 0.0, checkpoint_is_due() ? 1.0 : 0.0,
                                      seconds_per_step_};
       processes_.sum(votes);
@@ -98,10 +124,8 @@ class Trainer {
           votes[2] / static_cast<double>(processes_.size());  // so that all queue alike
       if (votes[1] > 0) checkpoint();
     }
-    return finish();
   }
 
- private:
   bool leads() const { return processes_.is_leader(); }
   bool out_of_patience() const {
     return settings_.patience > 0 && position_.validations_since_best >= settings_.patience;
@@ -126,8 +150,9 @@ class Trainer {
     return position_.step_seconds > 0 ? tokens / position_.step_seconds : 0;
   }
 
-  // Queues steps up to the next one that needs the host, and logs them. Returns the last loss.
-  double take_burst(Index last) {
+  // Queues steps up to the next one that needs the host, and logs them. Returns how the last
+  // went.
+  const Metrics& take_burst(Index last) {
     const Stopwatch clock;
     for (Index step = position_.step + 1; stepper_.can_queue(); ++step) {
       stepper_.queue(step);
@@ -142,34 +167,40 @@ class Trainer {
     for (const StepResult& result : results) {
       position_.step = result.step;
       position_.tokens += result.tokens;
-      diverged_ = !std::isfinite(result.loss);
+      diverged_ = !std::isfinite(result.metrics.loss);
       if (metrics_) metrics_->append(metrics_line(result));
       if (!diverged_ && owes_validation()) validate();
       if (diverged_) break;
     }
-    return results.back().loss;
+    return results.back().metrics;
   }
 
   // Nothing if a signal came.
-  std::optional<double> validation_loss() {
-    const Evaluation result =
-        evaluate(device_, stepper_.session(), job_.data->validation, processes_);
-    interrupted_ = interrupted_ || result.was_interrupted;
-    return result.was_interrupted ? std::nullopt : std::optional(result.loss);
+  std::optional<Metrics> measure_held_out() {
+    std::optional<Metrics> metrics = interrupted_ ? std::nullopt : stepper_.objective().validate();
+    interrupted_ = !metrics;
+    if (metrics && job_.config.objective.has_reference()) {
+      position_.preference_accuracy = metrics->figures.at("preference_accuracy");
+      position_.margin = metrics->figures.at("margin");
+    }
+    return metrics;
   }
 
   void validate_start() {
-    const std::optional<double> loss = validation_loss();
-    if (!loss) return;
-    if (std::isfinite(*loss)) position_.initial_val_loss = *loss;
-    observer_.on_validation(0, *loss);
+    const std::optional<Metrics> metrics = measure_held_out();
+    if (!metrics) return;
+    position_.has_initial_val_loss = std::isfinite(metrics->loss);
+    if (position_.has_initial_val_loss) position_.initial_val_loss = metrics->loss;
+    observer_.on_validation(0, *metrics);
   }
 
   void validate() {
-    const std::optional<double> measured = validation_loss();
-    if (!measured) return;
-    const double loss = *measured;
-    if (metrics_) metrics_->add_to_last_line({{"val_loss", loss}});
+    const std::optional<Metrics> metrics = measure_held_out();
+    if (!metrics) return;
+    const double loss = metrics->loss;
+    Json members = {{"val_loss", loss}};
+    for (const auto& [key, figure] : metrics->figures) members["val_" + key] = figure;
+    if (metrics_) metrics_->add_to_last_line(members);
     diverged_ = !std::isfinite(loss);
     if (diverged_) return;
     saved_step_ = -1;  // a checkpoint of this step would lack it
@@ -182,7 +213,7 @@ class Trainer {
       position_.validations_since_best = 0;
       if (best_) best_->save(position_.step, settings_.eval_every == 0);
     }
-    observer_.on_validation(position_.step, loss);
+    observer_.on_validation(position_.step, *metrics);
   }
 
   void checkpoint() {
@@ -206,7 +237,19 @@ class Trainer {
   // After a signal there may be little time, so no validation is added.
   std::optional<double> last_validation_loss() {
     if (position_.val_step == position_.step) return position_.val_loss;
-    return has_validation() && !interrupted_ ? validation_loss() : std::nullopt;
+    const std::optional<Metrics> metrics = has_validation() ? measure_held_out() : std::nullopt;
+    return metrics ? std::optional(metrics->loss) : std::nullopt;
+  }
+
+  void add_objective_figures(RunSummary& summary) const {
+    const ObjectiveConfig& objective = job_.config.objective;
+    if (objective.has_reference() && summary.val_loss) {
+      summary.preference_accuracy = position_.preference_accuracy;
+      summary.margin = position_.margin;
+    }
+    if (objective.name != ObjectiveName::grpo) return;
+    if (summary.initial_val_loss) summary.initial_reward = 0 - *summary.initial_val_loss;
+    if (summary.val_loss) summary.reward = 0 - *summary.val_loss;
   }
 
   RunSummary finish() {
@@ -226,7 +269,8 @@ class Trainer {
         save_weights(device_, stepper_.model().parameters(), run_.model(), position_.step);
       summary.val_loss = last_validation_loss();
     }
-    if (position_.initial_val_loss >= 0) summary.initial_val_loss = position_.initial_val_loss;
+    if (position_.has_initial_val_loss) summary.initial_val_loss = position_.initial_val_loss;
+    add_objective_figures(summary);
     if (position_.best_step >= 0) summary.best_val_loss = position_.best_val_loss;
     const Splits& data = *job_.data;
     if (data.train.has_examples())

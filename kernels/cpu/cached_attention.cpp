@@ -7,7 +7,7 @@
 #include <cmath>
 
 #include "kernels/cpu/attention_tiles.h"
-#include "kernels/cpu/simd-inl.h"
+#include "kernels/cpu/tiles-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
@@ -28,6 +28,13 @@ float exponentiate(float* scores, Index begin, Index end, Index count, float& lo
   return total;
 }
 
+// A head's part of each row is too short for the hardware to see a stream in it.
+void prefetch_rows(const Tensor& rows) {
+  for (Index i = 0; i < rows.rows; ++i) {
+    for (Index j = 0; j < rows.cols; j += kFloatsInALine) __builtin_prefetch(rows.row(i) + j, 0, 2);
+  }
+}
+
 }  // namespace
 
 // `tile.head` is the first of its group.
@@ -41,6 +48,12 @@ void attend_group(const Attend& op, const QueryTile& tile) {
   const Tensor scores = view(thread_scratch<struct GroupScores>(rows * stride), rows, stride);
   float* totals = thread_scratch<struct GroupTotals>(rows);
 
+  tile.for_each_run(tile.keys, [&](const KeyRun& run) {
+    if (run.count == tile.keys || run.offset > 0) {  // a shared prefix is in cache already
+      prefetch_rows(run.of(tile.key_head(in.key)));
+      prefetch_rows(run.of(tile.key_head(in.value)));
+    }
+  });
   // scores = scale q k^T
   for (Index q = 0; q < tile.queries; ++q)
     std::copy_n(tile.of(in.query).row(q), group_dim, heads.row(q * tile.group));

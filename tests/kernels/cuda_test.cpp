@@ -13,6 +13,7 @@
 #include "model/pretrained.h"
 #include "tests/support/generation_cases.h"
 #include "tests/support/hollow_model.h"
+#include "tests/support/objective_cases.h"
 #include "tests/support/stepper_cases.h"
 #include "tests/support/workspace.h"
 
@@ -45,7 +46,7 @@ class Cuda : public Workspace {
       while (step <= 3 && stepper.can_queue()) stepper.queue(step++);
       EXPECT_EQ(device.counters().synchronizations, waits) << "a step waited for the device";
       for (const StepResult& result : stepper.collect()) {
-        values.push_back(static_cast<float>(result.loss));
+        values.push_back(static_cast<float>(result.metrics.loss));
         if (result.diagnostics) values.push_back(static_cast<float>(result.diagnostics->alignment));
       }
     }
@@ -261,6 +262,14 @@ TEST_F(Cuda, TwoRanksMatchTheCpu) {
   }
 }
 
+using CudaObjectives = ObjectiveCases;
+
+TEST_F(CudaObjectives, EqualTrl) {
+  const CudaAttempt gpu = open_cuda_device(0);
+  if (!gpu.device && std::getenv("LORAMUON_CUDA_MODULE") == nullptr) GTEST_SKIP() << gpu.why_not;
+  expect_what_trl_gave("--device cuda");
+}
+
 class CudaChat : public Cuda {
  protected:
   // Heads of 64, so that attention is fused, with a window and a shared system prompt.
@@ -298,6 +307,24 @@ TEST_F(CudaChat, FollowsTheCpuEagerlyAndByGraphOnOneRankAndTwo) {
     EXPECT_EQ(weights("graph/model.safetensors"), weights("eager/model.safetensors")) << ranks;
     for (const char* folder : {"graph", "eager"}) remove_all(at(folder));
   }
+}
+
+TEST_F(CudaChat, PreferencesAndRewardsTrainInBf16) {
+  put("pairs.jsonl", R"({"prompt": "q", "chosen": "zz", "rejected": "y"}
+                        {"prompt": "qq", "chosen": "z", "rejected": "yyy"})");
+  const std::string dpo = "--set objective.name=dpo --set lora.dropout=0 --device ";
+  succeed(train("cpu", dpo + "cpu --set train.precision=fp32"));
+  succeed((has_two_gpus() ? "ranks 2 " : "") + train("gpu", dpo + "cuda"));
+  EXPECT_LT(losses("cpu").back(), losses("cpu").front() - 0.1);
+  EXPECT_LT(largest_difference(losses("gpu"), losses("cpu")), 3e-2);
+
+  // Greedy answers to one prompt are equal, though all but the first copy its keys.
+  put("prompts.jsonl", "{\"prompt\": \"qq\"}\n{\"prompt\": \"qq\"}\n{\"prompt\": \"z\"}\n");
+  succeed("loramuon predict gpu prompts.jsonl --out out.csv --device cuda --tokens 3 --free");
+  std::istringstream lines(contents("out.csv"));
+  std::array<std::string, 3> rows;
+  for (std::string& row : rows) std::getline(lines, row);
+  EXPECT_EQ(rows[1].substr(0, rows[1].rfind(',')), rows[2].substr(0, rows[2].rfind(',')));
 }
 
 TEST_F(CudaChat, AWrongFusedKernelIsCaughtAtStartUp) {

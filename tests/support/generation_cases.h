@@ -54,7 +54,11 @@ inline void expect_batching_to_change_no_answer(Device& device, std::uint64_t se
   batched.cache_prefix(
       {prompts.ids[0].begin(), prompts.ids[0].begin() + random.below(context / 2)});
   std::deque<TextDecoder> decoders;
+  // Some prompts come several times, and then copy the keys of a twin.
+  std::vector<TokenList> asked;
   for (const TokenList& prompt : prompts.ids)
+    asked.insert(asked.end(), 1 + random.below(3), prompt);
+  for (const TokenList& prompt : asked)
     batched.submit(decoders.emplace_back(*tiny.tokenizer, prompt, settings,
                                          Random(seed, "row", decoders.size())));
   batched.finish();
@@ -63,9 +67,8 @@ inline void expect_batching_to_change_no_answer(Device& device, std::uint64_t se
   for (std::size_t i = 0; i < decoders.size(); ++i) {
     Random own(seed, "row", i);
     const Answer& answer = decoders[i].answer();
-    EXPECT_EQ(answer.ids,
-              continue_prompt(single, *tiny.tokenizer, prompts.ids[i], settings, own).ids);
-    EXPECT_NEAR(answer.log_probability, tiny.log_probability(prompts.ids[i], answer.ids), 1e-3);
+    EXPECT_EQ(answer.ids, continue_prompt(single, *tiny.tokenizer, asked[i], settings, own).ids);
+    EXPECT_NEAR(answer.log_probability, tiny.log_probability(asked[i], answer.ids), 1e-3);
   }
 }
 

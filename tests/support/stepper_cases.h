@@ -66,7 +66,7 @@ inline double step_error(Device& device, Stepper& stepper, const RandomBatch& ba
     weights[parameter.name].assign(values.begin(), values.end());
   }
   stepper.queue(1);
-  const double loss = stepper.collect().front().loss;
+  const double loss = stepper.collect().front().metrics.loss;
 
   constexpr double kDistance = 1e-7;
   ReferenceWeights moved = weights;

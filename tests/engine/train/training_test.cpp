@@ -1,8 +1,8 @@
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
 #include "engine/job/workloads.h"
+#include "engine/objective/batch_sampler.h"
 #include "engine/run/metrics_log.h"
-#include "engine/train/batch_sampler.h"
 #include "tests/support/workspace.h"
 
 namespace loramuon {

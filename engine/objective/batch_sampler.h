@@ -18,8 +18,19 @@ class BatchSampler {
     if (!data_.has_examples()) {
       return data_.choice(Random(seed_, "window", n).below(data_.choices()));
     }
+    return data_.choice(draw_example(n));
+  }
+  // The index of that example.
+  Index draw_example(Index n) {
     if (n / data_.size() != epoch_) shuffle(n / data_.size());
-    return data_.choice(order_[n % data_.size()]);
+    return order_[n % data_.size()];
+  }
+  // Those of a step, which counts from 1.
+  std::vector<Index> draw_examples(Index step, Index batch_size) {
+    std::vector<Index> drawn;
+    for (Index n = (step - 1) * batch_size; n < step * batch_size; ++n)
+      drawn.push_back(draw_example(n));
+    return drawn;
   }
 
  private:

@@ -1,4 +1,4 @@
-#include "engine/train/signals.h"
+#include "engine/run/signals.h"
 
 #include <atomic>
 #include <csignal>
