@@ -102,7 +102,8 @@ std::string Coprocess::how_it_ended() const {
 
 // Writes and reads what the pipes allow. Returns false if neither was ready by the deadline.
 bool Coprocess::exchange(std::string& unsent, std::string& received, Deadline deadline) {
-  const double seconds = (deadline - std::chrono::steady_clock::now()).count();
+  const double seconds =
+      std::chrono::duration<double>(deadline - std::chrono::steady_clock::now()).count();
   std::array<pollfd, 2> ends = {
       {{unsent.empty() ? -1 : input_.number, POLLOUT, 0}, {output_.number, POLLIN, 0}}};
   if (poll(ends.data(), ends.size(), static_cast<int>(1e3 * std::max(seconds, 0.0))) == 0)

@@ -19,20 +19,24 @@
 namespace loramuon {
 namespace {
 
-void apply_instruction_cap() {
-  static const bool applied = [] {
+// Highway's targets that may be used. The first call applies LORAMUON_CPU_ISA. Highway 1.0 forgets
+// that cap whenever it is asked for the supported targets, so it is asked only once, beforehand.
+std::int64_t allowed_targets() {
+  static const std::int64_t allowed = [] {
+    const std::int64_t supported = hwy::SupportedTargets() & HWY_TARGETS;
     const char* setting = std::getenv("LORAMUON_CPU_ISA");
     const std::string cap = setting != nullptr ? setting : "";
-    if (cap.empty()) return false;
+    if (cap.empty()) return supported;
     if (cap != "avx2" && cap != "portable") {
       throw InputError("LORAMUON_CPU_ISA is '{}': use avx2 or portable", cap);
     }
-    // Highway gives better targets lower bits.
-    hwy::DisableTargets(cap == "avx2" ? HWY_AVX2 - 1 : HWY_STATIC_TARGET - 1);
+    // Better targets have lower bits.
+    const std::int64_t disabled = cap == "avx2" ? HWY_AVX2 - 1 : HWY_STATIC_TARGET - 1;
+    hwy::DisableTargets(disabled);
     cpu::onednn_limit_to_avx2();
-    return true;
+    return supported & ~disabled;
   }();
-  static_cast<void>(applied);
+  return allowed;
 }
 
 const Quotas& quotas() {
@@ -157,7 +161,7 @@ bool cpu::has_byte_dots([[maybe_unused]] Index lanes) {
 }
 
 std::unique_ptr<Device> make_cpu_device(Index threads) {
-  apply_instruction_cap();
+  allowed_targets();
   return std::make_unique<CpuDevice>(threads);
 }
 
@@ -170,8 +174,7 @@ Index usable_cores() {
 }
 
 std::string cpu_instruction_set() {
-  apply_instruction_cap();
-  const std::int64_t targets = hwy::SupportedTargets() & HWY_TARGETS;
+  const std::int64_t targets = allowed_targets();
   const std::int64_t best = targets & -targets;
   if (best == HWY_SCALAR || best == HWY_EMU128) return "portable";
   // Newer releases of Highway have several targets for it, all with lower bits.

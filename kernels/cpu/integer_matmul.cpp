@@ -355,8 +355,8 @@ void pack_with(const Tensor& packed, const Tensor& piece, Index first_row, Index
 }  // namespace
 
 void multiply_integers(const Matmul& op, Index threads) {
-  has_byte_dots(kLanes) ? multiply_with<NewerDots>(op, threads)
-                        : multiply_with<UsualDots>(op, threads);
+  if (has_byte_dots(kLanes)) return multiply_with<NewerDots>(op, threads);
+  multiply_with<UsualDots>(op, threads);
 }
 
 Index packed_size(Index rows, Index cols) {
@@ -364,8 +364,8 @@ Index packed_size(Index rows, Index cols) {
 }
 
 void pack_piece(const Tensor& packed, const Tensor& piece, Index first_row, Index first_column) {
-  (has_byte_dots(kLanes) ? pack_with<NewerDots> : pack_with<UsualDots>)(packed, piece, first_row,
-                                                                        first_column);
+  if (has_byte_dots(kLanes)) return pack_with<NewerDots>(packed, piece, first_row, first_column);
+  pack_with<UsualDots>(packed, piece, first_row, first_column);
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE

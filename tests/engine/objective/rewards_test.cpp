@@ -41,8 +41,9 @@ done)");
 };
 
 TEST_F(RewardCommands, TeachWhatTheyReward) {
-  const Json summary = succeed(
-      with_command("run", "sh judge.sh", "--set optimizer.name=adamw --lr 0.03 --epochs 4"));
+  const Json summary = succeed(with_command("run", "sh judge.sh",
+                                            "--rank 0 --set optimizer.name=adamw --lr 0.02 --set "
+                                            "optimizer.embedding_lr=0.02 --epochs 4"));
   const std::vector<Json> metrics = read_metrics(at("run/metrics.jsonl"));
   EXPECT_LT(metrics.front()["reward"], 0.5);
   EXPECT_GT(metrics.back()["reward"], 0.8);

@@ -45,6 +45,7 @@ TEST_F(Arithmetic, FinetunePicksIntegersWhereTheyAreFastAndHarmless) {
   EXPECT_EQ(weights("parts/model.safetensors"), weights("whole/model.safetensors"));
   succeed("export LORAMUON_CPU_ISA=portable; " + finetune("moved", "--resume"));
   EXPECT_EQ(read_json(at("moved/config.json"))["train"]["precision"], "int8");
+  EXPECT_LT(largest_difference(losses("moved"), losses("whole")), 0.05);
 }
 
 TEST_F(Arithmetic, ThreadsChangeNoTokenOfTheRecordsAndNoMessage) {
