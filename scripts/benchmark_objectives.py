@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from benchmark_predict import MODEL, records, write_records
-from loramuon_cli import ROOT, Engine
+from loramuon_cli import MODEL, ROOT, Engine, records, write_records
 
 # name: file, records in a step, sequences for each as TRL counts them, TRL's micro-batches to try
 JOBS = {

@@ -1,7 +1,5 @@
 """Times `predict` against `transformers` and llama-server, for benchmark.py."""
 
-import csv
-import json
 import random
 import time
 from collections.abc import Callable
@@ -13,9 +11,8 @@ from typing import Any
 import torch
 import transformers
 from llama_server import server
-from loramuon_cli import Engine
+from loramuon_cli import MODEL, Engine, records, write_records
 
-MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 # name: training file, rows trained on, test file, prompt field, most tokens of an answer
 JOBS = {
     "predict-banking77": ("banking77/train.csv", 1500, "banking77/test.csv", "text", 24),
@@ -24,16 +21,6 @@ JOBS = {
 TRIAL_ROWS = 64  # on which each peer's best settings are found
 Answers = list[tuple[str, int]]  # each text, and its tokens
 Peer = Callable[[list[str]], tuple[Answers, float]]
-
-
-def records(file: Path) -> list[dict[str, Any]]:
-    with file.open(newline="") as lines:
-        return list(csv.DictReader(lines) if file.suffix == ".csv" else map(json.loads, lines))
-
-
-def write_records(file: Path, rows: list[dict[str, Any]]) -> Path:
-    file.write_text("".join(json.dumps(row) + "\n" for row in rows))
-    return file
 
 
 def with_transformers(

@@ -12,8 +12,7 @@ from typing import Any
 import peft
 import torch
 import transformers
-from benchmark_predict import MODEL, write_records
-from loramuon_cli import ROOT, Engine, Verdicts, argument_parser
+from loramuon_cli import MODEL, ROOT, Engine, Verdicts, argument_parser, write_records
 from safetensors.torch import load_file
 from trl_peer import Records, as_messages, make_trainer
 

@@ -1,12 +1,14 @@
 """Runs the engine from the comparison scripts."""
 
 import argparse
+import csv
 import json
 import subprocess
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
+MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 
 class Engine:
@@ -32,6 +34,16 @@ class Verdicts:
     def report(self, name: str, holds: bool, detail: object = "") -> None:
         self.failed |= not holds
         print(f"{'ok    ' if holds else 'FAILED'} {name} {detail}", flush=True)
+
+
+def records(file: Path) -> list[dict[str, Any]]:
+    with file.open(newline="") as lines:
+        return list(csv.DictReader(lines) if file.suffix == ".csv" else map(json.loads, lines))
+
+
+def write_records(file: Path, rows: list[dict[str, Any]]) -> Path:
+    file.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    return file
 
 
 def argument_parser(description: str | None) -> argparse.ArgumentParser:

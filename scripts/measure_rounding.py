@@ -5,8 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmark_predict import MODEL, records, write_records
-from loramuon_cli import Engine, argument_parser
+from loramuon_cli import MODEL, Engine, argument_parser, records, write_records
 
 
 def main() -> int:
