@@ -394,10 +394,10 @@ TEST_F(Cuda, FinetuneLowersThePrecisionOnlyAsFarAsItMust) {
   write_hollow_model(at("base"), at("shape.json"));  // 68 million weights
   for (const auto& [megabytes, precision] :
        {std::pair<int, Json>(512, nullptr), {256, "bf16"}, {128, "int8"}, {80, "int4"}}) {
-    const Finished planned = run(
-        fmt::format("LORAMUON_EMULATED_MEGABYTES={} loramuon finetune base corpus.txt --dry-run "
-                    "--rank 2 --set data.tokenizer=byte --set train.sequence_length=16",
-                    megabytes));
+    const Finished planned = run(fmt::format(
+        "LORAMUON_EMULATED_MEGABYTES={} loramuon finetune base corpus.txt --dry-run "
+        "--rank 2 --precision fp32 --set data.tokenizer=byte --set train.sequence_length=16",
+        megabytes));
     EXPECT_EQ(planned.json()["config"]["model"]["frozen_precision"], precision) << planned.err;
     EXPECT_EQ(static_cast<bool>(contains(planned.err, "to fit in memory: model.frozen_precision")),
               !precision.is_null());
