@@ -45,7 +45,7 @@ std::string describe(const Metrics& metrics) {
   const auto has = [&](const char* key) { return metrics.figures.contains(key); };
   const auto figure = [&](const char* key) { return metrics.figures.at(key); };
   if (has("reward")) {
-    const std::string line = fmt::format("reward {:.4g}  {:.0f} tokens an answer", figure("reward"),
+    std::string line = fmt::format("reward {:.4g}  {:.0f} tokens an answer", figure("reward"),
                                          figure("answer_tokens"));
     if (!has("groups_without_signal")) return line;
     return fmt::format("{}  {:.0f}% of groups without signal", line,
