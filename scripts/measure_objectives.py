@@ -16,6 +16,11 @@ REWARDS = {
     "brief": '(.answer | split(" ") | length) - 10 | -fabs',
     "sorry": 'if .answer | test("^[^.]*sorry"; "i") then 1 else 0 end',
 }
+OPTIMIZERS: dict[str, dict[str, object]] = {
+    "default": {},
+    "adamw": {"name": "adamw", "clip_norm": 1},
+    "lora_muon": {"name": "lora_muon", "nesterov": True, "curvature": True},
+}
 TASKS = ("dpo", "kto", "json", *REWARDS)
 COLUMNS = ("task", "setting", "seed", "rate", "steps", "seconds", "before", "after", "test")
 
@@ -65,12 +70,12 @@ class Study:
         run = self.folder / setting.replace(":", "-")
         name, _, rate = setting.partition(":")
         options = [*more, "--set", f"seed={self.seed}"] + (["--lr", rate] if rate else [])
-        if name == "adamw":
-            options += ["--set", "optimizer.name=adamw", "--set", "optimizer.clip_norm=1"]
+        for key, value in OPTIMIZERS[name].items():
+            options += ["--set", f"optimizer.{key}={json.dumps(value)}"]
         # Runs of one seed have the same reference.
         for reference in list(self.folder.glob("*/reference.safetensors"))[:1]:
             run.mkdir(exist_ok=True)
-            if reference.parent != run and not more:
+            if reference.parent != run:
                 shutil.copy(reference, run)
         summary = self.engine("finetune", *inputs, "--out", run, "--resume", *options)
         rate = json.loads((run / "config.json").read_text())["optimizer"]["lr"]
