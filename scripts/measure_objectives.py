@@ -3,7 +3,6 @@
 import argparse
 import json
 import random
-import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -72,11 +71,6 @@ class Study:
         options = [*more, "--set", f"seed={self.seed}"] + (["--lr", rate] if rate else [])
         for key, value in OPTIMIZERS[name].items():
             options += ["--set", f"optimizer.{key}={json.dumps(value)}"]
-        # Runs of one seed have the same reference.
-        for reference in list(self.folder.glob("*/reference.safetensors"))[:1]:
-            run.mkdir(exist_ok=True)
-            if reference.parent != run:
-                shutil.copy(reference, run)
         summary = self.engine("finetune", *inputs, "--out", run, "--resume", *options)
         rate = json.loads((run / "config.json").read_text())["optimizer"]["lr"]
         figure = "reward" if "reward" in summary else "val_loss"
