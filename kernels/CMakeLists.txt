@@ -17,7 +17,7 @@ set(vector_sources cpu/attention.cpp cpu/cached_attention.cpp cpu/elementwise.cp
 add_library(loramuon_kernels STATIC
   backend.cpp checks/conformance.cpp machine.cpp process_group.cpp
   cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp cpu/threads.cpp
-  cpu/weight_blocks.cpp
+  cpu/causal_conv.cpp cpu/delta_rule.cpp cpu/experts.cpp cpu/weight_blocks.cpp
   ${vector_sources})
 # Highway includes each of these once per instruction set.
 set_source_files_properties(${vector_sources} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)

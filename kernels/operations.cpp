@@ -26,6 +26,15 @@ class ShapeCheck {
             (op.precision != Precision::int8 || (!op.a.column_major() && !op.out.column_major())),
         {&op.out, &op.a, &op.b});
   }
+  void operator()(const GroupedMatmul& op) const {
+    Matmul one = op.gemm;
+    Tensor& stack = op.sums_over_tokens() ? one.out : one.b;
+    require(stack.batch == op.groups() && op.offsets.dtype == DType::i32 &&
+                (op.sums_over_tokens() ? one.beta == 1 : !one.out.column_major()),
+            {&stack, &op.offsets});
+    stack = stack.matrix(0);
+    (*this)(one);
+  }
   void operator()(const Combine& op) const { alike({&op.out, &op.x, &op.y}); }
   void operator()(const Map& op) const { alike({&op.out, &op.x, &op.y}); }
   void operator()(const Reduce& op) const {
@@ -84,6 +93,50 @@ class ShapeCheck {
     rows_alike({&op.d_query, &op.d_out, &op.forward.out});
     rows_alike({&op.d_key, &op.d_value, &op.forward.in.key});
   }
+  void operator()(const CausalConv& op) const {
+    rows_alike({&op.out, &op.x});
+    require(op.kernel.rows == op.x.cols && op.kernel.dtype == DType::f32 &&
+                are_ids(op.spans, 2 * op.x.rows),
+            {&op.x, &op.kernel, &op.spans});
+    carries(op.carried, op.kernel.cols - 1, op.x.cols);
+  }
+  void operator()(const CausalConvBackward& op) const {
+    (*this)(CausalConv{op.d_x, op.d_out, op.kernel, op.spans});
+  }
+  void operator()(const DeltaRule& op) const {
+    const DeltaRuleInputs& in = op.in;
+    rows_alike({&op.out, &in.value});
+    rows_alike({&in.query, &in.key});
+    rows_alike({&in.b, &in.a});
+    require(in.key.rows == op.out.rows && in.b.rows == op.out.rows &&
+                op.key_heads() * op.key_size == in.key.cols && op.heads() % op.key_heads() == 0 &&
+                in.value.cols % op.heads() == 0 && op.rate.size() == op.heads() &&
+                op.bias.size() == op.heads() && are_ids(op.spans, 2 * op.out.rows),
+            {&in.key, &in.value, &in.b, &op.rate, &op.spans});
+    carries(op.carried, op.heads() * op.key_size, op.value_size());
+  }
+  void operator()(const DeltaRuleBackward& op) const {
+    const DeltaRuleInputs& in = op.forward.in;
+    (*this)(op.forward);
+    require(!op.forward.carried.states, {&op.forward.carried.states});
+    rows_alike({&op.d_in.query, &op.d_in.key, &in.key});
+    rows_alike({&op.d_in.value, &op.d_out, &in.value});
+    rows_alike({&op.d_in.b, &op.d_in.a, &in.b});
+  }
+  void operator()(const Route& op) const {
+    const auto& [experts, places, logsumexp, offsets, rows, weights] = op.out;
+    require(op.logits.dtype == DType::f32 && experts.batch <= op.logits.cols &&
+                experts.rows == op.logits.rows && places.same_shape(experts) &&
+                logsumexp.size() == op.logits.rows && are_ids(offsets, op.logits.cols + 1) &&
+                are_ids(rows, experts.size()) && weights.size() == experts.size(),
+            {&op.logits, &experts, &offsets, &rows, &weights});
+  }
+  void operator()(const RouteBackward& op) const {
+    (*this)(op.forward);
+    rows_alike({&op.d_logits, &op.forward.logits});
+    rows_alike({&op.d_log_weights, &op.forward.out.weights});
+  }
+  void operator()(const SoftCap& op) const { rows_alike({&op.x}); }
   void operator()(const Dropout& op) const {
     rows_alike({&op.out, &op.x});
     require(are_ids(op.seeds, op.x.rows), {&op.x, &op.seeds});
@@ -127,6 +180,11 @@ class ShapeCheck {
     rows_alike({&rows});
     require(table.cols == rows.cols && !table.column_major() && are_ids(ids, rows.rows),
             {&rows, &table, &ids});
+  }
+  void carries(const CarriedState& carried, Index rows, Index cols) const {
+    require(!carried.states || (carried.states.rows == rows && carried.states.cols == cols &&
+                                are_ids(carried.slots, carried.last_rows.size())),
+            {&carried.states, &carried.slots});
   }
   template <class Rotation>
   void rotates(const Rotation& op, const Tensor& out) const {

@@ -23,6 +23,24 @@ struct Matmul {
   bool b_is_packed = false;  // b is what `pack_int8` wrote, which only a CPU reads
 };
 
+// The GEMMs of experts. Group g has the tokens from offsets[g] up to offsets[g + 1], and matrix g
+// of the one operand that is a stack. The offsets are data, so a GPU's graph replays with any
+// routing.
+struct GroupedMatmul {
+  static constexpr const char* kName = "grouped_matmul";
+  Matmul gemm;
+  Tensor offsets;  // i32 [groups + 1, 1]
+
+  LORAMUON_SHARED Index groups() const { return offsets.rows - 1; }
+  LORAMUON_SHARED Share tokens(Index group) const {
+    const std::int32_t* bounds = offsets.data<std::int32_t>() + group;
+    return {bounds[0], bounds[1] - bounds[0]};
+  }
+  // Whether out[g] += alpha a[:, tokens] b[tokens], which is a weight's gradient.
+  // Otherwise out[tokens] = alpha a[tokens] b[g] + beta out[tokens].
+  LORAMUON_SHARED bool sums_over_tokens() const { return gemm.out.batch > 1; }
+};
+
 // out = alpha x + beta y + diagonal I. `x` and `y` may be absent, or be `out` itself.
 struct Combine {
   static constexpr const char* kName = "combine";
@@ -171,6 +189,14 @@ struct RotateBackward {
 // A segment is a run of rows with one span, which begins at its start.
 struct Span {
   std::int32_t shared, start;
+
+  LORAMUON_SHARED static Span of(const Tensor& spans, Index row) {
+    return {spans.row<std::int32_t>(row)[0], spans.row<std::int32_t>(row)[1]};
+  }
+  // The row of the token that comes `back` places before the one in `row`. Negative if none does.
+  LORAMUON_SHARED Index before(Index row, Index back) const {
+    return row - back >= start ? row - back : shared - (start - (row - back));
+  }
 };
 
 // `query` is [queries, heads * head_size]; `key` and `value` are [keys, kv_heads * head_size].
@@ -190,9 +216,7 @@ struct AttentionInputs {
   LORAMUON_SHARED Index own_key(Index row) const {
     return key_rows ? key_rows.data<std::int32_t>()[row] : first_query() + row;
   }
-  LORAMUON_SHARED Span span(Index row) const {
-    return {spans.row<std::int32_t>(row)[0], spans.row<std::int32_t>(row)[1]};
-  }
+  LORAMUON_SHARED Span span(Index row) const { return Span::of(spans, row); }
 };
 
 // Causal softmax attention within segments. Both backends work in tiles, as flash attention does.
@@ -214,6 +238,92 @@ struct AttendBackward {
   Attend forward;
 };
 
+// In generation, what a layer remembers of each sequence. An operation that has it reads no spans:
+// each sequence goes on from its state, and updates it.
+struct CarriedState {
+  Tensor states;            // [slots, ., .], fp32
+  Tensor slots, last_rows;  // i32 [sequences, 1]. The sequences' rows follow each other.
+
+  LORAMUON_SHARED Index slot(Index sequence) const { return slots.data<std::int32_t>()[sequence]; }
+  LORAMUON_SHARED Share rows(Index sequence) const {
+    const std::int32_t* last = last_rows.data<std::int32_t>() + sequence;
+    const Index first = sequence > 0 ? last[-1] + 1 : 0;
+    return {first, last[0] + 1 - first};
+  }
+};
+
+// A causal, depthwise convolution: out[t] = the sum over i of kernel[:, taps - 1 - i] * x[t - i].
+struct CausalConv {
+  static constexpr const char* kName = "causal_conv";
+  Tensor out, x;
+  Tensor kernel;         // [channels, taps], fp32
+  Tensor spans;          // i32 [rows, 2]
+  CarriedState carried;  // a state is the latest inputs: [taps - 1, channels]
+};
+
+struct CausalConvBackward {
+  static constexpr const char* kName = "causal_conv_backward";
+  Tensor d_x, d_out, kernel, spans;
+};
+
+struct DeltaRuleInputs {
+  Tensor query, key;  // [rows, key_heads * key_size], each head with an RMS of 1
+  Tensor value;       // [rows, heads * value_size]. Neighbouring heads share a key head.
+  Tensor b, a;        // [rows, heads]
+};
+
+// The gated delta rule. Each head has a state S [key_size, value_size], which starts as zeros:
+//   S = exp(g) S,   S += beta k (v - S^T k)^T,   out = S^T q
+// with q = query / key_size, k = key / sqrt(key_size), beta = sigmoid(b) and
+// g = rate softplus(a + bias).
+struct DeltaRule {
+  static constexpr const char* kName = "delta_rule";
+  Tensor out;
+  DeltaRuleInputs in;
+  Tensor rate, bias;  // [1, heads], fp32
+  Tensor spans;       // i32 [rows, 2]
+  Index key_size;
+  CarriedState carried;  // a state is [heads * key_size, value_size]
+
+  LORAMUON_SHARED Index heads() const { return in.b.cols; }
+  LORAMUON_SHARED Index key_heads() const { return in.key.cols / key_size; }
+  LORAMUON_SHARED Index group() const { return heads() / key_heads(); }
+  LORAMUON_SHARED Index value_size() const { return in.value.cols / heads(); }
+};
+
+// It computes the states again, and does not read `forward.out`.
+struct DeltaRuleBackward {
+  static constexpr const char* kName = "delta_rule_backward";
+  DeltaRuleInputs d_in;
+  Tensor d_out;
+  DeltaRule forward;
+};
+
+// Each row's choices of experts. A choice's place is its number once they are sorted by expert.
+struct Routing {
+  Tensor experts, places;  // i32 [k, rows, 1]
+  Tensor logsumexp;        // [rows, 1]
+  Tensor offsets;          // i32 [experts + 1, 1]: the first place of each expert
+  Tensor rows;             // i32 [k * rows, 1], by place
+  Tensor weights;          // [k * rows, 1], by place
+};
+
+// Chooses the k largest of each row's logits [rows, experts], fp32. Their weights are a softmax
+// over all experts, or if it renormalizes, over those k.
+struct Route {
+  static constexpr const char* kName = "route";
+  Routing out;
+  Tensor logits;
+  bool renormalizes = true;
+};
+
+struct RouteBackward {
+  static constexpr const char* kName = "route_backward";
+  Tensor d_logits;
+  Tensor d_log_weights;  // [k * rows, 1], by place
+  Route forward;
+};
+
 // out = x where it is kept, over the chance of that, or += when accumulating. What is kept follows
 // from the row's entry in `seeds`, i32 [1, rows, 1], the salt and the column.
 struct Dropout {
@@ -224,7 +334,7 @@ struct Dropout {
   bool accumulate = false;
 };
 
-enum class Nonlinearity : std::uint8_t { gelu_erf, gelu_tanh, silu };
+enum class Nonlinearity : std::uint8_t { gelu_erf, gelu_tanh, silu, sigmoid };
 
 // out = f(x), or f(x) * linear. Unless they are kept, each input is replaced by the derivative of
 // `out` with respect to it, which makes the backward pass a product.
@@ -235,12 +345,20 @@ struct Activate {
   bool keeps_inputs = false;
 };
 
+// x = cap tanh(x / cap)
+struct SoftCap {
+  static constexpr const char* kName = "soft_cap";
+  Tensor x;
+  float cap;
+};
+
 // losses[i] = -log softmax(logits[i])[targets[i]], and the logits become `scale` times their
 // gradient, where each row may have its own scale. A negative target gives zeros.
 struct CrossEntropy {
   static constexpr const char* kName = "cross_entropy";
   Tensor losses, logits, targets;
   Scalar scale;
+  float cap = 0;  // above 0, the logits are SoftCap's, and the gradient goes back through that
 };
 
 // out[i] = {the first j with the largest logits[i][j], log softmax(logits[i])[j]}. The latter is
@@ -250,10 +368,12 @@ struct TopToken {
   Tensor out, logits;
 };
 
-using Operation = std::variant<Matmul, Combine, Map, Reduce, AdamStep, ThinQr, SolveTriangular,
-                               Eigenvalues, GatherRows, ScatterAddRows, SetRows, AddColumnSums,
-                               Normalize, NormalizeBackward, Rotate, RotateBackward, Attend,
-                               AttendBackward, Dropout, Activate, CrossEntropy, TopToken>;
+using Operation =
+    std::variant<Matmul, GroupedMatmul, Combine, Map, Reduce, AdamStep, ThinQr, SolveTriangular,
+                 Eigenvalues, GatherRows, ScatterAddRows, SetRows, AddColumnSums, Normalize,
+                 NormalizeBackward, Rotate, RotateBackward, Attend, AttendBackward, CausalConv,
+                 CausalConvBackward, DeltaRule, DeltaRuleBackward, Route, RouteBackward, Dropout,
+                 Activate, SoftCap, CrossEntropy, TopToken>;
 
 const char* name_of(const Operation& operation);
 

@@ -66,6 +66,20 @@ LORAMUON_SHARED inline float dropout_factor(const Dropout& op, std::uint32_t see
   return draw < op.probability * 16777216.0F ? 0 : 1 / (1 - op.probability);
 }
 
+LORAMUON_SHARED inline float logistic(float x) { return 1 / (1 + expf(-x)); }
+
+// DeltaRule's gates for one token and head.
+struct DeltaGates {
+  LORAMUON_SHARED DeltaGates(const DeltaRule& op, Index head, float b, float a)
+      : beta(logistic(b)) {
+    const float rate = op.rate.data()[head];
+    const float x = a + op.bias.data()[head];
+    decay = expf(rate * (fmaxf(x, 0) + log1pf(expf(-fabsf(x)))));
+    g_slope = rate * logistic(x);
+  }
+  float beta, decay, g_slope;  // decay = exp(g), and g_slope = dg / da
+};
+
 // Substitution for one row of SolveTriangular.
 LORAMUON_SHARED inline void solve_row(const SolveTriangular& op, Index matrix, Index row) {
   const Index size = op.r.cols;

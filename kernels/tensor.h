@@ -74,6 +74,8 @@ struct Tensor {
     return {address,    dtype,     count, rows, cols / count, cols / count * col_stride,
             row_stride, col_stride};
   }
+  // A matrix as a stack of its rows.
+  Tensor stacked_rows() const { return {address, dtype, rows, 1, cols, row_stride, row_stride, 1}; }
   // A single matrix seen `count` times.
   Tensor repeat(Index count) const {
     return {address, dtype, count, rows, cols, 0, row_stride, col_stride};

@@ -4,41 +4,54 @@ namespace loramuon {
 
 // x: [rows, d_model]
 Residual Block::forward(const Context& ctx, const Saved& saved, Residual x) const {
-  // x + post_norm(out(attend(rope(qkv(norm(x))))))
-  x = attention.forward(ctx, saved.attention, x);
+  // In most models, x + out(attend(rope(qkv(norm(x)))))
+  x = mixer.forward(ctx, saved.mixer, x);
   x = saved.output_rows.gather(ctx, x);
-  // x + post_norm(down(act(gate(norm(x))) * up(norm(x))))
-  return ffn.forward(saved.output_rows.context(ctx), saved.ffn, x);
+  const Context kept = saved.output_rows.context(ctx);
+  // In most models, x + down(act(gate(norm(x))) * up(norm(x)))
+  x = ffn.forward(kept, saved.ffn, x);
+  // In most models, x
+  return extra.forward(kept, saved.extra, x);
 }
 
 Tensor Block::backward(const Context& ctx, const Saved& saved, Tensor d_x) const {
-  ffn.backward(saved.output_rows.context(ctx), saved.ffn, d_x);
+  const Context kept = saved.output_rows.context(ctx);
+  extra.backward(kept, saved.extra, d_x);
+  ffn.backward(kept, saved.ffn, d_x);
   d_x = saved.output_rows.scatter_add(ctx, d_x);
-  attention.backward(ctx, saved.attention, d_x);
+  mixer.backward(ctx, saved.mixer, d_x);
   return d_x;
 }
 
-Block::Block(ParameterStore& store, const Architecture& shape, Index layer,
-             bool needs_input_gradient)
-    : attention(store, fmt::format("blocks.{}", layer), shape, layer, needs_input_gradient),
-      ffn(store, fmt::format("blocks.{}", layer), shape) {
-  if (!shape.output_norms) return;
+namespace {
+
+Block::Mixer make_mixer(const LayerPlace& place, bool needs_input_gradient) {
+  const MixerKind kind = place.kind().mixer;
+  if (kind == MixerKind::short_conv) return Block::Mixer(ShortConv(place, needs_input_gradient));
+  if (kind == MixerKind::delta_net) return Block::Mixer(DeltaNet(place, needs_input_gradient));
+  return Block::Mixer(Attention(place, needs_input_gradient));
+}
+
+}  // namespace
+
+Block::Block(const LayerPlace& place, bool needs_input_gradient)
+    : mixer(make_mixer(place, needs_input_gradient)),
+      ffn(place.kind().has_experts ? Ffn(Experts(place)) : Ffn(FeedForward(place))),
+      extra(place.shape.per_layer_dim > 0 ? Extra(PerLayerInput(place)) : Extra(Identity())) {
+  if (!place.shape.output_norms) return;
   // These are declared last, since checkpoints stack the optimizer's state in that order.
-  attention.out.post_norm =
-      Norm(store, fmt::format("blocks.{}.attention_out_norm", layer), shape.d_model, shape);
-  ffn.down.post_norm =
-      Norm(store, fmt::format("blocks.{}.mlp_out_norm", layer), shape.d_model, shape);
+  mixer.as<Attention>().out.post_norm = place.norm("attention_out_norm", place.shape.d_model);
+  ffn.as<FeedForward>().down.post_norm = place.norm("mlp_out_norm", place.shape.d_model);
 }
 
 Block::Saved Block::allocate(const ActivationAllocator& allocator, Index output_rows) const {
-  Saved saved{.attention = attention.allocate(allocator)};
-  const ActivationAllocator for_ffn =
-      output_rows > 0 ? allocator.with_rows(output_rows) : allocator;
-  saved.ffn = ffn.allocate(for_ffn);
+  const ActivationAllocator for_kept =
+      output_rows > 0 ? allocator.at_output_rows(output_rows) : allocator;
+  Saved saved{mixer.allocate(allocator), {}, ffn.allocate(for_kept), extra.allocate(for_kept)};
   if (output_rows > 0) {
-    const Tensor& stream = saved.ffn.gate_up.input;
-    saved.output_rows = {saved.attention.qkv.input, allocator.scratch.branch, stream,
-                         for_ffn.recomputed.take(stream.cols)};
+    const Tensor stream = saved.ffn.input();
+    saved.output_rows = {saved.mixer.input(), allocator.scratch.branch, stream,
+                         for_kept.recomputed.take(stream.cols)};
   }
   return saved;
 }

@@ -1,14 +1,19 @@
 #pragma once
 
 #include "model/attention.h"
+#include "model/delta_net.h"
+#include "model/experts.h"
 #include "model/feed_forward.h"
+#include "model/one_of.h"
+#include "model/per_layer_input.h"
+#include "model/short_conv.h"
 
 namespace loramuon {
 
-// After the last attention, only the rows that predict a target matter. This keeps those rows.
+// After the last mixer, only the rows that predict a target matter. This keeps those rows.
 // Everywhere else it is default-constructed, and does nothing.
 struct OutputRows {
-  Tensor all_stream, all_branch;  // [rows, d_model]: where attention leaves the residual stream
+  Tensor all_stream, all_branch;  // [rows, d_model]: where the mixer leaves the residual stream
   Tensor stream, branch;          // [targets, d_model]
 
   // For the layers that follow.
@@ -20,13 +25,19 @@ struct OutputRows {
 
 class Block {
  public:
+  using Mixer = OneOf<Attention, ShortConv, DeltaNet>;
+  using Ffn = OneOf<FeedForward, Experts>;
+  using Extra = OneOf<Identity, PerLayerInput>;
+
   struct Saved {
-    Attention::Saved attention;
+    Mixer::Saved mixer;
     OutputRows output_rows;
-    FeedForward::Saved ffn;
+    Ffn::Saved ffn;
+    Extra::Saved extra;
   };
 
-  Block(ParameterStore& store, const Architecture& shape, Index layer, bool needs_input_gradient);
+  // With no `needs_input_gradient`, nothing before this block is trained.
+  Block(const LayerPlace& place, bool needs_input_gradient);
 
   // With `output_rows` above 0, the block gives only that many rows.
   Saved allocate(const ActivationAllocator& allocator, Index output_rows) const;
@@ -34,8 +45,9 @@ class Block {
   // From the gradient of the output, which it overwrites, to that of the input.
   Tensor backward(const Context& ctx, const Saved& saved, Tensor d_x) const;
 
-  Attention attention;
-  FeedForward ffn;
+  Mixer mixer;
+  Ffn ffn;
+  Extra extra;
 };
 
 }  // namespace loramuon

@@ -17,8 +17,8 @@ enum class Checkpointing : std::uint8_t {
 
 // A Linear's matrices as one, in 8 bits: see PackedWeights.
 struct PackedLinear {
-  Tensor forward;   // [inputs, outputs]
-  Tensor backward;  // [outputs, inputs]
+  Tensor forward;   // [1 or experts, inputs, outputs]
+  Tensor backward;  // [1 or experts, outputs, inputs]
   bool has_adapters = false;
 };
 
@@ -39,7 +39,12 @@ struct Context {
   Tensor rounded_parameters;             // a bf16 copy of those that are trained, if GEMMs need one
   const KvCache* cache = nullptr;        // in generation
   std::span<const PackedLinear> packed;  // by Linear::index(), if there are any
+  Tensor expert_offsets;                 // if the rows are sorted by expert: see GroupedMatmul
 
+  // A GEMM with a layer's matrix, or with each expert's own.
+  void matmul(const Matmul& gemm) const {
+    expert_offsets ? device.run(GroupedMatmul{gemm, expert_offsets}) : device.run(gemm);
+  }
   Tensor rows(const Tensor& buffer) const { return buffer.slice_rows(first_row, row_count); }
   Tensor rows_with_prefix(const Tensor& buffer) const {
     return buffer.first_rows(first_row + row_count);
@@ -51,11 +56,18 @@ struct Context {
     other.row_count = count;
     return other;
   }
+  Context with_prefix() const { return at_rows(0, first_row + row_count); }
   // For buffers with a row for each target.
   Context at_targets() const {
     Context other = at_rows(0, batch.shape.targets);
     if (dropout_seeds) other.dropout_seeds = batch.target_seeds;
     return other;
+  }
+
+  // In generation, what a layer remembers of each sequence.
+  CarriedState carried(Index layer, Tensor LayerCache::*states) const {
+    if (cache == nullptr) return {};
+    return {cache->of(layer).*states, batch.state_slots, batch.output_rows};
   }
 
   bool recomputes() const { return checkpointing == Checkpointing::selective; }

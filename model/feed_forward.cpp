@@ -3,25 +3,28 @@
 namespace loramuon {
 namespace {
 
-std::vector<Linear::Output> gate_and_up(const std::string& name, const Architecture& shape) {
-  if (shape.fused_gate) return {{name + ".gate_up", 2 * shape.ffn_dim, 2}};
-  if (shape.gated_mlp) return {{name + ".gate", shape.ffn_dim}, {name + ".up", shape.ffn_dim}};
-  return {{name + ".up", shape.ffn_dim}};
+Index ffn_dim_of(const LayerPlace& place) {
+  return place.shape.ffn_dim * place.kind().ffn_multiple;
+}
+
+std::vector<Linear::Output> gate_and_up(const LayerPlace& place) {
+  const Index size = ffn_dim_of(place);
+  if (place.shape.fused_gate) return {{place.name("mlp.gate_up"), 2 * size, 2}};
+  if (place.shape.gated_mlp) return {{place.name("mlp.gate"), size}, {place.name("mlp.up"), size}};
+  return {{place.name("mlp.up"), size}};
 }
 
 }  // namespace
 
-FeedForward::FeedForward(ParameterStore& store, const std::string& block, const Architecture& shape)
-    : gate_up(store, block + ".mlp_norm", shape, gate_and_up(block + ".mlp", shape),
-              shape.mlp_bias),
-      down(store, block + ".mlp.down", shape, shape.ffn_dim, shape.mlp_bias),
-      shape_(shape) {}
+FeedForward::FeedForward(const LayerPlace& place)
+    : gate_up(place, "mlp_norm", gate_and_up(place), place.shape.mlp_bias),
+      down(place, "mlp.down", ffn_dim_of(place), place.shape.mlp_bias),
+      shape_(place.shape) {}
 
 FeedForward::Saved FeedForward::allocate(const ActivationAllocator& allocator) const {
-  allocator.begin_sublayer();
   return {.gate_up = gate_up.allocate(allocator, allocator.saved),
-          .activated = allocator.recomputed.take(shape_.ffn_dim),
-          .d_activated = allocator.gradient.take(shape_.ffn_dim),
+          .activated = allocator.recomputed.take(down.linear.inputs()),
+          .d_activated = allocator.gradient.take(down.linear.inputs()),
           .down = down.allocate(allocator)};
 }
 

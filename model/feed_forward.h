@@ -11,15 +11,17 @@ class FeedForward {
     InputProjection::Saved gate_up;  // its output is [rows, ffn_dim] for each of the two
     Tensor activated, d_activated;   // [rows, ffn_dim]
     OutputProjection::Saved down;
+
+    Tensor input() const { return gate_up.input; }
   };
 
-  FeedForward(ParameterStore& store, const std::string& block, const Architecture& shape);
+  explicit FeedForward(const LayerPlace& place);
 
   Saved allocate(const ActivationAllocator& allocator) const;
   Residual forward(const Context& ctx, const Saved& saved, const Residual& x) const;
-  // Turns d_x [rows, d_model] from the gradient of the output into that of the input.
   void backward(const Context& ctx, const Saved& saved, const Tensor& d_x) const;
   Flops flops() const { return {gate_up.linear.flops_per_row() + down.linear.flops_per_row()}; }
+  std::vector<Linear*> linears() { return {&gate_up.linear, &down.linear}; }
 
   InputProjection gate_up;
   OutputProjection down;

@@ -26,6 +26,7 @@ Tensor Head::logits(const Context& ctx, const Saved& saved, const Tensor& hidden
       ctx.packed.empty() ? linear.outputs() : ctx.packed[linear.index()].forward.cols;
   const Tensor logits = saved.logits.first_rows(hidden.rows).slice_cols(0, tokens);
   linear.forward(ctx, logits, hidden, saved.lora_hidden.first_rows(hidden.rows));
+  if (cap_ > 0) ctx.device.run(SoftCap{logits, cap_});
   return logits;
 }
 
@@ -39,7 +40,7 @@ Tensor Head::losses(const Context& ctx, const Saved& saved, const Tensor& hidden
     const Tensor z = logits(chunk, saved, chunk.rows(hidden));
     // loss = -log softmax(z)[target], and z becomes d_z = weight (softmax(z) - onehot(target))
     ctx.device.run(CrossEntropy{chunk.rows(saved.losses), z, chunk.rows(ctx.batch.targets),
-                                weights.from(first)});
+                                weights.from(first), cap_});
     if (d_hidden)
       linear.backward(chunk, chunk.rows(d_hidden), z, chunk.rows(hidden),
                       saved.lora_hidden.first_rows(count));

@@ -18,7 +18,8 @@ class Head {
   using Weigher = Callback<std::span<const float>, std::span<float>>;
 
   Head() = default;
-  Head(ParameterStore& store, const Parameter& weight) : linear(store, "head", weight) {}
+  Head(ParameterStore& store, const Parameter& weight, const Architecture& shape)
+      : linear(store, "head", weight, shape.logit_scale), cap_(shape.logit_cap) {}
 
   // How many targets' logits are held at once, where they are not all needed together.
   Index chunk_rows(Index targets, const Tuning& tuning, bool is_packed) const;
@@ -35,6 +36,9 @@ class Head {
                     const Tensor& d_hidden) const;
 
   Linear linear;
+
+ private:
+  float cap_ = 0;
 };
 
 }  // namespace loramuon

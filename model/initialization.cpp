@@ -33,7 +33,9 @@ void initialize(Device& device, const ParameterStore& parameters, bool pretraine
   for (const Parameter& parameter : parameters.all()) {
     Random random(recipe.seed, parameter.name);
     const auto write_orthogonal = [&](const Parameter& target, double scale) {
-      device.write(target.value, random_orthogonal(random, target.rows, target.cols, scale));
+      for (Index i = 0; i < target.count; ++i)
+        device.write(target.value.matrix(i),
+                     random_orthogonal(random, target.rows, target.cols, scale));
     };
     const auto outputs = static_cast<double>(parameter.rows);
     if (const Parameter* b = parameter.partner) {

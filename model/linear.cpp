@@ -56,14 +56,16 @@ Linear::Linear(ParameterStore& store, const std::vector<Output>& outputs, Index 
   }
 }
 
-Linear::Linear(ParameterStore& store, const std::string& name, const Parameter& weight)
+Linear::Linear(ParameterStore& store, const std::string& name, const Parameter& weight, float scale)
     : matrices_{{&weight, nullptr, nullptr, 0, weight.rows}},
       index_(store.next_linear_index()),
       inputs_(weight.cols),
       rank_(store.adapters().rank),
-      adapter_scale_(static_cast<float>(store.adapters().scale)) {
+      experts_(weight.count),
+      scale_(scale),
+      adapter_scale_(static_cast<float>(scale * store.adapters().scale)) {
   if (!store.adapters().targets.empty())
-    matrices_.front().a = store.add_factors(name, weight.rows, weight.cols);
+    matrices_.front().a = store.add_factors(name, weight.rows, weight.cols, weight.count);
 }
 
 void Linear::fuse(bool has_dropout) {
@@ -81,6 +83,7 @@ void Linear::fuse(bool has_dropout) {
     const Matrix* before = i > 0 && !has_dropout ? &matrices_[i - 1] : nullptr;
     if (before != nullptr && before->a != nullptr && before->size == matrix.size &&
         continues(before->a->value, matrix.a->value)) {
+      ++adapters_.back().count;
       grow(adapters_.back().a, &Tensor::batch, 1);
       grow(adapters_.back().b, &Tensor::cols, rank_);
     } else {
@@ -94,11 +97,11 @@ void Linear::forward(const Context& ctx, const Tensor& y, const Tensor& x,
   const PackedLinear* packed = ctx.packed.empty() ? nullptr : &ctx.packed[index_];
   // y = scale x W^T
   if (packed != nullptr) {
-    ctx.device.run(Matmul{y, x, packed->forward, 1, 0, Precision::int8, true});
+    ctx.matmul({y, x, packed->forward, 1, 0, Precision::int8, true});
   } else {
     for (const auto& [weight, column] : weights_) {
-      ctx.device.run(Matmul{y.slice_cols(column, weight.value.rows), x, ctx.operand(weight).t(),
-                            scale_, 0, ctx.weight_precision});
+      ctx.matmul({y.slice_cols(column, weight.value.rows), x, ctx.operand(weight).t(), scale_, 0,
+                  ctx.weight_precision});
     }
   }
   if (packed == nullptr || !packed->has_adapters) {
@@ -118,11 +121,11 @@ void Linear::add_adapter(const Context& ctx, const FusedAdapter& adapter, const 
   const Tensor h = adapter.hidden_in(lora_hidden);
   const float has_base = weights_.empty() ? 0 : 1;
   // h = dropout(x) B
-  ctx.device.run(Matmul{h, adapter_input(ctx, adapter.a, x), ctx.operand(adapter.b), 1, 0,
-                        ctx.adapter_precision});
+  ctx.matmul(
+      {h, adapter_input(ctx, adapter.a, x), ctx.operand(adapter.b), 1, 0, ctx.adapter_precision});
   // y += s h A^T
-  ctx.device.run(Matmul{adapter.outputs_in(y), h.chunks(a.batch), a.t(), adapter_scale_, has_base,
-                        ctx.adapter_precision});
+  ctx.matmul({adapter.outputs_in(y), h.chunks(adapter.count), a.t(), adapter_scale_, has_base,
+              ctx.adapter_precision});
 }
 
 void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
@@ -142,17 +145,15 @@ void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, 
 void Linear::weights_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y,
                               const Tensor& x) const {
   if (!ctx.packed.empty()) {  // which are frozen
-    if (d_x)
-      ctx.device.run(Matmul{d_x, d_y, ctx.packed[index_].backward, 1, 0, Precision::int8, true});
+    if (d_x) ctx.matmul({d_x, d_y, ctx.packed[index_].backward, 1, 0, Precision::int8, true});
     return;
   }
   for (const auto& [weight, column] : weights_) {
     const Tensor d_part = d_y.slice_cols(column, weight.value.rows);
     if (const Tensor d_weight = ctx.gradient(&weight))
-      ctx.device.run(Matmul{d_weight, d_part.t(), x, scale_, 1, ctx.precision});
+      ctx.matmul({d_weight, d_part.t(), x, scale_, 1, ctx.precision});
     const float beta = column == weights_.front().column ? 0 : 1;
-    if (d_x)
-      ctx.device.run(Matmul{d_x, d_part, ctx.operand(weight), scale_, beta, ctx.weight_precision});
+    if (d_x) ctx.matmul({d_x, d_part, ctx.operand(weight), scale_, beta, ctx.weight_precision});
   }
 }
 
@@ -161,7 +162,7 @@ void Linear::adapter_backward(const Context& ctx, const FusedAdapter& adapter, c
                               bool accumulates) const {
   const auto matmul = [&](const Tensor& out, const Tensor& left, const Tensor& right, float alpha,
                           float beta) {
-    ctx.device.run(Matmul{out, left, right, alpha, beta, ctx.adapter_precision});
+    ctx.matmul({out, left, right, alpha, beta, ctx.adapter_precision});
   };
   const Tensor a = ctx.operand(adapter.a);
   const Tensor b = ctx.operand(adapter.b);
@@ -170,9 +171,9 @@ void Linear::adapter_backward(const Context& ctx, const FusedAdapter& adapter, c
   const Tensor d_part = adapter.outputs_in(d_y);  // [count, rows, outputs of each]
   const Tensor input = adapter_input(ctx, adapter.a, x);
   // d_h = s d_y A
-  matmul(d_h.chunks(a.batch), d_part, a, adapter_scale_, 0);
+  matmul(d_h.chunks(adapter.count), d_part, a, adapter_scale_, 0);
   // d_A += s d_y^T h
-  matmul(ctx.gradient(&adapter.a), d_part.t(), h.chunks(a.batch), adapter_scale_, 1);
+  matmul(ctx.gradient(&adapter.a), d_part.t(), h.chunks(adapter.count), adapter_scale_, 1);
   // d_B += dropout(x)^T d_h
   matmul(ctx.gradient(&adapter.b), input.t(), d_h, 1, 1);
   if (!d_x) return;
@@ -185,8 +186,8 @@ void Linear::adapter_backward(const Context& ctx, const FusedAdapter& adapter, c
   ctx.device.run(back);
 }
 
-void Linear::read_rows(Device& cpu, const Tensor& out, std::span<const std::int32_t> rows,
-                       bool with_adapters) const {
+void Linear::read_rows(Device& cpu, const Tensor& out, Index expert,
+                       std::span<const std::int32_t> rows, bool with_adapters) const {
   for (const auto& [weight, bias, a, column, size] : matrices_) {
     std::vector<std::int32_t> own(std::ranges::lower_bound(rows, column),
                                   std::ranges::lower_bound(rows, column + size));
@@ -197,7 +198,7 @@ void Linear::read_rows(Device& cpu, const Tensor& out, std::span<const std::int3
     for (std::int32_t& row : own) row -= static_cast<std::int32_t>(column);
     const Tensor ids =
         Tensor::dense(reinterpret_cast<std::uintptr_t>(own.data()), 1, count, 1, DType::i32);
-    if (weight != nullptr) cpu.run(GatherRows{part, weight->value, ids});
+    if (weight != nullptr) cpu.run(GatherRows{part, weight->value.matrix(expert), ids});
     if (a == nullptr || !with_adapters) {
       if (scale_ != 1) cpu.scale(part, scale_);
       continue;
@@ -205,10 +206,10 @@ void Linear::read_rows(Device& cpu, const Tensor& out, std::span<const std::int3
     // scale W + s A B^T
     std::vector<float> a_rows;
     for (const std::int32_t row : own) {
-      for (Index r = 0; r < rank_; ++r) a_rows.push_back(a->value.at(0, row, r));
+      for (Index r = 0; r < rank_; ++r) a_rows.push_back(a->value.at(expert, row, r));
     }
-    cpu.matmul(part, host_view(a_rows, count, rank_), a->partner->value.t(), adapter_scale_,
-               weight != nullptr ? scale_ : 0);
+    cpu.matmul(part, host_view(a_rows, count, rank_), a->partner->value.matrix(expert).t(),
+               adapter_scale_, weight != nullptr ? scale_ : 0);
   }
 }
 

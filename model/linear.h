@@ -9,6 +9,7 @@ namespace loramuon {
 // y = scale (x W^T + bias), where W is a dense matrix, a LoRA adapter s A B^T, or their sum.
 // A is [outputs, rank] and B is [inputs, rank]. Neither A B^T nor its gradient is ever formed.
 // W may be several matrices over one input, such as Q, K and V, whose outputs lie side by side.
+// Or it may be a matrix for each expert, if the context has the rows sorted by expert.
 class Linear {
  public:
   struct Output {
@@ -21,7 +22,7 @@ class Linear {
   Linear(ParameterStore& store, const std::vector<Output>& outputs, Index inputs, bool has_bias,
          float scale = 1);
   // Over a matrix that is declared already. It has an adapter only if that is asked for by name.
-  Linear(ParameterStore& store, const std::string& name, const Parameter& weight);
+  Linear(ParameterStore& store, const std::string& name, const Parameter& weight, float scale = 1);
 
   // Call once the parameters are placed. Matrices that are neighbours in memory then share a GEMM.
   void fuse(bool has_dropout);
@@ -33,11 +34,12 @@ class Linear {
   void backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
                 const Tensor& lora_hidden) const;
   // out [count, inputs] = these rows of scale W. `rows` must ascend.
-  void read_rows(Device& cpu, const Tensor& out, std::span<const std::int32_t> rows,
+  void read_rows(Device& cpu, const Tensor& out, Index expert, std::span<const std::int32_t> rows,
                  bool with_adapters) const;
 
   Index inputs() const { return inputs_; }
   Index outputs() const { return matrices_.back().column + matrices_.back().size; }
+  Index experts() const { return experts_; }
   Index lora_dim() const { return rank_ * std::ssize(matrices_); }
   Index index() const { return index_; }  // among the model's Linears
   bool is_frozen() const;
@@ -58,11 +60,11 @@ class Linear {
   struct FusedAdapter {
     Parameter a;  // [count, outputs of each, rank]
     Parameter b;  // [inputs, count * rank]
-    Index column, hidden_column;
+    Index column, hidden_column, count = 1;
 
     // The columns of y [rows, outputs] that it adds to, as [count, rows, outputs of each].
     Tensor outputs_in(const Tensor& y) const {
-      return y.slice_cols(column, a.value.batch * a.value.rows).chunks(a.value.batch);
+      return y.slice_cols(column, count * a.value.rows).chunks(count);
     }
     Tensor hidden_in(const Tensor& lora_hidden) const {
       return lora_hidden.slice_cols(hidden_column, b.value.cols);
@@ -80,7 +82,7 @@ class Linear {
   std::vector<Matrix> matrices_;
   std::vector<FusedWeight> weights_;
   std::vector<FusedAdapter> adapters_;
-  Index index_ = 0, inputs_ = 0, rank_ = 0;
+  Index index_ = 0, inputs_ = 0, rank_ = 0, experts_ = 1;
   float scale_ = 1, adapter_scale_ = 1;
 };
 

@@ -21,7 +21,7 @@ KeptKinds kept_kinds(const Workload& workload) {
 }  // namespace
 
 MemoryPlan::MemoryPlan(Arena& arena, const Model& model, const Workload& workload)
-    : model_(model), workload_(workload) {
+    : model_(model), workload_(workload), shared_kv_(model.blocks().size()) {
   // The arenas have no memory yet, so this measures them.
   const MicroBatchLimits& limits = workload.limits;
   lay_out({limits.rows, workload.purpose == Purpose::generate ? workload.sequences : limits.rows,
@@ -30,8 +30,8 @@ MemoryPlan::MemoryPlan(Arena& arena, const Model& model, const Workload& workloa
   if (!workload.has_token_table) return;
   const RowAllocator lasting = allocator(arena, model.embedding().rows);
   token_table_.emplace(
-      model.blocks().front().attention.qkv, model.embedding(),
-      ActivationAllocator{lasting, lasting, lasting, lasting, activations_.scratch});
+      model.blocks().front().mixer.as<Attention>().qkv, model.embedding(),
+      ActivationAllocator{lasting, lasting, lasting, lasting, lasting, activations_.scratch});
 }
 
 RowAllocator MemoryPlan::allocator(Arena& arena, Index rows) const {
@@ -47,7 +47,9 @@ ActivationAllocator MemoryPlan::activation_allocator(const Capacity& capacity) {
           .saved = for_kind(kept.saved),
           .recomputed = for_kind(kept.recomputed),
           .gradient = allocator(gradients_, workload_.trains() ? capacity.rows : 0),
+          .lasting = for_kind(true),
           .scratch = activations_.scratch,
+          .shared_kv = shared_kv_,
           .prefix = capacity.prefix,
           .saved_softmax_length =
               workload_.trains() && workload_.saves_softmax ? workload_.positions : 0};
@@ -58,16 +60,26 @@ Scratch MemoryPlan::lay_out_scratch(Index rows) {
   const Adapters& adapters = model_.parameters().adapters();
   const DType dtype = workload_.activations;
   Scratch scratch{.branch = kept_.take(rows, shape.d_model, dtype)};
+  const Index per_layer_dims = shape.layers * shape.per_layer_dim;
+  scratch.per_layer_inputs = kept_.take(rows, per_layer_dims, dtype);
   if (!workload_.trains()) return scratch;
+  scratch.d_per_layer_inputs = kept_.take_like(scratch.per_layer_inputs);
   const Index projected_rows = workload_.has_token_table ? std::max(rows, shape.vocabulary) : rows;
-  const Index widest_normed = std::max(shape.d_model, shape.query_dim());
+  const Index widest_normed =
+      std::max({shape.d_model, shape.heads * std::max(shape.head_size, shape.local_head_size),
+                shape.delta_net.value_dim(), per_layer_dims});
+  Index widest_input = 0;
+  Index widest_lora = shape.experts.used * adapters.rank;
+  for (const Linear* linear : model_.linears()) {
+    widest_input = std::max(widest_input, linear->inputs());
+    widest_lora = std::max(widest_lora, linear->lora_dim());
+  }
   scratch.d_residual = allocator(kept_, rows).take(shape.d_model, DType::f32);
   scratch.d_normed = kept_.take(projected_rows, shape.d_model, dtype);
-  scratch.d_lora = kept_.take(projected_rows, 3 * adapters.rank, dtype);
+  scratch.d_lora = kept_.take(projected_rows, widest_lora, dtype);
   if (shape.norm_gain && adapters.rank == 0)
     scratch.normalized = kept_.take(rows, widest_normed, dtype);
-  if (adapters.dropout > 0)
-    scratch.dropped = kept_.take(rows, std::max(widest_normed, shape.ffn_dim), dtype);
+  if (adapters.dropout > 0) scratch.dropped = kept_.take(rows, widest_input, dtype);
   return scratch;
 }
 
@@ -80,6 +92,8 @@ void MemoryPlan::lay_out(const Capacity& capacity) {
   scratch = lay_out_scratch(std::max(capacity.rows, capacity.targets));
 
   const ActivationAllocator for_blocks = activation_allocator(capacity);
+  if (const auto& embedding = model_.per_layer_embedding())
+    body.per_layer = embedding->allocate(for_blocks.lasting);
   body.blocks.clear();
   for (const Block& block : model_.blocks()) {
     per_block_.rewind();
@@ -87,7 +101,8 @@ void MemoryPlan::lay_out(const Capacity& capacity) {
     body.blocks.push_back(
         block.allocate(for_blocks, is_last && has_output_rows ? capacity.targets : 0));
   }
-  if (token_table_) body.blocks.front().attention.token_table = &*token_table_;
+  if (token_table_)
+    std::get<Attention::Saved>(body.blocks.front().mixer.own).token_table = &*token_table_;
 
   body.residual = kept_.take(capacity.targets, shape.d_model);
   if (shape.final_norm)

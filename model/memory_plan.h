@@ -31,9 +31,10 @@ class MemoryPlan {
 
   const Model& model_;
   const Workload& workload_;
-  Arena kept_;       // lasts through the backward pass
-  Arena per_block_;  // each block overwrites what the one before left there
-  Arena gradients_;  // each sublayer does
+  Arena kept_;                       // lasts through the backward pass
+  Arena per_block_;                  // each block overwrites what the one before left there
+  Arena gradients_;                  // each sublayer does
+  std::vector<SharedKv> shared_kv_;  // by layer
   std::optional<TokenTable> token_table_;
   Activations activations_;
 };

@@ -73,6 +73,10 @@ class MicroBatchWriter {
     set(batch_.target_seeds, targets_, batch_.dropout_seeds.data<std::int32_t>()[row]);
     set(batch_.targets, targets_++, token);
   }
+  void end_continuation(Index state_slot) {
+    add_target(-1, rows_ - 1);
+    set(batch_.state_slots, targets_ - 1, state_slot);
+  }
 
  private:
   static void set(const Tensor& tensor, Index index, Index value) {
@@ -100,7 +104,7 @@ MicroBatch::MicroBatch(const Tensor& words, const MicroBatchShape& its_shape) : 
   dropout_seeds = cache_rows = take(shape.rows);
   spans = take(shape.rows, 2);
   targets = take(shape.targets);
-  target_seeds = take(shape.targets);
+  target_seeds = state_slots = take(shape.targets);
   if (shape.has_output_rows) output_rows = take(shape.targets);
 }
 
@@ -153,10 +157,10 @@ MicroBatchShape write_continuations(std::span<std::int32_t> words,
   const Index outputs = std::ssize(continuations);
   const MicroBatchShape shape{rows, outputs, true, {rows, outputs}};
   MicroBatchWriter writer(words, shape);
-  for (const auto& [tokens, prefix, start, cached] : continuations) {
+  for (const auto& [tokens, prefix, start, cached, state_slot] : continuations) {
     for (Index i = 0; i < std::ssize(tokens); ++i)
       writer.add_row(tokens[i], prefix + cached + i, prefix, start, start + cached + i);
-    writer.add_target(-1, writer.rows() - 1);
+    writer.end_continuation(state_slot);
   }
   return shape;
 }

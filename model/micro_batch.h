@@ -77,6 +77,7 @@ struct MicroBatch {
   Tensor cache_rows;               // [rows, 1], in generation, in place of the seeds
   Tensor targets;                  // [targets, 1]; a negative one is padding
   Tensor target_seeds;             // [targets, 1]
+  Tensor state_slots;              // [targets, 1], in generation, in place of those
   Tensor output_rows;              // [targets, 1]: the row that predicts each target
   Index shard = 0;                 // whose gradients it adds to
   bool first = true, last = true;  // of that shard's micro-batches
@@ -91,10 +92,10 @@ void write_micro_batch(std::span<std::int32_t> words, const MicroBatchPlan& plan
                        std::uint64_t seed = 0);
 
 // The next tokens of a sequence in generation. Its earlier keys are the first `prefix` rows of the
-// cache, and then `cached` rows from `start` on.
+// cache, and then `cached` rows from `start` on. A recurrent layer has its state in `state_slot`.
 struct Continuation {
   std::span<const std::int32_t> tokens;
-  Index prefix = 0, start = 0, cached = 0;
+  Index prefix = 0, start = 0, cached = 0, state_slot = 0;
 };
 // They must come in the order of their places in the cache. The last row of each is an output row.
 MicroBatchShape write_continuations(std::span<std::int32_t> words,

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <vector>
 
 #include "model/block.h"
@@ -12,6 +13,7 @@ namespace loramuon {
 class Model {
  public:
   struct Saved {
+    PerLayerEmbedding::Saved per_layer;
     std::vector<Block::Saved> blocks;
     Tensor residual;  // [targets, d_model]: after the last block
     Tensor hidden;    // [targets, d_model]: after the final norm
@@ -32,9 +34,12 @@ class Model {
   void backward(const Context& ctx, const Saved& saved, const Tensor& d_hidden,
                 Callback<Index> block_done) const;
 
+  KvCache allocate_cache(Arena& arena, const CacheSize& size) const;
+
   const Architecture& architecture() const { return shape_; }
   const ParameterStore& parameters() const { return store_; }
   const Parameter& embedding() const { return *embedding_; }
+  const std::optional<PerLayerEmbedding>& per_layer_embedding() const { return per_layer_; }
   const std::vector<Block>& blocks() const { return blocks_; }
   const Head& head() const { return head_; }
   // In the order of their indexes.
@@ -46,6 +51,7 @@ class Model {
   ParameterStore store_;
   const Parameter* embedding_;            // [vocabulary, d_model]
   const Parameter* positions_ = nullptr;  // [positions, d_model], where there is no RoPE
+  std::optional<PerLayerEmbedding> per_layer_;
   std::vector<Block> blocks_;
   Norm final_norm_;
   Head head_;

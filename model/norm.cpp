@@ -23,6 +23,13 @@ Norm Norm::identity(const Architecture& shape) {
   return norm;
 }
 
+Norm Norm::without_gain(float epsilon) {
+  Norm norm;
+  norm.is_identity_ = false;
+  norm.epsilon_ = epsilon;
+  return norm;
+}
+
 Tensor Norm::forward(const Context& ctx, const Tensor& out, const Residual& x,
                      const Tensor& sum) const {
   if (is_identity_ && !x.branch) return x.stream;

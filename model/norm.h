@@ -27,6 +27,7 @@ class Norm {
   bool is_identity() const { return is_identity_; }
   // The identity, in a model whose residual stream is scaled.
   static Norm identity(const Architecture& shape);
+  static Norm without_gain(float epsilon);
 
  private:
   bool is_identity_ = true, centered_ = false;

@@ -9,12 +9,14 @@ namespace loramuon {
 
 PackedWeights::PackedWeights(Arenas& arenas, const Model& model, const Workload& workload)
     : model_(model), head_tokens_(workload.needed_tokens) {
-  const auto take = [&](Index rows, Index cols) {
-    const Tensor memory =
-        arenas.lasting.take(1, cpu::packed_int8_bytes(rows, cols) / size_of(DType::f32));
-    return Tensor::dense(memory.address, 1, rows, cols);
-  };
   for (const Linear* linear : model.linears()) {
+    const auto take = [&](Index rows, Index cols) {
+      const Tensor memory = arenas.lasting.take(
+          linear->experts(), cpu::packed_int8_bytes(rows, cols) / size_of(DType::f32));
+      Tensor stack = Tensor::dense(memory.address, memory.rows, rows, cols);
+      stack.batch_stride = memory.cols;
+      return stack;
+    };
     const bool is_part = linear == &model.head().linear && !head_tokens_.empty();
     PackedLinear& packed = linears_.emplace_back();
     packed.forward = take(linear->inputs(), is_part ? std::ssize(head_tokens_) : linear->outputs());
@@ -25,17 +27,20 @@ PackedWeights::PackedWeights(Arenas& arenas, const Model& model, const Workload&
 
 void PackedWeights::fill(Device& cpu) const {
   // Pieces of a few rows stay in cache between their steps.
-  std::vector<std::pair<const Linear*, Index>> pieces;
+  std::vector<std::tuple<const Linear*, Index, Index>> pieces;
   for (const Linear* linear : model_.linears()) {
-    for (Index first = 0; first < linears_[linear->index()].forward.cols; first += cpu::kPackedUnit)
-      pieces.emplace_back(linear, first);
+    const Tensor& packed = linears_[linear->index()].forward;
+    for (Index expert = 0; expert < packed.batch; ++expert) {
+      for (Index first = 0; first < packed.cols; first += cpu::kPackedUnit)
+        pieces.emplace_back(linear, expert, first);
+    }
   }
   WorkQueue queue(std::ssize(pieces), cpu.workers());
   cpu.on_workers(cpu.workers(), [&](Device& own, Index worker) {
     std::vector<float> values;
     std::vector<std::int32_t> rows;
     queue.take(worker, [&](Index item) {
-      const auto [linear, first] = pieces[item];
+      const auto [linear, expert, first] = pieces[item];
       const PackedLinear& packed = linears_[linear->index()];
       rows.resize(std::min(cpu::kPackedUnit, packed.forward.cols - first));
       std::iota(rows.begin(), rows.end(), first);
@@ -43,9 +48,9 @@ void PackedWeights::fill(Device& cpu) const {
         std::copy_n(head_tokens_.begin() + first, rows.size(), rows.begin());
       values.resize(rows.size() * linear->inputs());
       const Tensor piece = host_view(values, std::ssize(rows), linear->inputs());
-      linear->read_rows(own, piece, rows, packed.has_adapters);
-      cpu::pack_int8(packed.forward, piece.t(), 0, first);
-      if (packed.backward) cpu::pack_int8(packed.backward, piece, first, 0);
+      linear->read_rows(own, piece, expert, rows, packed.has_adapters);
+      cpu::pack_int8(packed.forward.matrix(expert), piece.t(), 0, first);
+      if (packed.backward) cpu::pack_int8(packed.backward.matrix(expert), piece, first, 0);
     });
   });
 }

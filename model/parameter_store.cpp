@@ -7,24 +7,36 @@
 namespace loramuon {
 
 const Parameter* ParameterStore::add(const std::string& name, Role role, Index rows, Index cols,
-                                     Index parts) {
+                                     Index parts, Index count) {
   const bool adapted = adapters_.rank > 0;
   if (adapted && !pretrained_ && role == Role::matrix) return nullptr;
-  return &parameters_.emplace_back(Parameter{
-      name, role, rows, cols, (adapted || adapters_.base_alone) && pretrained_, nullptr, parts});
+  return &parameters_.emplace_back(Parameter{name, role, rows, cols,
+                                             (adapted || adapters_.base_alone) && pretrained_,
+                                             nullptr, parts, count});
 }
 
-const Parameter* ParameterStore::add_factors(const std::string& name, Index outputs, Index inputs) {
+const Parameter* ParameterStore::add_fixed(const std::string& name, Index rows, Index cols) {
+  return &parameters_.emplace_back(
+      Parameter{.name = name, .rows = rows, .cols = cols, .frozen = true, .is_fixed = true});
+}
+
+const Parameter* ParameterStore::add_factors(const std::string& name, Index outputs, Index inputs,
+                                             Index count) {
   const auto& targets = adapters_.targets;
   const bool wanted = targets.empty() ||
                       std::any_of(targets.begin(), targets.end(), [&](const std::string& target) {
                         return name.ends_with(target);
                       });
   if (adapters_.rank == 0 || !wanted) return nullptr;
-  Parameter& a = parameters_.emplace_back(
-      Parameter{name + ".factor_a", Role::factors, outputs, adapters_.rank});
-  a.partner = &parameters_.emplace_back(
-      Parameter{name + ".factor_b", Role::factors, inputs, adapters_.rank});
+  const auto add_factor = [&](const char* suffix, Index rows) -> Parameter& {
+    return parameters_.emplace_back(Parameter{.name = name + suffix,
+                                              .role = Role::factors,
+                                              .rows = rows,
+                                              .cols = adapters_.rank,
+                                              .count = count});
+  };
+  Parameter& a = add_factor(".factor_a", outputs);
+  a.partner = &add_factor(".factor_b", inputs);
   return &a;
 }
 
@@ -33,9 +45,10 @@ void ParameterStore::place(Arena& arena, Index shards, const Holder& holder) {
     if (!parameter.frozen) continue;
     const auto [dtype, address] = holder && parameter.rows > 1 ? holder(parameter) : Holding();
     parameter.mapped = address != 0;
-    parameter.value = parameter.mapped
-                          ? Tensor::dense(address, 1, parameter.rows, parameter.cols, dtype)
-                          : arena.take(parameter.rows, parameter.cols, dtype);
+    parameter.value =
+        parameter.mapped
+            ? Tensor::dense(address, parameter.count, parameter.rows, parameter.cols, dtype)
+            : arena.take(parameter.count, parameter.rows, parameter.cols, dtype);
   }
   Arena values;
   Arena gradients;
@@ -60,15 +73,20 @@ void ParameterStore::place_trainable(Arena& values, Arena& gradients, bool with_
   }
   const auto place_stack = [&](const std::vector<Index>& members, Index offset) {
     const Parameter& first = parameters_[members.front() + offset];
+    Index matrices = 0;
+    for (const Index member : members) matrices += parameters_[member].count;
     // Factors are stored transposed: vectors then run along their long side, whatever the rank.
     const Tensor shape = first.role == Role::factors
-                             ? Tensor::dense(0, std::ssize(members), first.cols, first.rows).t()
-                             : Tensor::dense(0, std::ssize(members), first.rows, first.cols);
+                             ? Tensor::dense(0, matrices, first.cols, first.rows).t()
+                             : Tensor::dense(0, matrices, first.rows, first.cols);
     const Parameters stack{values.take_like(shape),
                            with_gradients ? gradients.take_like(shape) : Tensor()};
-    for (Index i = 0; i < std::ssize(members); ++i) {
-      parameters_[members[i] + offset].value = stack.value.matrix(i);
-      parameters_[members[i] + offset].gradient = stack.gradient.matrix(i);
+    Index placed = 0;
+    for (const Index member : members) {
+      Parameter& parameter = parameters_[member + offset];
+      parameter.value = stack.value.slice_batch(placed, parameter.count);
+      parameter.gradient = stack.gradient.slice_batch(placed, parameter.count);
+      placed += parameter.count;
     }
     return stack;
   };

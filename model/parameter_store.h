@@ -18,9 +18,14 @@ struct Parameter {
   bool frozen = false;
   const Parameter* partner = nullptr;  // of a factor A, its B
   Index parts = 1;                     // equal chunks of rows, each a matrix to the optimizer
-  Tensor value;                        // [rows, cols]
+  Index count = 1;                     // of experts, each with a matrix of its own
+  bool is_fixed = false;               // frozen even where all else is trained
+  Tensor value;                        // [count, rows, cols]
   bool mapped = false;                 // the value lies in a file
   Tensor gradient;                     // the first shard's; absent if frozen
+
+  Index lines() const { return count * rows; }
+  Index size() const { return lines() * cols; }
 };
 
 // How a frozen matrix is held. With an address it lies there already, and takes no room.
@@ -39,9 +44,12 @@ class ParameterStore {
       : adapters_(std::move(adapters)), pretrained_(pretrained) {}
 
   // Null for the base of an adapter that trains from scratch.
-  const Parameter* add(const std::string& name, Role role, Index rows, Index cols, Index parts = 1);
+  const Parameter* add(const std::string& name, Role role, Index rows, Index cols, Index parts = 1,
+                       Index count = 1);
+  const Parameter* add_fixed(const std::string& name, Index rows, Index cols);
   // The factor A of the matrix `name`, or null if that is no target.
-  const Parameter* add_factors(const std::string& name, Index outputs, Index inputs);
+  const Parameter* add_factors(const std::string& name, Index outputs, Index inputs,
+                               Index count = 1);
   // With no shards there are no gradients.
   void place(Arena& arena, Index shards, const Holder& holder);
   Index next_linear_index() { return linears_++; }

@@ -11,22 +11,20 @@ namespace loramuon {
 // "blocks.3.mlp.up" -> "transformer.h.3.mlp.c_fc"; the same for a name that ends in ".weight".
 // With no block in front, it is the entry of PEFT's `target_modules`: "mlp.up" -> "mlp.c_fc".
 std::string foreign_name(Family family, const std::string& name);
+// Where a wrapper keeps it in memory: "model.norm" -> "model.language_model.norm"
+std::string wrapped_name(const std::string& foreign);
 
 // "blocks.3.mlp.up.weight" -> "blk.3.ffn_up.weight"
-std::string gguf_name(const std::string& name);
+std::string gguf_name(Family family, const std::string& name);
 
-// For some families GGUF interleaves the halves of each head of the queries and the keys.
-inline bool is_rotated(const std::string& name) {
-  return name.find(".query.") != std::string::npos || name.find(".key.") != std::string::npos;
+// "blocks.3.mlp.up.factor_a" -> "mlp.up"
+std::string matrix_of(const std::string& parameter);
+inline bool is_of_experts(const std::string& name) {
+  return name.find("experts.") != std::string::npos;
 }
-inline Index interleaved_row(Index row, Index head_size) {
-  const Index within = row % head_size;
-  return row - within + within % (head_size / 2) * 2 + within / (head_size / 2);
-}
-
-// Gemma's norms multiply by one more than they store.
-inline float offset_of_stored(Family family, const std::string& name) {
-  return family == Family::gemma && name.ends_with("norm.weight") ? 1 : 0;
+// Most of Gemma 4's size. It is only gathered from, so a CPU leaves it in its file.
+inline bool is_per_layer_table(const std::string& name) {
+  return name == "per_layer_embedding.weight";
 }
 
 // llama.cpp divides Gemma's scores by the root of this, which no key of the file gives.
@@ -43,7 +41,7 @@ inline bool is_head(const Architecture& architecture, const std::string& name) {
 // GPT-2 keeps its block matrices as [in, out].
 inline bool stores_matrices_transposed(Family family) { return family == Family::gpt2; }
 
-// Such as "attention.query", in the order of the forward pass: a block's, and then "head".
+// Such as "attention.query", in the order of the forward pass.
 std::vector<std::string> adaptable_matrices(const Architecture& architecture);
 
 // The matrices that a PEFT `target_modules` entry selects; the engine's own names work too.

@@ -5,7 +5,7 @@
 namespace loramuon {
 
 std::vector<float> rope_angles(const Architecture& architecture, Index length, bool local) {
-  const Index size = architecture.rotary_dim();
+  const Index size = local ? architecture.local_rotary_dim() : architecture.rotary_dim();
   const RopeScaling scaling = local ? RopeScaling() : architecture.rope_scaling;
   std::vector<float> angles(length * size);
   for (Index i = 0; i < size / 2; ++i) {

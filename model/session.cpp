@@ -99,7 +99,8 @@ Session::Session(Arenas& arenas, const Model& model, const Workload& workload)
   const Architecture& shape = model.architecture();
   if (shape.learned_positions == 0)
     rope_table_ = arenas.lasting.take(workload.positions, shape.rotary_dim());
-  if (shape.local_rope_base > 0) local_rope_table_ = arenas.lasting.take_like(rope_table_);
+  if (shape.local_rope_base > 0)
+    local_rope_table_ = arenas.lasting.take(workload.positions, shape.local_rotary_dim());
   if (workload.activations != DType::f32)
     rounded_parameters_ =
         arenas.scratch.take(1, model.parameters().values().cols, workload.activations);

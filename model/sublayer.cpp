@@ -2,11 +2,10 @@
 
 namespace loramuon {
 
-InputProjection::InputProjection(ParameterStore& store, const std::string& norm_name,
-                                 const Architecture& shape,
+InputProjection::InputProjection(const LayerPlace& place, std::string_view norm_name,
                                  const std::vector<Linear::Output>& outputs, bool has_bias)
-    : norm(store, norm_name, shape.d_model, shape),
-      linear(store, outputs, shape.d_model, has_bias) {}
+    : norm(place.norm(norm_name, place.shape.d_model)),
+      linear(place.store, outputs, place.shape.d_model, has_bias) {}
 
 InputProjection::Saved InputProjection::allocate(const ActivationAllocator& allocator,
                                                  const RowAllocator& for_input) const {
@@ -31,9 +30,10 @@ void InputProjection::backward(const Context& ctx, const Saved& saved, const Ten
   if (d_x) norm.backward(ctx, d_x, d_normed, x, keep);
 }
 
-OutputProjection::OutputProjection(ParameterStore& store, const std::string& name,
-                                   const Architecture& shape, Index inputs, bool has_bias)
-    : linear(store, {{name, shape.d_model}}, inputs, has_bias, shape.residual_mix) {}
+OutputProjection::OutputProjection(const LayerPlace& place, std::string_view name, Index inputs,
+                                   bool has_bias)
+    : linear(place.store, {{place.name(name), place.shape.d_model}}, inputs, has_bias,
+             place.shape.residual_mix) {}
 
 OutputProjection::Saved OutputProjection::allocate(const ActivationAllocator& allocator) const {
   // Only a norm needs its input in the backward pass.
@@ -55,6 +55,21 @@ void OutputProjection::backward(const Context& ctx, const Saved& saved, const Te
   // The residual stream is fp32, where a GPU's GEMMs may take bf16.
   if (d_output.dtype != d_branch.dtype) ctx.device.copy(d_output = d_branch, d_x);
   linear.backward(ctx, d_input, d_output, input, ctx.rows(saved.lora_hidden));
+}
+
+PrefixGradient::PrefixGradient(const ActivationAllocator& allocator, Index cols) {
+  if (allocator.prefix > 0) sum_ = allocator.saved.arena->take(allocator.prefix, cols);
+}
+
+void PrefixGradient::accumulate(const Context& ctx, const Tensor& gradient) const {
+  if (!sum_) return;
+  const Tensor part = gradient.first_rows(sum_.rows);
+  if (ctx.batch.first) return ctx.device.copy(sum_, part);
+  ctx.device.combine(ctx.batch.last ? part : sum_, 1, part, 1, sum_);
+}
+
+void zero_prefix_rows(const Context& ctx, const Tensor& gradient) {
+  if (ctx.first_row > 0) ctx.device.combine(gradient.first_rows(ctx.first_row), 0, {});
 }
 
 }  // namespace loramuon

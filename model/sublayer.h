@@ -1,4 +1,4 @@
-// A block has two sublayers, attention and the feed-forward network. Each computes
+// A block has two sublayers, a mixer such as attention and a feed-forward network. Each computes
 //
 //   x + post_norm(out(f(in(norm(x)))))
 //
@@ -10,6 +10,17 @@
 
 namespace loramuon {
 
+// Where a sublayer is in the model, and where it declares its parameters.
+struct LayerPlace {
+  ParameterStore& store;
+  const Architecture& shape;
+  Index layer;
+
+  LayerKind kind() const { return shape.kind_of(layer); }
+  std::string name(std::string_view part) const { return fmt::format("blocks.{}.{}", layer, part); }
+  Norm norm(std::string_view part, Index size) const { return {store, name(part), size, shape}; }
+};
+
 // in(norm(x))
 class InputProjection {
  public:
@@ -20,7 +31,7 @@ class InputProjection {
     Tensor lora_hidden;
   };
 
-  InputProjection(ParameterStore& store, const std::string& norm_name, const Architecture& shape,
+  InputProjection(const LayerPlace& place, std::string_view norm_name,
                   const std::vector<Linear::Output>& outputs, bool has_bias);
 
   Saved allocate(const ActivationAllocator& allocator, const RowAllocator& for_input) const;
@@ -42,8 +53,7 @@ class OutputProjection {
     Tensor lora_hidden;
   };
 
-  OutputProjection(ParameterStore& store, const std::string& name, const Architecture& shape,
-                   Index inputs, bool has_bias);
+  OutputProjection(const LayerPlace& place, std::string_view name, Index inputs, bool has_bias);
 
   Saved allocate(const ActivationAllocator& allocator) const;
   Residual forward(const Context& ctx, const Saved& saved, const Tensor& x,
@@ -55,5 +65,22 @@ class OutputProjection {
   Linear linear;
   Norm post_norm;
 };
+
+// A shared prefix has no targets, so its whole gradient comes through what the mixers pass on to
+// later tokens. Each micro-batch adds its part to a sum, and the last one takes that sum on.
+class PrefixGradient {
+ public:
+  PrefixGradient() = default;
+  PrefixGradient(const ActivationAllocator& allocator, Index cols);
+
+  // `gradient` [rows, cols] begins with the rows of the prefix.
+  void accumulate(const Context& ctx, const Tensor& gradient) const;
+
+ private:
+  Tensor sum_;  // [prefix, cols]; absent with no prefix
+};
+
+// Zeroes the rows of a prefix that this micro-batch does not backpropagate through.
+void zero_prefix_rows(const Context& ctx, const Tensor& gradient);
 
 }  // namespace loramuon

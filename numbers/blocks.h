@@ -13,9 +13,9 @@ constexpr Index kRunLength = 16;
 // Value i is scale * level(i) + offset. The product is exact in fp32, so an FMA changes nothing.
 struct BlockRun {
   float scale, offset;
-  const std::uint8_t* low;  // a byte for each value, of which four bits are its own
+  const std::uint8_t* low;  // a byte for each value, of which `low_bits` are its own
   unsigned low_shift = 0;
-  const std::uint8_t* high = nullptr;  // the bits above those four
+  const std::uint8_t* high = nullptr;  // the bits above those
   unsigned high_shift = 0;
 
   LORAMUON_SHARED static constexpr bool has_bytes(DType dtype) { return dtype == DType::q8_0; }
@@ -25,7 +25,19 @@ struct BlockRun {
   }
   LORAMUON_SHARED static constexpr unsigned high_mask(DType dtype) {
     if (dtype == DType::q6_k) return 3;
-    return dtype == DType::q5_k || packs_high(dtype) ? 1 : 0;
+    return dtype == DType::q3_k || dtype == DType::q5_k || packs_high(dtype) ? 1 : 0;
+  }
+  LORAMUON_SHARED static constexpr unsigned low_bits(DType dtype) {
+    return dtype == DType::q2_k || dtype == DType::q3_k ? 2 : 4;
+  }
+  // The four bits choose one of 16 uneven levels.
+  LORAMUON_SHARED static constexpr bool is_nonlinear(DType dtype) {
+    return dtype == DType::iq4_nl || dtype == DType::iq4_xs;
+  }
+  LORAMUON_SHARED static constexpr int nonlinear_level(unsigned bits) {
+    constexpr std::int8_t kLevels[] = {-127, -104, -83, -65, -49, -35, -22, -10,
+                                       1,    13,   25,  38,  53,  69,  89,  113};
+    return kLevels[bits];
   }
 
   LORAMUON_SHARED unsigned packed_high() const {
@@ -33,10 +45,12 @@ struct BlockRun {
   }
   LORAMUON_SHARED int level(DType dtype, Index i) const {
     if (has_bytes(dtype)) return static_cast<std::int8_t>(low[i]);
+    const unsigned own = low[i] >> low_shift & ((1U << low_bits(dtype)) - 1);
+    if (is_nonlinear(dtype)) return nonlinear_level(own);
     unsigned above = 0;
     if (high_mask(dtype) != 0)
       above = packs_high(dtype) ? packed_high() >> i : high[i] >> high_shift;
-    return static_cast<int>((low[i] >> low_shift & 15U) | (above & high_mask(dtype)) << 4U);
+    return static_cast<int>(own | (above & high_mask(dtype)) << low_bits(dtype));
   }
   LORAMUON_SHARED float value(DType dtype, Index i) const {
     return scale * static_cast<float>(level(dtype, i)) + offset;
@@ -85,15 +99,50 @@ LORAMUON_SHARED inline BlockRun run_of_six_bits(const std::uint8_t* block, unsig
           run % 8 / 2 * 2};
 }
 
+// q2_k: 4-bit factors of the scale and the minimum for each run, low[64], scale, minimum.
+template <class Widen>
+LORAMUON_SHARED inline BlockRun run_of_two_bits(const std::uint8_t* block, unsigned run,
+                                                Widen widen) {
+  return {widen(block + 80) * static_cast<float>(block[run] & 15U),
+          -widen(block + 82) * static_cast<float>(block[run] >> 4U),
+          block + 16 + Index{run / 8} * 32 + run % 2 * kRunLength, run % 8 / 2 * 2};
+}
+
+// q3_k: high[32], low[64], 12 bytes of 6-bit factors for each run, scale.
+template <class Widen>
+LORAMUON_SHARED inline BlockRun run_of_three_bits(const std::uint8_t* block, unsigned run,
+                                                  Widen widen) {
+  const unsigned factor = (block[96 + run % 8] >> (run / 8 * 4) & 15U) |
+                          (block[104 + run % 4] >> (run / 4 * 2) & 3U) << 4U;
+  const float scale = widen(block + 108) * (static_cast<float>(factor) - 32);
+  const std::uint8_t* high = block + run % 2 * kRunLength;
+  return {scale, -4 * scale, high + 32 + Index{run / 8} * 32, run % 8 / 2 * 2, high, run / 2};
+}
+
+// iq4_xs: scale, 6 bytes of 6-bit factors for each 32 values, low[128].
+template <class Widen>
+LORAMUON_SHARED inline BlockRun run_of_nonlinear_levels(const std::uint8_t* block, unsigned run,
+                                                        Widen widen) {
+  const unsigned part = run / 2;
+  const unsigned factor = (block[4 + part / 2] >> (part % 2 * 4) & 15U) |
+                          (block[2 + part / 4] >> (part % 4 * 2) & 3U) << 4U;
+  return {widen(block) * (static_cast<float>(factor) - 32), 0, block + 8 + part * kRunLength,
+          run % 2 * 4};
+}
+
 // Run `run` of one block. Blocks of 32 are: scale, [minimum,] [high[4],] low[16 or 32].
 template <class Widen = WidenHalf>
 LORAMUON_SHARED inline BlockRun run_in_block(DType dtype, const std::uint8_t* block, unsigned run,
                                              Widen widen = {}) {
   if (dtype == DType::q6_k) return run_of_six_bits(block, run, widen);
+  if (dtype == DType::q2_k) return run_of_two_bits(block, run, widen);
+  if (dtype == DType::q3_k) return run_of_three_bits(block, run, widen);
+  if (dtype == DType::iq4_xs) return run_of_nonlinear_levels(block, run, widen);
   if (dtype >= DType::q4_k) return run_with_minimum(dtype == DType::q5_k, block, run, widen);
   const float scale = widen(block);
   if (dtype == DType::q8_0) return {scale, 0, block + 2 + run * kRunLength};
   const std::uint8_t* low = block + size_of(dtype) - kRunLength;
+  if (dtype == DType::iq4_nl) return {scale, 0, low, run * 4};
   const bool has_minimum = dtype == DType::q4_1 || dtype == DType::q5_1;
   const float middle = dtype == DType::q4_0 ? 8 : 16;
   return {scale, has_minimum ? widen(block + 2) : -middle * scale, low, run * 4,

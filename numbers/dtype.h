@@ -67,7 +67,11 @@ enum class DType : std::uint8_t {
   q4_1,
   q5_0,
   q5_1,
+  iq4_nl,
+  q2_k,
+  q3_k,
   q4_k,
+  iq4_xs,
   q5_k,
   q6_k
 };
@@ -75,7 +79,7 @@ enum class DType : std::uint8_t {
 LORAMUON_SHARED constexpr bool is_quantized(DType dtype) { return dtype >= DType::q8_0; }
 LORAMUON_SHARED constexpr Index block_length(DType dtype) {
   if (!is_quantized(dtype)) return 1;
-  return dtype >= DType::q4_k ? 256 : 32;
+  return dtype >= DType::q2_k ? 256 : 32;
 }
 // The bytes of a value, or of a block.
 LORAMUON_SHARED constexpr Index size_of(DType dtype) {
@@ -86,6 +90,7 @@ LORAMUON_SHARED constexpr Index size_of(DType dtype) {
     case DType::q8_0:
       return 34;
     case DType::q4_0:
+    case DType::iq4_nl:
       return 18;
     case DType::q4_1:
       return 20;
@@ -93,6 +98,12 @@ LORAMUON_SHARED constexpr Index size_of(DType dtype) {
       return 22;
     case DType::q5_1:
       return 24;
+    case DType::q2_k:
+      return 84;
+    case DType::q3_k:
+      return 110;
+    case DType::iq4_xs:
+      return 136;
     case DType::q4_k:
       return 144;
     case DType::q5_k:

@@ -136,8 +136,9 @@ bool all_finite(DType dtype, std::string_view bytes) {
 }
 
 const char* name_of(DType dtype) {
-  constexpr std::array kNames = {"f32",  "bf16", "i32",  "f16",  "q8_0", "q4_0",
-                                 "q4_1", "q5_0", "q5_1", "q4_k", "q5_k", "q6_k"};
+  constexpr std::array kNames = {"f32",  "bf16",   "i32",  "f16",    "q8_0", "q4_0",
+                                 "q4_1", "q5_0",   "q5_1", "iq4_nl", "q2_k", "q3_k",
+                                 "q4_k", "iq4_xs", "q5_k", "q6_k"};
   return kNames.at(static_cast<std::size_t>(dtype));
 }
 

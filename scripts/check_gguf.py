@@ -13,7 +13,7 @@ import transformers
 from check_huggingface import load_model, with_random_adapter
 from llama_server import server
 from loramuon_cli import ROOT, Engine, Verdicts, argument_parser
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save_file
 
 PROMPT = "It's 1597; she said the café is shut, so they'll stay in.\n"
 QUESTION = "name[The Mill], eatType[pub], food[Italian], area[riverside]"
@@ -118,6 +118,10 @@ class Checks(Verdicts):
         if family in ("mistral", "phi3"):  # llama.cpp gives these no window
             change_json(folder / "config.json", sliding_window=None)
         change_json(folder / "adapter/adapter_config.json", lora_alpha=60)
+        # llama.cpp gives this matrix no adapter.
+        weights = folder / "adapter/adapter_model.safetensors"
+        factors = load_file(weights).items()
+        save_file({name: x for name, x in factors if "per_layer_model" not in name}, weights)
         (folder / "text.txt").write_text(PROMPT * 9)
         settings = ("--stop-after", 0, "--set", f"lora.init_from={folder / 'adapter'}")
         self.engine("finetune", folder, folder / "text.txt", "--out", folder / "run", *settings)

@@ -1,9 +1,9 @@
 """Holds token ids, logits, adapter gradients and exports against the Hugging Face libraries."""
 
 import json
+import shutil
 import sys
 import tempfile
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,22 @@ REAL_MODELS = (
     "distilbert/distilgpt2",
     "openai-community/gpt2",
     "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "ibm-granite/granite-4.0-350m",
+    "ibm-granite/granite-3.1-1b-a400m-instruct",
 )
 PROMPT = "It's 1597; the café is shut.\n"
 TOLERANCE = 1e-3
+# With so large an epsilon, AdamW subtracts STEP times the gradient.
+STEP = 0.125
+GRADIENT_DESCENT = {"name": "adamw", "lr": STEP * 1e8, "epsilon": 1e8, "beta1": 0, "weight_decay": 0}
 
 
 def load_model(folder: Path) -> Any:
-    return transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32).eval()
+    config = folder / "config.json"
+    model_type = json.loads(config.read_text())["model_type"] if config.exists() else ""
+    # PyTorch's grouped product of experts takes only widths that are multiples of four.
+    options = {"dtype": torch.float32, "experts_implementation": "eager"}
+    return tiny_models.model_class(model_type).from_pretrained(folder, **options).eval()
 
 
 def write_shard(path: Path, ids: list[int]) -> None:
@@ -37,11 +46,23 @@ def write_shard(path: Path, ids: list[int]) -> None:
 
 
 def with_random_adapter(model: Any) -> Any:
+    """On each matrix of the text model, those of experts too."""
     torch.manual_seed(1)
+    kinds = (torch.nn.Linear, transformers.pytorch_utils.Conv1D)
+    is_wrapped = hasattr(model.config, "text_config")
+    modules = [
+        name
+        for name, module in model.named_modules()
+        if isinstance(module, kinds)
+        and ("language_model" in name or not is_wrapped)
+        and name != "lm_head"
+    ]
+    has_experts = any(".experts." in name for name, _ in model.named_parameters())
     settings = peft.LoraConfig(
         r=3,
         lora_alpha=6,
-        target_modules="all-linear",
+        target_modules=modules,
+        target_parameters=["experts.gate_up_proj", "experts.down_proj"] if has_experts else None,
         fan_in_fan_out=model.config.model_type == "gpt2",
     )
     adapted = peft.get_peft_model(model, settings).eval()
@@ -62,21 +83,13 @@ def adapter_gradients(adapted: Any, ids: list[int]) -> dict[str, torch.Tensor]:
     }
 
 
-def gradient_error(expected: dict[str, torch.Tensor], checkpoint: Path) -> float:
-    """After one step without momentum, the stored momenta are the gradients, stacked by shape."""
-    stacks = defaultdict(list)
-    for name, gradient in expected.items():
-        if "lora_B" in name:
-            other = expected[name.replace("lora_B", "lora_A")].T
-            stacks[len(gradient), len(other)].append(torch.cat([gradient, other]))
-    state = load_file(checkpoint)
-    errors = []
-    for name, a in state.items():
-        if name.endswith("/a.momentum"):
-            b = state[name.replace("/a.", "/b.")]
-            wanted = torch.stack(stacks.pop((a.shape[1], b.shape[1])))
-            errors.append(float((torch.cat([a, b], 1) - wanted).abs().max() / wanted.abs().max()))
-    return max(errors) if not stacks else float("inf")
+def gradient_error(expected: dict[str, torch.Tensor], before: Path, after: Path) -> float:
+    """From an adapter before and after one step of gradient descent."""
+    old, new = (load_file(folder / "adapter_model.safetensors") for folder in (before, after))
+    if new.keys() != expected.keys():
+        return float("inf")
+    error = max(((old[name] - new[name]) / STEP - wanted).abs().max() for name, wanted in expected.items())
+    return float(error / max(wanted.abs().max() for wanted in expected.values()))
 
 
 class Checks:
@@ -131,17 +144,18 @@ class Checks:
             *("train", config, "--out", work / "run"),
             model={"pretrained": folder},
             lora={"init_from": references / "adapter"},
-            optimizer={"momentum": 0, "lr": 0.05},
+            optimizer=GRADIENT_DESCENT,
             train={"steps": 1, "batch_size": 1, "sequence_length": len(ids) - 1},
         )
-        error = gradient_error(gradients, work / "run" / "checkpoint.safetensors")
-        self.report(f"{name}, adapter gradients (relative)", error)
-
         for kind in ("peft", "merged"):
             self.engine("export", work / "run", "--format", kind, "--out", work / kind)
+        error = gradient_error(gradients, references / "adapter", work / "peft")
+        self.report(f"{name}, adapter gradients (relative)", error)
+        del model, adapted
         exported = peft.PeftModel.from_pretrained(load_model(folder), work / "peft").eval()
         self.logits(f"{name}, exported adapter", work / "run", exported, ids)
         self.logits(f"{name}, merged model", work / "run", load_model(work / "merged"), ids)
+        shutil.rmtree(work)
 
 
 def check_chat_run(checks: Checks, run: Path) -> None:
@@ -187,7 +201,8 @@ def write_tokenizer_fixtures(folder: Path) -> None:
 def main() -> int:
     parser = argument_parser(__doc__)
     parser.add_argument("--corpus", type=Path, help="a text to tokenize, such as TinyShakespeare")
-    parser.add_argument("--real", action="store_true", help="also check three real models")
+    parser.add_argument("--families", nargs="*", default=list(tiny_models.FAMILIES))
+    parser.add_argument("--real", nargs="*", help="also check these real models, or five usual ones")
     parser.add_argument("--chat-run", type=Path, help="also check the exports of this fine-tune")
     parser.add_argument(
         "--fixtures", type=Path, help="add the test fixtures that this folder lacks"
@@ -201,13 +216,13 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(temporary)
         checks = Checks(Engine(arguments.binary, "--device", arguments.device), scratch)
-        for rule in tiny_models.SPLITTING_RULES:
+        for rule in (*tiny_models.SPLITTING_RULES, *tiny_models.NEWER_RULES):
             tiny_models.train_tokenizer(rule, texts, 4000).save(str(scratch / "rule.json"))
             checks.token_ids(f"{rule} rule", scratch / "rule.json", texts)
         for name, odd in tiny_models.odd_tokenizers().items():
             odd.save(str(scratch / "rule.json"))
             checks.token_ids(name, scratch / "rule.json", texts)
-        for family in tiny_models.FAMILIES:
+        for family in arguments.families:
             folder = (arguments.fixtures or scratch).resolve() / "models" / family
             if folder.exists():  # stored runs know a fixture by its checksum
                 folder = scratch / family
@@ -215,7 +230,7 @@ def main() -> int:
             checks.model(f"tiny-{family}", folder, keep_references=True)
         if arguments.fixtures:
             write_tokenizer_fixtures(arguments.fixtures / "tokenizers")
-        for name in REAL_MODELS if arguments.real else ():
+        for name in () if arguments.real is None else arguments.real or REAL_MODELS:
             for file in ("config.json", "tokenizer.json", "model.safetensors"):
                 folder = Path(hf_hub_download(name, file)).parent
             checks.token_ids(name, folder / "tokenizer.json", texts)

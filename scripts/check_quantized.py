@@ -18,7 +18,8 @@ import xxhash
 from loramuon_cli import ROOT, Engine, Verdicts, argument_parser
 
 BLOCK_TYPES = ["q8_0", "q4_0", "q4_1", "q5_0", "q5_1", "q4_k", "q5_k", "q6_k"]
-FILE_TYPES = ["Q8_0", "Q4_0", "Q4_1", "Q5_K_M", "Q4_K_M"]
+BLOCK_TYPES += ["iq4_nl", "iq4_xs", "q2_k", "q3_k"]
+FILE_TYPES = ["Q8_0", "Q4_0", "Q4_1", "Q5_K_M", "Q4_K_M", "IQ4_XS", "Q3_K_M", "Q2_K"]
 WINDOW, WINDOWS = 256, 8
 
 
@@ -37,7 +38,7 @@ def block_checksums() -> dict[str, dict[str, str]]:
         kind = gguf.GGMLQuantizationType[name.upper()]
         length, size = gguf.GGML_QUANT_SIZES[kind]
         blocks = scrambled(count // length * size).astype(np.uint8).reshape(-1, size)
-        blocks[:, [1, 3, -1]] &= 0xBF
+        blocks[:, [1, 3, -1, -3 if name == "q2_k" else -1]] &= 0xBF
         expanded[name] = xxhash.xxh3_64_hexdigest((gguf.dequantize(blocks, kind) + 0).tobytes())
         if name in ("q8_0", "q4_0"):
             rounded[name] = xxhash.xxh3_64_hexdigest(gguf.quantize(values, kind).tobytes())

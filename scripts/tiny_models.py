@@ -1,10 +1,12 @@
 """Tiny random Hugging Face models and tokenizers, for check_huggingface.py."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
+from published_configs import WRAPPERS, published_config
 from tokenizers import (
     AddedToken,
     Regex,
@@ -38,6 +40,22 @@ FAMILIES = {
     "gemma3_text": "gemma",
     "phi3": "phi3",
     "smollm3": "llama3",
+    "granite": "smollm",
+    "granitemoehybrid": "granite",
+    "granitemoe": "gpt2",
+    "qwen3_moe": "qwen",
+    "gemma3": "gemma",
+    "mistral3": "tekken",
+    "lfm2": "llama3",
+    "qwen3_5": "qwen35",
+    "gemma4": "gemma",
+}
+UPPER, LOWER = r"[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]", r"[\p{Ll}\p{Lm}\p{Lo}\p{M}]"
+NEWER_RULES = {
+    "tekken": rf"[^\r\n\p{{L}}\p{{N}}]?{UPPER}*{LOWER}+|[^\r\n\p{{L}}\p{{N}}]?{UPPER}+{LOWER}*|"
+    r"\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+",
+    "qwen35": r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?[\p{L}\p{M}]+|\p{N}|"
+    r" ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+",
 }
 MARK = "\u2581"
 
@@ -124,11 +142,15 @@ def odd_tokenizers() -> dict[str, Tokenizer]:
 def train_tokenizer(rule: str, texts: list[str], size: int) -> Tokenizer:
     if rule in SENTENCEPIECE_RULES:
         return sentencepiece_tokenizer(rule, texts, size)
-    tokenizer = Tokenizer(models.BPE(ignore_merges=rule == "llama3"))
+    tokenizer = Tokenizer(models.BPE(ignore_merges=rule in ("llama3", "tekken")))
     steps: list[Any] = []
     if rule in ("llama3", "qwen"):
         digits = r"\p{N}{1,3}" if rule == "llama3" else r"\p{N}"
         steps.append(splitting.Split(Regex(word_rule(digits)), "isolated"))
+    if rule in NEWER_RULES:
+        steps.append(splitting.Split(Regex(NEWER_RULES[rule]), "isolated"))
+    if rule == "granite":
+        steps.append(splitting.Split(Regex(word_rule(r"\p{N}{1,3}")), "removed", invert=True))
     if rule == "smollm":
         steps.append(splitting.Digits(individual_digits=True))
     steps.append(splitting.ByteLevel(add_prefix_space=False, use_regex=rule in ("gpt2", "smollm")))
@@ -143,7 +165,7 @@ def train_tokenizer(rule: str, texts: list[str], size: int) -> Tokenizer:
         show_progress=False,
     )
     tokenizer.train_from_iterator(texts, trainer)
-    if rule == "llama3":
+    if rule in ("llama3", "tekken"):
         tokenizer.post_processor = processors.TemplateProcessing(
             single=f"{BEGIN} $A", special_tokens=[(BEGIN, tokenizer.token_to_id(BEGIN))]
         )
@@ -207,19 +229,33 @@ def tiny_config(family: str, vocabulary: int) -> Any:
     return transformers.AutoConfig.for_model(family, **shape, **common)
 
 
+def model_class(model_type: str) -> Any:
+    wrapped = model_type in WRAPPERS
+    return transformers.AutoModelForImageTextToText if wrapped else transformers.AutoModelForCausalLM
+
+
 def save_tiny_model(family: str, folder: Path, **changes: int) -> None:
     """Llama is stored in shards, and the families in all three types, to cover those readers."""
     torch.manual_seed(0)
     tokenizer = train_tokenizer(FAMILIES[family], [TRICKY_TEXT], 280)
-    config = tiny_config(family, 283)
+    published = published_config(family)
+    if published:
+        folder.mkdir(parents=True)
+        (folder / "config.json").write_text(json.dumps(published))
+    config = transformers.AutoConfig.from_pretrained(folder) if published else tiny_config(family, 283)
     config.update(changes)
-    model: Any = transformers.AutoModelForCausalLM.from_config(config)
+    model: Any = model_class(family).from_config(config)
     with torch.no_grad():
-        for parameter in model.parameters():  # gains and biases too
-            parameter.add_(0.3 * torch.randn_like(parameter))
+        for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+            if tensor.requires_grad or name.endswith("layer_scalar"):  # gains and biases too
+                tensor.add_(0.3 * torch.randn_like(tensor))
+            if name.endswith("A_log"):  # some heads must remember
+                tensor.sub_(torch.arange(len(tensor)))
     dtype = {"gpt2": torch.float32, "qwen3": torch.float32, "qwen2": torch.float16}.get(
         family, torch.bfloat16
     )
     model.to(dtype).save_pretrained(folder, max_shard_size="12KB" if family == "llama" else "1GB")
+    if published:
+        (folder / "config.json").write_text(json.dumps(published, indent=1) + "\n")
     tokenizer.save(str(folder / "tokenizer.json"), pretty=False)
     (folder / "generation_config.json").unlink(missing_ok=True)

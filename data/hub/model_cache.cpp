@@ -211,6 +211,9 @@ Path cached_model_folder(const std::string& id, const std::string& commit,
                            "merges.txt", "tokenizer.model"}) {
     model.fetch_if_any(file);
   }
+  if (read_json(model.folder() / "config.json", kLargestConfig).contains("text_config")) {
+    for (const char* file : kProcessorFiles) model.fetch_if_any(file);
+  }
   if (model.has(kWeights) || (!model.has(kWeightIndex) && model.fetch_if_any(kWeights)))
     return model.folder();
   model.fetch(kWeightIndex);

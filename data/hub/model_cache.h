@@ -1,12 +1,17 @@
 // Models from the Hugging Face hub, in the cache that its own tools use.
 #pragma once
 
+#include <array>
 #include <functional>
 #include <vector>
 
 #include "data/io/files.h"
 
 namespace loramuon {
+
+// What a model with towers for images or sound needs, beside its weights and its tokenizer.
+constexpr std::array kProcessorFiles = {"preprocessor_config.json", "processor_config.json",
+                                        "video_preprocessor_config.json"};
 
 // OWNER/NAME or NAME, perhaps with @REVISION.
 bool is_model_id(const std::string& text);

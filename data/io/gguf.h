@@ -7,12 +7,16 @@
 namespace loramuon {
 
 struct GgufTensor {
-  TensorToWrite source;  // its shape outermost first, as elsewhere
+  using Sink = std::function<void(std::span<const float>)>;
+
+  std::string name;
+  Shape shape;                              // outermost first, as elsewhere
+  std::function<void(const Sink&)> values;  // gives them in order, in pieces of whole rows
   DType type = DType::f32;
 };
 
 // Atomically, a tensor at a time. A key's value is a text, a boolean, an integer (u32), a real
-// (f32), or a list of texts, integers (i32) or reals.
+// (f32), or a list of texts, booleans, integers (i32) or reals.
 void write_gguf(const Path& path, const Json& keys, const std::vector<GgufTensor>& tensors);
 
 // All that a file says before its tensors' values.

@@ -34,20 +34,24 @@ void append_value(std::string& bytes, const Json& value) {
   for (const Json& item : value) append_value(bytes, item);
 }
 
-Index padded_bytes(const GgufTensor& tensor) {
+Index stored_bytes(const GgufTensor& tensor) {
   Index count = 1;
-  for (const Index side : tensor.source.shape) count *= side;
-  return round_up(bytes_in(tensor.type, count), kGgufAlignment);
+  for (const Index side : tensor.shape) count *= side;
+  return bytes_in(tensor.type, count);
+}
+Index padded_bytes(const GgufTensor& tensor) {
+  return round_up(stored_bytes(tensor), kGgufAlignment);
 }
 
 void write_values(File& file, const GgufTensor& tensor) {
   constexpr std::size_t kPiece = 1 << 16;
-  const std::vector<float> values = tensor.source.values();
-  for (std::size_t done = 0; done < values.size(); done += kPiece) {
-    const auto piece = std::span(values).subspan(done, std::min(kPiece, values.size() - done));
-    file.write(encode_within_range(tensor.type, piece, tensor.source.name));
-  }
-  file.write(std::string(padded_bytes(tensor) - bytes_in(tensor.type, std::ssize(values)), '\0'));
+  tensor.values([&](std::span<const float> values) {
+    for (std::size_t done = 0; done < values.size(); done += kPiece) {
+      const auto piece = values.subspan(done, std::min(kPiece, values.size() - done));
+      file.write(encode_within_range(tensor.type, piece, tensor.name));
+    }
+  });
+  file.write(std::string(padded_bytes(tensor) - stored_bytes(tensor), '\0'));
 }
 
 }  // namespace
@@ -64,8 +68,8 @@ void write_gguf(const Path& path, const Json& keys, const std::vector<GgufTensor
   }
   Index offset = 0;
   for (const GgufTensor& tensor : tensors) {
-    const Shape& shape = tensor.source.shape;
-    append_string(header, tensor.source.name);
+    const Shape& shape = tensor.shape;
+    append_string(header, tensor.name);
     append_number<std::uint32_t>(header, shape.size());
     std::for_each(shape.rbegin(), shape.rend(), [&](Index side) { append_number(header, side); });
     append_number(header, std::ranges::find(kGgufTensorTypes, std::optional(tensor.type),

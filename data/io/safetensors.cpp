@@ -123,6 +123,19 @@ std::vector<float> SafetensorsFile::read_finite(const std::string& tensor, const
   return values;
 }
 
+void SafetensorsFile::copy_bytes(const std::string& tensor,
+                                 const std::function<void(std::string_view)>& take) const {
+  constexpr Index kPiece = Index{1} << 20;
+  const Entry& stored = entry(tensor);
+  in_->seekg(stored.offset);
+  for (Index done = 0; done < stored.bytes; done += kPiece) {
+    std::string piece(std::min(kPiece, stored.bytes - done), '\0');
+    if (!in_->read(piece.data(), std::ssize(piece)))
+      throw DataError("cannot read {} from {}", tensor, name_);
+    take(piece);
+  }
+}
+
 void SafetensorsFile::verify_checksum() const {
   const std::size_t key = header_.find(kChecksumKey);
   std::string blanked = header_;
@@ -159,12 +172,14 @@ void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tenso
   Json index = {{"__metadata__", metadata}};
   Index offset = 0;
   for (const TensorToWrite& tensor : tensors) {
-    Index bytes = size_of(type);
-    for (const Index extent : tensor.shape) bytes *= extent;
-    index[tensor.name] = {{"dtype", kStoredNames.at(type)},
-                          {"shape", tensor.shape},
-                          {"data_offsets", {offset, offset + bytes}}};
-    offset += bytes;
+    SafetensorsFile::Entry entry{
+        .dtype = kStoredNames.at(type), .shape = tensor.shape, .bytes = size_of(type)};
+    for (const Index extent : tensor.shape) entry.bytes *= extent;
+    if (tensor.source != nullptr) entry = tensor.source->entry(tensor.name);
+    index[tensor.name] = {{"dtype", entry.dtype},
+                          {"shape", entry.shape},
+                          {"data_offsets", {offset, offset + entry.bytes}}};
+    offset += entry.bytes;
   }
   std::string header = to_text(index);
   header.append((kLengthBytes - header.size() % kLengthBytes) % kLengthBytes, ' ');
@@ -179,7 +194,9 @@ void write_safetensors(const Path& path, const std::vector<TensorToWrite>& tenso
   file.write(bytes_of(std::span(&length, 1)));
   write(header);
   for (const TensorToWrite& tensor : tensors) {
-    if (type == DType::f32) {
+    if (tensor.source != nullptr) {
+      tensor.source->copy_bytes(tensor.name, write);
+    } else if (type == DType::f32) {
       write(bytes_of<float>(tensor.values()));
     } else {
       write(encode_within_range(type, tensor.values(), tensor.name));

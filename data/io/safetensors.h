@@ -40,6 +40,9 @@ class SafetensorsFile {
   // The same, refusing NaN and infinity.
   std::vector<float> read_finite(const std::string& tensor, const Shape& expected, Index first = 0,
                                  Index count = -1) const;
+  // Passes on a tensor's bytes as they are, in pieces.
+  void copy_bytes(const std::string& tensor,
+                  const std::function<void(std::string_view)>& take) const;
   // Throws unless the file holds the checksum that `write_safetensors` gave it.
   void verify_checksum() const;
 
@@ -56,6 +59,7 @@ struct TensorToWrite {
   std::string name;
   Shape shape;
   std::function<std::vector<float>()> values;
+  const SafetensorsFile* source = nullptr;  // if set, its tensor of that name is copied instead
 };
 
 // Both throw a DataError that names the tensor.

@@ -66,7 +66,9 @@ TokenizerSpec TokenizerSpec::of_bpe(const Path& path) {
 void TokenizerSpec::add_end_tokens_of(const Path& folder) {
   for (const char* name : {"config.json", "generation_config.json"}) {
     const Json settings = read_json_if_present(folder / name);
-    for (const Json& id : member(settings, "eos_token_id")) {  // one, or a list
+    const Json& text =
+        settings.contains("eos_token_id") ? settings : member(settings, "text_config");
+    for (const Json& id : member(text, "eos_token_id")) {  // one, or a list
       if (id.is_number_unsigned()) add_end_token(id.get<Token>());
     }
   }

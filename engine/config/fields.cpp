@@ -319,7 +319,8 @@ std::vector<Field> fields_of(Config& config) {
       "Scales adapters by alpha / rank; null is the rank.");
   add("lora.dropout", lora.dropout, fraction(),
       "The chance that an input of an adapter is dropped in training.");
-  add("lora.targets", lora.targets, texts(), "PEFT's target_modules; null is all block matrices.");
+  add("lora.targets", lora.targets, texts(),
+      "PEFT's target_modules, or \"experts\"; null is all block matrices but those of experts.");
   add("lora.init_from", lora.init_from, text(), "A PEFT adapter folder to continue from.");
 
   add("optimizer.name", optimizer.name, method_names(), "The optimizer of the block matrices.");

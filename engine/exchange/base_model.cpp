@@ -55,8 +55,8 @@ void BaseModel::open_gguf(const Path& file) {
   auto weights = std::make_unique<GgufWeights>(file);
   settings_ = settings_of_gguf(*weights);
   architecture_ = read_architecture(settings_, file);
-  folder_ = cached_folder_of(tokenizer_files_of_gguf(weights->header().keys, file));
-  weights->bind(architecture_, gguf_family(settings_).interleaves);
+  folder_ = cached_folder_of(tokenizer_files_of_gguf(weights->keys(), file));
+  weights->bind(architecture_, gguf_family(settings_));
   weights_ = std::move(weights);
 }
 
@@ -70,7 +70,7 @@ const std::string& BaseModel::identity() const {
 }
 
 std::vector<float> BaseModel::read(const Parameter& parameter) const {
-  std::vector<float> values(parameter.rows * parameter.cols);
+  std::vector<float> values(parameter.size());
   weights_->read(parameter, [&](const WeightChunk& chunk) {
     std::ranges::copy(decode(chunk.dtype, chunk.bytes),
                       values.begin() + chunk.first_row * parameter.cols);

@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "data/hub/model_cache.h"
 #include "data/tokenizer/older_files.h"
 #include "kernels/error.h"
 
@@ -59,6 +60,7 @@ void ExportFolder::clear() const {
   };
   std::ranges::for_each(kWrittenFiles, drop);
   std::ranges::for_each(kCopiedFiles, drop);
+  std::ranges::for_each(kProcessorFiles, drop);
   drop(kUnfinishedMark);
 }
 

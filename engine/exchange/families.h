@@ -8,7 +8,7 @@ namespace loramuon {
 
 // From a config.json, with the defaults of `transformers`. Refuses, by name, what the layers cannot
 // compute.
-Architecture read_architecture(const Json& settings, const std::string& name);
+Architecture read_architecture(const Json& config, const std::string& name);
 
 // How llama.cpp knows the family of a config that `read_architecture` takes.
 struct GgufFamily {

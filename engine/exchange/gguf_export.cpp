@@ -3,8 +3,9 @@
 #include <cmath>
 
 #include "data/io/log.h"
-#include "engine/exchange/families.h"
+#include "engine/exchange/gguf_model_keys.h"
 #include "engine/exchange/gguf_tokenizer.h"
+#include "engine/exchange/tensor_layout.h"
 #include "model/model.h"
 #include "model/pretrained.h"
 #include "numbers/encoding.h"
@@ -26,67 +27,71 @@ class GgufDescription {
   }
 
   Json model_keys() const {
-    const Nonlinearity fixed =
-        is("gpt2") || is("gemma3") ? Nonlinearity::gelu_tanh : Nonlinearity::silu;
-    if (shape_.nonlinearity != fixed) refuse("activation function");
-    if ((is("qwen2") || is("phi3")) && shape_.query_dim() != shape_.d_model) refuse("head_dim");
-    Json own = {
-        {"context_length", model_.context},
-        {"embedding_length", shape_.d_model},
-        {"block_count", shape_.layers},
-        {"feed_forward_length", shape_.ffn_dim},
-        {"vocab_size", shape_.vocabulary},
-        {"attention.head_count", shape_.heads},
-        {"attention.head_count_kv", shape_.kv_heads},
-        {"attention.key_length", shape_.head_size},
-        {"attention.value_length", shape_.head_size},
-        {shape_.centered_norm ? "attention.layer_norm_epsilon" : "attention.layer_norm_rms_epsilon",
-         shape_.norm_epsilon}};
-    if (shape_.learned_positions == 0) add_rope(own);
-    add_windows(own);
     const std::map<DType, int> file_types = {
         {DType::f32, 0}, {DType::f16, 1}, {DType::q4_0, 2}, {DType::q8_0, 7}, {DType::bf16, 32}};
     Json keys = general_keys("model");
     keys.update({{"general.file_type", file_types.at(type_)}, {"general.quantization_version", 2}});
-    for (const auto& [key, value] : own.items())
-      keys[fmt::format("{}.{}", family_.name, key)] = value;
+    keys.update(gguf_model_keys(shape_, family_, model_.context));
     return keys;
   }
 
   std::vector<GgufTensor> rope_tensors() const {
     const RopeScaling& rope = shape_.rope_scaling;
-    const auto tensor = [](const char* name, const std::vector<double>& divisors) {
-      return GgufTensor{{name, {std::ssize(divisors)}, [=] {
-                           return std::vector<float>(divisors.begin(), divisors.end());
-                         }}};
+    const std::vector<float> divisors(rope.divisors.begin(), rope.divisors.end());
+    const auto tensor = [&](const char* name) {
+      return GgufTensor{name, {std::ssize(divisors)}, [=](const Sink& take) { take(divisors); }};
     };
-    if (rope.kind == "llama3") return {tensor("rope_freqs.weight", rope.divisors)};
+    if (rope.kind == "llama3" || rope.kind == "proportional") return {tensor("rope_freqs.weight")};
     if (rope.kind != "longrope") return {};
     // llama.cpp chooses by the size of its cache, so both are those that the run used.
-    return {tensor("rope_factors_short.weight", rope.divisors),
-            tensor("rope_factors_long.weight", rope.divisors)};
+    return {tensor("rope_factors_short.weight"), tensor("rope_factors_long.weight")};
   }
 
-  // `values` has a row for each output of the engine's tensor `ours`.
-  GgufTensor tensor(const std::string& ours, const std::string& suffix, const Shape& shape,
-                    std::function<std::vector<float>()> values) const {
-    const bool is_matrix = shape.size() == 2 && ours != "positions.weight";
-    DType type = is_matrix ? type_ : DType::f32;
-    if (type == DType::q4_0 && is_head(shape_, ours)) type = DType::q8_0;
-    if (shape.back() % block_length(type) != 0) type = DType::f16;
-    if (family_.interleaves && suffix != ".lora_a" && is_rotated(ours))
-      values = [this, values, rows = shape.front()] { return interleaved(values(), rows); };
-    if (ours.ends_with("query_norm.weight") && shape_.score_scale > 0)
-      values = [this, values] { return with_score_scale(values()); };
-    return {{gguf_name(ours) + suffix, shape, values}, type};
+  void add_merged(std::vector<GgufTensor>& tensors, const Parameter& weight) const {
+    for (const StoredPart& part : gguf_parts(shape_, family_, weight)) {
+      tensors.push_back(
+          tensor(weight, part.name, part.shape, [this, &weight, part](const Sink& take) {
+            if (is_per_layer_table(weight.name)) {  // too large to hold as floats
+              return model_.base.weights().read(weight, [&](const WeightChunk& chunk) {
+                take(decode(chunk.dtype, chunk.bytes));
+              });
+            }
+            take(with_score_scale(
+                weight, gathered(model_.merged(weight), weight.cols, part.rows, part.cols)));
+          }));
+    }
+  }
+
+  // Its lora_b is our A, and its lora_a our B transposed.
+  void add_adapter(std::vector<GgufTensor>& tensors, const Parameter& weight) const {
+    const Index rank = model_.adapters.rank;
+    for (const StoredPart& part : gguf_parts(shape_, family_, weight)) {
+      Shape of_a = part.shape;
+      Shape of_b = part.shape;
+      of_a.back() = of_b[of_b.size() - 2] = rank;
+      tensors.push_back(tensor(weight, part.name + ".lora_b", of_a,
+                               [this, &weight, part, rank](const Sink& take) {
+                                 take(gathered(model_.factor_a(weight), rank, part.rows, {}));
+                               }));
+      tensors.push_back(
+          tensor(weight, part.name + ".lora_a", of_b, [this, &weight, part](const Sink& take) {
+            take(gathered(model_.factor_b_transposed(weight), weight.cols, {}, part.cols));
+          }));
+    }
   }
 
  private:
+  using Sink = GgufTensor::Sink;
   bool is(std::string_view name) const { return family_.name == name; }
-  [[noreturn]] void refuse(const char* what) const {
-    throw InputError(
-        "llama.cpp's {} architecture cannot have this model's {}: export with --format merged",
-        family_.name, what);
+
+  GgufTensor tensor(const Parameter& weight, const std::string& name, const Shape& shape,
+                    const std::function<void(const Sink&)>& values) const {
+    const bool is_rounded = shape.size() >= 2 && weight.name != "positions.weight" &&
+                            (!weight.is_fixed || is_per_layer_table(weight.name));
+    DType type = is_rounded ? type_ : DType::f32;
+    if (type == DType::q4_0 && is_head(shape_, weight.name)) type = DType::q8_0;
+    if (shape.back() % block_length(type) != 0) type = DType::f16;
+    return {name, shape, values, type};
   }
 
   // By a name with "phi3", llama.cpp knows that special tokens swallow the white space after them,
@@ -101,62 +106,9 @@ class GgufDescription {
     return swallows && member(member(file, "model"), "vocab").contains("</s>") ? "Phi3" : "Phi";
   }
 
-  void add_rope(Json& own) const {
-    const RopeScaling& rope = shape_.rope_scaling;
-    own.update(
-        {{"rope.dimension_count", shape_.rotary_dim()}, {"rope.freq_base", shape_.rope_base}});
-    if (shape_.local_rope_base > 0) own["rope.freq_base_swa"] = shape_.local_rope_base;
-    for (Index layer = 0; layer < shape_.layers; ++layer) {
-      if (shape_.kind_of(layer).rotates != (!is("smollm3") || (layer + 1) % 4 != 0))
-        refuse("layers without RoPE");
-    }
-    if ((rope.kind == "llama3" && !is("llama")) || (rope.kind == "longrope" && !is("phi3")))
-      refuse("RoPE scaling");
-    if (rope.kind == "linear" || rope.kind == "yarn")
-      own.update({{"rope.scaling.type", rope.kind}, {"rope.scaling.factor", rope.factor}});
-    if (rope.kind == "yarn" || rope.kind == "longrope") {
-      const double its_own_gain = rope.kind == "yarn" ? 1 + 0.1 * std::log(rope.factor) : 1;
-      own.update({{"rope.scaling.original_context_length", rope.original_length},
-                  {"rope.scaling.attn_factor", rope.gain / its_own_gain}});
-    }
-  }
-
-  // Of these architectures only Gemma's has windows, in all layers but each `period`-th.
-  void add_windows(Json& own) const {
-    Index window = 0;
-    for (const LayerKind& kind : shape_.layer_kinds) window = std::max(window, kind.window);
-    if (is("phi3")) own["attention.sliding_window"] = 0;
-    if (window == 0) return;
-    if (!is("gemma3")) {
-      if (window < model_.context)
-        log_warning(
-            "llama.cpp has no sliding window for this family, so the file's context is the "
-            "window's {} tokens",
-            window);
-      own["context_length"] = std::min(window, model_.context);
-      return;
-    }
-    const Index period = std::ranges::find(shape_.layer_kinds, 0, &LayerKind::window) -
-                         shape_.layer_kinds.begin() + 1;
-    for (Index layer = 0; layer < shape_.layers; ++layer) {
-      if ((shape_.kind_of(layer).window == 0) != ((layer + 1) % period == 0)) refuse("layer_types");
-    }
-    own.update(
-        {{"attention.sliding_window", window}, {"attention.sliding_window_pattern", period}});
-  }
-
-  std::vector<float> interleaved(const std::vector<float>& values, Index rows) const {
-    const Index cols = std::ssize(values) / rows;
-    std::vector<float> result(values.size());
-    for (Index row = 0; row < rows; ++row) {
-      std::copy_n(&values[row * cols], cols,
-                  &result[interleaved_row(row, shape_.head_size) * cols]);
-    }
-    return result;
-  }
-
-  // The queries' gain makes up any difference from the scale that llama.cpp assumes.
-  std::vector<float> with_score_scale(std::vector<float> gain) const {
+  // The queries' gain makes up any difference from the scale that llama.cpp assumes for Gemma 3.
+  std::vector<float> with_score_scale(const Parameter& weight, std::vector<float> gain) const {
+    if (!is("gemma3") || !weight.name.ends_with("query_norm.weight")) return gain;
     const double ratio =
         shape_.score_scale * std::sqrt(gguf_gemma_score_size(
                                  shape_.layers, shape_.d_model / shape_.heads, shape_.head_size));
@@ -202,8 +154,7 @@ void export_gguf(const TrainedModel& model, const Path& file, DType type) {
   std::vector<GgufTensor> tensors = description.rope_tensors();
   for (const Parameter& weight : whole.parameters().all()) {
     check_second_rounding(model, weight, type);
-    tensors.push_back(description.tensor(weight.name, "", stored_shape(weight),
-                                         [&] { return model.merged(weight); }));
+    description.add_merged(tensors, weight);
   }
   write_new_gguf(file, keys, tensors);
 }
@@ -214,23 +165,16 @@ void export_gguf_adapter(const TrainedModel& model, const Path& file, DType type
     throw InputError(
         "llama.cpp would add an adapter on a tied lm_head to the embedding too: use --format gguf");
   }
+  if (trained.entries().contains("per_layer_model_projection.factor_a"))
+    throw InputError(
+        "llama.cpp ignores an adapter on per_layer_model_projection: use --format gguf");
   const GgufDescription description(model, type);
   Json keys = description.general_keys("adapter");
   keys.update({{"adapter.type", "lora"}, {"adapter.lora.alpha", model.alpha}});
   std::vector<GgufTensor> tensors;
-  for (const auto& [name, entry] : trained.entries()) {
-    if (name.starts_with("optimizer/")) continue;  // the weights may come from a checkpoint
-    const std::string weight = name.substr(0, name.rfind('.')) + ".weight";
-    const Shape shape = {entry.shape.at(0), entry.shape.at(1)};
-    const auto values = [&trained, factor = name, shape] {
-      return trained.read_finite(factor, shape);
-    };
-    // Its lora_b is our A, and its lora_a our B transposed.
-    tensors.push_back(name.ends_with("_a")
-                          ? description.tensor(weight, ".lora_b", shape, values)
-                          : description.tensor(weight, ".lora_a", {shape[1], shape[0]}, [=] {
-                              return transposed(values(), shape[0], shape[1]);
-                            }));
+  const Model whole(model.architecture);
+  for (const Parameter& weight : whole.parameters().all()) {
+    if (model.adapts(weight)) description.add_adapter(tensors, weight);
   }
   write_new_gguf(file, keys, tensors);
 }

@@ -12,17 +12,18 @@ namespace loramuon {
 namespace {
 
 // llama.cpp ends an answer at these, whether or not a key names them.
-constexpr std::array kUsualEndTokens = {"<|eot_id|>",     "<|eom_id|>",    "<|im_end|>",
-                                        "<|end|>",        "<end_of_turn>", "<|endoftext|>",
-                                        "<|end_of_text|>"};
+constexpr std::array kUsualEndTokens = {"<|eot_id|>",      "<|eom_id|>",    "<|im_end|>",
+                                        "<|end|>",         "<end_of_turn>", "<|endoftext|>",
+                                        "<|end_of_text|>", "<turn|>"};
 
 class GgufVocabulary {
  public:
   GgufVocabulary(const Json& keys, const std::string& name)
       : keys_(keys), name_(name), tokens_(own("tokens")), is_byte_level_(own("model") == "gpt2") {
-    if (!is_byte_level_ && own("model") != "llama")
-      throw DataError(R"({}: the tokenizer model {} is not supported; "gpt2" and "llama" are)",
-                      name, to_text(own("model")));
+    if (!is_byte_level_ && own("model") != "llama" && own("model") != "gemma4")
+      throw DataError(
+          R"({}: the tokenizer model {} is not supported; "gpt2", "llama" and "gemma4" are)", name,
+          to_text(own("model")));
     for (std::size_t id = 0; id < tokens_.size(); ++id) {
       if (type_of(id) != kUnused) ids_[tokens_.at(id).get<std::string>()] = id;
     }
@@ -123,14 +124,15 @@ class GgufVocabulary {
     };
     Json normalizers = Json::array({replace(" ", kSpaceMark)});
     Json decoders = {replace(kSpaceMark, " "), {{"type", "ByteFallback"}}, {{"type", "Fuse"}}};
-    if (own("add_space_prefix") != false) {
+    const bool lists_merges = own("model") == "gemma4";
+    if (!lists_merges && own("add_space_prefix") != false) {
       normalizers.insert(normalizers.begin(), Json{{"type", "Prepend"}, {"prepend", kSpaceMark}});
       decoders.push_back({{"type", "Strip"}, {"content", " "}, {"start", 1}, {"stop", 0}});
     }
     return {{"normalizer", {{"type", "Sequence"}, {"normalizers", normalizers}}},
             {"decoder", {{"type", "Sequence"}, {"decoders", decoders}}},
             {"model",
-             {{"merges", merges_by_score()},
+             {{"merges", lists_merges ? keys_.at("tokenizer.ggml.merges") : merges_by_score()},
               {"byte_fallback", true},
               {"unk_token", text_of("unknown")}}}};
   }
@@ -196,11 +198,16 @@ const std::vector<GgufSplitting>& gguf_splittings() {
   static const std::vector<GgufSplitting> known = {{"gpt-2", {kGpt2Rule}},
                                                    {"phi-2", {kGpt2Rule}},
                                                    {"smollm", {R"(\p{N})", kGpt2Rule}},
+                                                   {"refact", {R"(\p{N})", kGpt2Rule}},
+                                                   {"starcoder", {R"(\p{N})", kGpt2Rule}},
                                                    {"qwen2", {kQwenRule}},
+                                                   {"qwen35", {kQwen35Rule}},
+                                                   {"tekken", {kTekkenRule}, true},
                                                    {"deepseek-r1-qwen", {kQwenRule}},
                                                    {"llama-bpe", {kLlama3Rule}, true},
                                                    {"llama3", {kLlama3Rule}, true},
                                                    {"llama-v3", {kLlama3Rule}, true},
+                                                   {"lfm2", {kLlama3Rule}, true},
                                                    {"smaug-bpe", {kLlama3Rule}},
                                                    {"dbrx", {kLlama3Rule}},
                                                    {"gpt-4o", {kGpt4oRule}},

@@ -12,7 +12,8 @@ namespace {
 constexpr const char* kRopeKeys =
     "rope_type type rope_theta partial_rotary_factor factor low_freq_factor high_freq_factor "
     "original_max_position_embeddings attention_factor beta_fast beta_slow short_factor "
-    "long_factor truncate";
+    "long_factor truncate mscale mscale_all_dim llama_4_scaling_beta max_position_embeddings "
+    "mrope_*";
 
 // Slows each frequency by the factor, but for the share `kept(pair)` of it.
 template <class Kept>
@@ -38,7 +39,6 @@ void read_llama3(Architecture& shape, const ModelSettings& rope) {
 }
 
 void read_yarn(Architecture& shape, const ModelSettings& rope) {
-  for (const char* key : {"mscale", "mscale_all_dim"}) rope.require(key, nullptr);
   rope.require("beta_fast", 32);
   rope.require("beta_slow", 1);
   rope.require("truncate", true);
@@ -52,7 +52,23 @@ void read_yarn(Architecture& shape, const ModelSettings& rope) {
   scaling.divisors = blended_divisors(shape, [&](Index pair) {
     return 1 - (static_cast<double>(pair) - first) / (last == first ? 1e-3 : last - first);
   });
-  scaling.gain = rope.get("attention_factor", 1 + 0.1 * std::log(std::max(scaling.factor, 1.0)));
+  const auto gain = [&](double mscale) {
+    return 1 + 0.1 * mscale * std::log(std::max(scaling.factor, 1.0));
+  };
+  const double mscale = rope.get("mscale", 0.0);
+  const double for_all = rope.get("mscale_all_dim", 0.0);
+  scaling.gain = rope.get("attention_factor",
+                          mscale != 0 && for_all != 0 ? gain(mscale) / gain(for_all) : gain(1));
+}
+
+// The first pairs turn as those of a whole head would, and the others stand still.
+void read_proportional(Architecture& shape, const ModelSettings& rope, double part) {
+  constexpr double kStill = 1e30;
+  rope.require("factor", 1);
+  shape.rotary_size = 0;
+  shape.rope_scaling.divisors.assign(shape.head_size / 2, kStill);
+  std::fill_n(shape.rope_scaling.divisors.begin(),
+              static_cast<Index>(part * static_cast<double>(shape.head_size) / 2), 1);
 }
 
 void read_longrope(Architecture& shape, const ModelSettings& rope) {
@@ -92,18 +108,20 @@ Nonlinearity ModelSettings::nonlinearity(const char* key, const std::string& oth
   return Nonlinearity::gelu_erf;
 }
 
-void ModelSettings::read_rope(Architecture& shape, const Json& section, double usual_base) const {
+void ModelSettings::read_rope(Architecture& shape, const Json& section, double usual_base,
+                              std::optional<double> usual_part) const {
   const ModelSettings rope(section, name_);
   warn_of_unknown_keys(section, kRopeKeys, name_);
   shape.rope_base = rope.get("rope_theta", get("rope_theta", usual_base));
-  const double part = rope.get("partial_rotary_factor", get("partial_rotary_factor", 1.0));
-  shape.rotary_size =
-      static_cast<Index>(std::clamp(part, 0.0, 1.0) * static_cast<double>(shape.head_size));
-  if (part != 1 && (!shape.fused_qkv || shape.rotary_size == 0))
-    refuse(fmt::format("partial_rotary_factor = {}", part));
-
+  const double part = std::clamp(
+      rope.get("partial_rotary_factor", get("partial_rotary_factor", usual_part.value_or(1))), 0.0,
+      1.0);
   RopeScaling& scaling = shape.rope_scaling;
   scaling.kind = rope.get("rope_type", rope.get<std::string>("type", "default"));
+  if (scaling.kind == "proportional") return read_proportional(shape, rope, part);
+  shape.rotary_size = static_cast<Index>(part * static_cast<double>(shape.head_size));
+  if (part != 1 && (!usual_part || shape.rotary_size == 0))
+    refuse(fmt::format("partial_rotary_factor = {}", part));
   if (scaling.kind == "default") return;
   if (section.contains("short_factor") && (scaling.kind == "su" || scaling.kind == "yarn"))
     scaling.kind = "longrope";
@@ -132,11 +150,23 @@ void ModelSettings::read_windows(Architecture& shape, Index window,
     const Json kind =
         kinds.is_null() ? Json(window > 0 && slides(layer) ? "sliding_attention" : "full_attention")
                         : kinds.at(layer);
-    if (kind == "full_attention") continue;
+    if (kind == "full_attention" || kind == "attention") continue;
     if (kind != "sliding_attention" || window == 0)
       refuse(
           fmt::format("layer_types with {}{}", to_text(kind), window == 0 ? " and no window" : ""));
     shape.layer_kinds[layer].window = window;
+  }
+}
+
+void ModelSettings::read_mixers(Architecture& shape, MixerKind mixer, const char* name,
+                                const std::function<bool(Index)>& attends) const {
+  const Json& kinds = (*this)["layer_types"];
+  shape.layer_kinds.resize(shape.layers);
+  for (Index layer = 0; layer < shape.layers; ++layer) {
+    if (kinds.is_null() ? attends(layer) : kinds.at(layer) == "full_attention") continue;
+    if (!kinds.is_null() && kinds.at(layer) != name)
+      refuse(fmt::format("layer_types with {}", to_text(kinds.at(layer))));
+    shape.layer_kinds[layer].mixer = mixer;
   }
 }
 

@@ -27,7 +27,9 @@ class ModelSettings {
   void require(const char* key, const Json& supported) const;
 
   // The base, the part that turns and the scaling. `section` is rope_parameters or rope_scaling.
-  void read_rope(Architecture& shape, const Json& section, double usual_base) const;
+  // Only a family with a `usual_part` may turn less than a whole head.
+  void read_rope(Architecture& shape, const Json& section, double usual_base,
+                 std::optional<double> usual_part = {}) const;
   const Json& rope_section() const {
     return (*this)[(*this)["rope_scaling"].is_null() ? "rope_parameters" : "rope_scaling"];
   }
@@ -35,6 +37,10 @@ class ModelSettings {
   // `slides`.
   void read_windows(Architecture& shape, Index window,
                     const std::function<bool(Index)>& slides) const;
+  // Gives `mixer` to the layers that layer_types calls `name`, or with no such list to those that
+  // do not `attend`.
+  void read_mixers(Architecture& shape, MixerKind mixer, const char* name,
+                   const std::function<bool(Index)>& attends) const;
 
   [[noreturn]] void refuse(const std::string& what) const {
     throw DataError("{}: {} is not supported", name_, what);

@@ -2,7 +2,6 @@
 
 #include "data/hub/model_cache.h"
 #include "data/io/log.h"
-#include "kernels/device.h"
 #include "model/pretrained.h"
 
 namespace loramuon {
@@ -14,8 +13,8 @@ SafetensorsWeights::SafetensorsWeights(const Path& folder, Json settings,
       family_(architecture.family),
       ties_head_(architecture.tied_head) {
   for (const Path& file : weight_files(folder)) files_.emplace_back(file);
-  const auto [head_file, head] = look_up("head.weight");
-  const auto [table_file, table] = look_up("embedding.weight");
+  const auto [head_file, head] = look_up(foreign_name(family_, "head.weight"));
+  const auto [table_file, table] = look_up(foreign_name(family_, "embedding.weight"));
   if (!ties_head_ || head_file == nullptr || table_file == nullptr) return;
   const Shape shape = {architecture.vocabulary, architecture.d_model};
   ties_head_ = head_file->read(head, shape) == table_file->read(table, shape);
@@ -34,10 +33,10 @@ std::string SafetensorsWeights::identity() const {
   return checksum.hex();
 }
 
-SafetensorsWeights::Place SafetensorsWeights::look_up(const std::string& parameter) const {
-  const std::string name = foreign_name(family_, parameter);
+SafetensorsWeights::Place SafetensorsWeights::look_up(const std::string& name) const {
   // A model saved without its head has no "transformer." or "model." in front.
-  for (const std::string& candidate : {name, name.substr(name.find('.') + 1)}) {
+  for (const std::string& candidate :
+       {name, wrapped_name(name), "language_model." + name, name.substr(name.find('.') + 1)}) {
     for (const SafetensorsFile& file : files_) {
       if (file.entries().contains(candidate)) return {&file, candidate};
     }
@@ -45,40 +44,53 @@ SafetensorsWeights::Place SafetensorsWeights::look_up(const std::string& paramet
   return {nullptr, name};
 }
 
-SafetensorsWeights::Place SafetensorsWeights::locate(const Parameter& parameter) const {
-  Place place = look_up(parameter.name);
-  if (place.first != nullptr) return place;
-  if (parameter.name == "embedding.weight" && ties_head_) {
-    if (Place head = look_up("head.weight"); head.first != nullptr) return head;
+std::vector<std::pair<const SafetensorsFile*, StoredPart>> SafetensorsWeights::locate(
+    const Parameter& parameter) const {
+  std::vector<StoredPart> parts = {whole_part(family_, parameter)};
+  if (look_up(parts[0].name).first == nullptr) parts = published_parts(family_, parameter);
+  std::vector<std::pair<const SafetensorsFile*, StoredPart>> located;
+  for (StoredPart& part : parts) {
+    Place place = look_up(part.name);
+    if (place.first == nullptr && parameter.name == "embedding.weight" && ties_head_)
+      place = look_up(foreign_name(family_, "head.weight"));
+    if (place.first == nullptr)
+      throw DataError("the model in {} has no tensor {}", folder_.string(), part.name);
+    part.name = place.second;
+    located.emplace_back(place.first, std::move(part));
   }
-  throw DataError("the model in {} has no tensor {}", folder_.string(), place.second);
+  return located;
 }
 
 Holding SafetensorsWeights::find(const Parameter& parameter) const {
-  const auto [file, name] = locate(parameter);
-  const SafetensorsFile::Entry& entry = file->entry(name);
-  if (entry.elements != parameter.rows * parameter.cols)
-    throw DataError("{}: {} has shape {}, which does not match config.json", file->name(), name,
-                    to_text(entry.shape));
-  if (entry.dtype == "F16") return {DType::f16};
-  return {entry.dtype == "BF16" ? DType::bf16 : DType::f32};
+  Holding holding;
+  for (const auto& [file, part] : locate(parameter)) {
+    const SafetensorsFile::Entry& entry = file->entry(part.name);
+    if (entry.elements != part.lines(parameter) * parameter.cols)
+      throw DataError("{}: {} has shape {}, which does not match config.json", file->name(),
+                      part.name, to_text(entry.shape));
+    holding.dtype = entry.dtype == "F16"    ? DType::f16
+                    : entry.dtype == "BF16" ? DType::bf16
+                                            : DType::f32;
+    if (!is_per_layer_table(parameter.name) || entry.offset % size_of(holding.dtype) != 0) continue;
+    if (!mapped_) mapped_ = File(file->name(), File::Mode::read).map(entry.offset + entry.bytes);
+    holding.address = reinterpret_cast<std::uintptr_t>(mapped_.get() + entry.offset);
+  }
+  return holding;
 }
 
 void SafetensorsWeights::read(const Parameter& parameter, const ChunkSink& take) const {
-  const Place place = locate(parameter);
-  const Index cols = parameter.cols;
-  const auto give = [&](Index first_row, const std::vector<float>& values) {
-    take({first_row, std::ssize(values) / cols, DType::f32, bytes_of<float>(values)});
-  };
-  if (stored_transposed(family_, parameter))
-    return give(0, transposed(place.first->read_finite(place.second, {cols, parameter.rows}), cols,
-                              parameter.rows));
-  for_each_chunk(parameter, [&](Index row, Index rows) {
-    give(row, with_offset(family_, parameter,
-                          place.first->read_finite(place.second, stored_shape(parameter),
-                                                   row * cols, rows * cols),
-                          1));
-  });
+  for (const auto& located : locate(parameter)) {
+    const StoredPart& part = located.second;
+    const auto give = [&](Index first, Index rows) {
+      const std::vector<float> values =
+          from_checkpoint(family_, parameter,
+                          located.first->read_finite(part.name, part.shape, first * parameter.cols,
+                                                     rows * parameter.cols));
+      take({part.row(first), rows, DType::f32, bytes_of<float>(values)});
+    };
+    stored_transposed(family_, parameter) ? give(0, parameter.rows)
+                                          : for_each_chunk(parameter, part, give);
+  }
 }
 
 }  // namespace loramuon

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "data/io/json.h"
-#include "engine/exchange/stored_weights.h"
+#include "engine/exchange/tensor_layout.h"
 
 namespace loramuon {
 
@@ -13,21 +13,27 @@ class SafetensorsWeights final : public StoredWeights {
   // False for a head that claims to be tied and differs from the embedding, as in `transformers`.
   bool ties_head() const { return ties_head_; }
 
+  // A tensor by the name that a text model has for it. The file is null if it is missing.
+  using Place = std::pair<const SafetensorsFile*, std::string>;
+  Place look_up(const std::string& name) const;
+  const std::vector<SafetensorsFile>& files() const { return files_; }
+
   Holding find(const Parameter& parameter) const override;
   void read(const Parameter& parameter, const ChunkSink& take) const override;
   std::string identity() const override;
 
  private:
-  using Place = std::pair<const SafetensorsFile*, std::string>;
-  // The file is null if the tensor is missing.
-  Place look_up(const std::string& parameter) const;
-  Place locate(const Parameter& parameter) const;
+  // Each with its file, and under its name there.
+  std::vector<std::pair<const SafetensorsFile*, StoredPart>> locate(
+      const Parameter& parameter) const;
 
   Path folder_;
   Json settings_;
   Family family_;
   bool ties_head_;
   std::vector<SafetensorsFile> files_;
+  mutable std::shared_ptr<const char>
+      mapped_;  // the file with a per-layer table, once it is needed
 };
 
 }  // namespace loramuon

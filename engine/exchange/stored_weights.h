@@ -8,7 +8,7 @@
 
 namespace loramuon {
 
-// Some rows of a tensor, in the engine's order and with its values.
+// Some rows of a parameter, with the engine's values. Those of all experts are counted through.
 struct WeightChunk {
   Index first_row, rows;
   DType dtype;
@@ -29,15 +29,9 @@ class StoredWeights {
   virtual std::string identity() const = 0;
 };
 
-// Calls take(first row, rows) on chunks that stay in cache.
-void for_each_chunk(const Parameter& parameter, const std::function<void(Index, Index)>& take);
-
-// As the engine's files store it, and as a model of that family does.
+// As the engine's files store it.
 Shape stored_shape(const Parameter& parameter);
+// Whether a checkpoint of that family has it as [in, out].
 bool stored_transposed(Family family, const Parameter& parameter);
-
-// From the family's values to the engine's, or with a sign of -1 back.
-std::vector<float> with_offset(Family family, const Parameter& parameter, std::vector<float> values,
-                               float sign);
 
 }  // namespace loramuon

@@ -23,6 +23,11 @@ struct TrainedModel {
   Architecture merged_architecture() const;
   // A parameter of that architecture, with its adapter added, in the engine's orientation.
   std::vector<float> merged(const Parameter& weight) const;
+  // The adapter's factor A [count, rows, rank] of a matrix, or its B transposed [count, rank,
+  // cols].
+  std::vector<float> factor_a(const Parameter& weight) const;
+  std::vector<float> factor_b_transposed(const Parameter& weight) const;
+  bool adapts(const Parameter& weight) const;
 };
 
 }  // namespace loramuon

@@ -26,6 +26,13 @@ Precision fastest_precision(const Device& device, const Model& model, const Tuni
   return has_room && cpu_has_fast_int8() ? Precision::int8 : Precision::fp32;
 }
 
+Index cache_bytes(const Model& model, const CacheSize& size) {
+  Arena arena;
+  model.allocate_cache(arena, size);
+  return std::max<Index>(arena.bytes(), 1);
+}
+
+// Keys and values take a quarter of the free memory at most, and so do recurrent states.
 GeneratorSettings settings_for(const Device& device, const Model& model, const ModelSpec& spec,
                                const PromptSurvey& prompts, const LabelSet* labels,
                                const AnswerOptions& options) {
@@ -33,18 +40,18 @@ GeneratorSettings settings_for(const Device& device, const Model& model, const M
       labels != nullptr ? labels->trie.depth() : options.most_tokens.value_or(kDefaultTokens);
   const Index count = std::max<Index>(prompts.count, 1);
   const Index prefix = std::ssize(prompts.prefix);
+  const Index room = device.free_bytes() / 4;
   GeneratorSettings settings{
       .context = std::clamp<Index>(prompts.longest + answer, 1, spec.context()),
-      .slots = std::min(options.batch_size, count),
+      .slots = std::clamp<Index>(room / cache_bytes(model, {.slots = 1}), 1,
+                                 std::min(options.batch_size, count)),
       .precision = options.precision.value_or(fastest_precision(device, model, spec.tuning))};
   if (labels != nullptr) settings.needed_tokens = labels->trie.deciding_tokens();
   // Room for average sequences and an eighth more, since their rows leave gaps.
   const Index average =
       std::min(ceil_div(prompts.tokens, count) + answer, settings.context) - prefix;
   const Index wanted = settings.context + settings.slots * average * 9 / 8;
-  const Architecture& shape = model.architecture();
-  const Index row_bytes = 2 * shape.layers * shape.kv_dim() * size_of(DType::f32);
-  settings.cache_rows = std::min(wanted, device.free_bytes() / 4 / row_bytes);
+  settings.cache_rows = std::min(wanted, room / cache_bytes(model, {.rows = 1}));
   return settings;
 }
 

@@ -57,7 +57,10 @@ Tensor Generator::next_logits(std::span<const Continuation> continuations) {
 
 void Generator::cache_prefix(const TokenList& tokens) {
   const Index most_rows = state_->session.workload().limits.rows;
-  for (Index done = common_length(prefix_, tokens); done < std::ssize(tokens); done += most_rows) {
+  Index done = common_length(prefix_, tokens);
+  if (state_->cache.has_states() && done < std::ssize(prefix_)) done = 0;
+  if (done == 0) state_->cache.clear_state(device_, 0);
+  for (; done < std::ssize(tokens); done += most_rows) {
     const auto piece =
         std::span(tokens).subspan(done, std::min(most_rows, std::ssize(tokens) - done));
     next_logits(std::array{Continuation{.tokens = piece, .cached = done}});
@@ -66,11 +69,34 @@ void Generator::cache_prefix(const TokenList& tokens) {
   prefix_ = tokens;
 }
 
-// A running sequence that begins with all the tokens of a new one.
-const Generator::Slot* Generator::twin_of(const Slot& slot) const {
+// A sequence that may drop its start cannot lean on the prefix, and a state stands for all of it.
+Index Generator::usable_prefix(const Decoder& decoder) const {
+  const Index common = common_length(prefix_, all_but_last(decoder.tokens));
+  const bool is_part = state_->cache.has_states() && common < std::ssize(prefix_);
+  return decoder.longest > context() || is_part ? 0 : common;
+}
+
+Index Generator::free_state() const {
+  Index state = 1;
+  while (std::ranges::find(slots_, state, &Slot::state) != slots_.end()) ++state;
+  return state;
+}
+
+// Forgets all tokens after the prefix.
+void Generator::restart(Slot& slot) const {
+  slot.cached.clear();
+  slot.prefix > 0 ? state_->cache.copy_state(device_, slot.state, 0)
+                  : state_->cache.clear_state(device_, slot.state);
+}
+
+// A running sequence that begins with all the tokens of a new one, and whose state is not past
+// them.
+Generator::Slot* Generator::twin_of(const Slot& slot) {
   const TokenList& tokens = slot.decoder->tokens;
   const auto found = std::ranges::find_if(slots_, [&](const Slot& other) {
-    return other.prefix == slot.prefix &&
+    const bool is_past =
+        state_->cache.has_states() && other.prefix + std::ssize(other.cached) >= std::ssize(tokens);
+    return !is_past && other.prefix == slot.prefix &&
            common_length(tokens, other.decoder->tokens) == std::ssize(tokens);
   });
   return found != slots_.end() ? &*found : nullptr;
@@ -100,22 +126,27 @@ void Generator::submit(Decoder& decoder) {
   Slot slot{&decoder};
   std::optional<Index> start;
   while (!start) {
-    // A sequence that may drop its start cannot lean on the prefix.
-    slot.prefix =
-        decoder.longest > context() ? 0 : common_length(prefix_, all_but_last(decoder.tokens));
+    slot.prefix = usable_prefix(decoder);
     slot.rows = std::min(decoder.longest, context()) - slot.prefix;
     start = free_rows(slot.rows);
     if (!start && slots_.empty()) prefix_.clear();  // it needs the whole cache
     if (!start && !slots_.empty()) step();
   }
   slot.start = *start;
+  slot.state = free_state();
   // Steps only free rows, so the gap stays free while the twin's prompt is prefilled.
   const auto own = all_but_last(decoder.tokens).subspan(slot.prefix);
-  const Slot* twin = own.empty() ? nullptr : twin_of(slot);
-  for (; twin != nullptr && twin->cached.size() < own.size(); twin = twin_of(slot)) step();
+  Slot* twin = own.empty() ? nullptr : twin_of(slot);
+  for (; twin != nullptr && twin->cached.size() < own.size(); twin = twin_of(slot)) {
+    twin->pause = std::ssize(own);
+    step();
+  }
   if (twin != nullptr) {
     state_->cache.copy_rows(device_, slot.start, twin->start, std::ssize(own));
+    state_->cache.copy_state(device_, slot.state, twin->state);
     slot.cached.assign(own.begin(), own.end());
+  } else {
+    restart(slot);
   }
   slots_.insert(std::ranges::upper_bound(slots_, slot.start, {}, &Slot::start), slot);
 }
@@ -131,10 +162,12 @@ void Generator::step() {
   std::vector<Continuation> continuations;
   bool only_decodes = std::ssize(slots_) == settings_.slots;
   for (Slot& slot : slots_) {
-    const auto tokens = slot.pending().first(std::min(std::ssize(slot.pending()), 1 + spare_rows));
+    const Index until_pause = std::exchange(slot.pause, 0) - std::ssize(slot.cached);
+    const Index wanted = until_pause > 0 ? until_pause : std::ssize(slot.pending());
+    const auto tokens = slot.pending().first(std::min(wanted, 1 + spare_rows));
     spare_rows -= std::ssize(tokens) - 1;
     only_decodes = only_decodes && slot.pending().size() == 1;
-    continuations.push_back({tokens, slot.prefix, slot.start, std::ssize(slot.cached)});
+    continuations.push_back({tokens, slot.prefix, slot.start, std::ssize(slot.cached), slot.state});
     slot.cached.insert(slot.cached.end(), tokens.begin(), tokens.end());
   }
 
@@ -160,8 +193,10 @@ void Generator::advance(Slot& slot, const Prediction& prediction) const {
   decoder.advance(prediction);
   if (decoder.is_done) return;
   keep_latest(decoder.tokens, ceil_div(context(), 2));
-  // The decoder may have gone back to an earlier token.
-  slot.cached.resize(common_length(slot.cached, all_but_last(decoder.tokens).subspan(slot.prefix)));
+  // The decoder may have gone back to an earlier token, where a state cannot follow.
+  const Index kept = common_length(slot.cached, all_but_last(decoder.tokens).subspan(slot.prefix));
+  if (kept < std::ssize(slot.cached) && state_->cache.has_states()) return restart(slot);
+  slot.cached.resize(kept);
 }
 
 GeneratorSettings single_sequence(const ModelSpec& spec, Index tokens) {

@@ -50,7 +50,8 @@ class Generator {
   struct State {
     State(Arenas& arenas, const Model& model, const Workload& workload, Index cache_rows)
         : session(arenas, model, workload),
-          cache(arenas, model.architecture(), cache_rows, workload.activations),
+          cache(model.allocate_cache(arenas.lasting,
+                                     {cache_rows, workload.sequences + 1, workload.activations})),
           top_tokens(arenas.lasting.take(workload.sequences, 2)) {}
     Session session;
     KvCache cache;
@@ -62,13 +63,18 @@ class Generator {
     Index prefix;       // how many of its tokens are the cached prefix's
     Index start, rows;  // its own part of the cache
     TokenList cached;   // the tokens there
+    Index state = 0;    // its slot among the cache's recurrent states, of which 0 is the prefix's
+    Index pause = 0;    // a step stops at this many cached tokens, so that a twin can copy them
 
     std::span<const Token> pending() const {
       return std::span(decoder->tokens).subspan(prefix + cached.size());
     }
   };
 
-  const Slot* twin_of(const Slot& slot) const;
+  Index usable_prefix(const Decoder& decoder) const;
+  Slot* twin_of(const Slot& slot);
+  Index free_state() const;
+  void restart(Slot& slot) const;
   std::optional<Index> free_rows(Index rows) const;
   Tensor next_logits(std::span<const Continuation> continuations);
   void advance(Slot& slot, const Prediction& prediction) const;

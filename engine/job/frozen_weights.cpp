@@ -18,11 +18,16 @@ DType quantized_type(DType wanted, DType stored, const Architecture& shape,
 }  // namespace
 
 Holder frozen_holder(const ModelSpec& spec, const Device& device) {
-  return [base = spec.adapters.over_run ? nullptr : spec.base, shape = spec.architecture,
+  return [base = spec.base, over_run = spec.adapters.over_run, shape = spec.architecture,
           wanted = spec.config.model.frozen_precision,
           rounds = spec.config.train.precision == Precision::bf16,
           on_host = device.is_host()](const Parameter& parameter) {
-    const Holding stored = base ? base->weights().find(parameter) : Holding();
+    // Routers and convolutions are small, and sensitive to rounding.
+    const bool is_table = is_per_layer_table(parameter.name);
+    if (parameter.is_fixed && !is_table) return Holding();
+    const Holding stored =
+        base && (is_table || !over_run) ? base->weights().find(parameter) : Holding();
+    if (is_table) return on_host ? stored : Holding{stored.dtype};
     // A CPU widens any type as it packs it. A GPU would do that for each product.
     const DType for_products = rounds ? DType::bf16 : DType::f32;
     const bool stays = is_quantized(stored.dtype) || (on_host && !rounds);

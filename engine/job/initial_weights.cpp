@@ -21,13 +21,14 @@ void load_initial_weights(Device& device, const Model& model, const ModelSpec& s
   for (const Parameter& parameter : parameters.all()) {
     const bool wanted = parameter.frozen || (with_trainable && inherited.empty());
     if (!config.has_base() || parameter.role == Role::factors || !wanted) continue;
-    if (run_base) {
+    if (run_base && !parameter.is_fixed) {
       device.write(parameter.value, run_base->read_finite(parameter.name, stored_shape(parameter)));
       continue;
     }
     spec.base->weights().read(parameter, [&](const WeightChunk& chunk) {
       if (parameter.mapped) return;  // reading has checked it
-      const Tensor rows = parameter.value.slice_rows(chunk.first_row, chunk.rows);
+      const Tensor rows = parameter.value.reshape(1, parameter.lines(), parameter.cols)
+                              .slice_rows(chunk.first_row, chunk.rows);
       std::string converted;
       if (chunk.dtype != rows.dtype)
         converted =

@@ -68,6 +68,8 @@ Adapters adapters_of(const Config& config, const Architecture& architecture) {
   for (const std::string& target : lora.targets) {
     const std::vector<std::string> matches = matrices_named(architecture, target);
     adapters.targets.insert(adapters.targets.end(), matches.begin(), matches.end());
+    if (lora.dropout > 0 && std::ranges::any_of(matches, is_of_experts))
+      throw InputError("adapters on experts take no lora.dropout, as in PEFT: leave it out");
     if (!matches.empty()) continue;
     std::vector<std::string> known;
     for (const std::string& matrix : adaptable_matrices(architecture)) {
@@ -103,9 +105,11 @@ void derive_architecture(ModelSpec& spec) {
     throw InputError("data.tokenizer has {} ids, but the model's vocabulary has only {}",
                      spec.tokenizer->size(), shape.vocabulary);
   }
-  if (shape.learned_positions > 0 && config.train.sequence_length > shape.learned_positions) {
+  const bool has_last_position =
+      shape.learned_positions > 0 || shape.rope_scaling.query_growth != 0;
+  if (has_last_position && config.train.sequence_length > shape.context) {
     throw InputError("train.sequence_length ({}) is more than the model's {} positions",
-                     config.train.sequence_length, shape.learned_positions);
+                     config.train.sequence_length, shape.context);
   }
   spec.adapters = adapters_of(config, shape);
   spec.data_shape = DataShape::of_text(config.train.sequence_length);

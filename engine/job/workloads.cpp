@@ -70,7 +70,7 @@ bool affords_packing(const ModelSpec& spec, const Device& device) {
   Index weights = 0;
   for (const Parameter& parameter : model.parameters().all()) {
     if (parameter.role == Role::matrix && is_quantized(holder(parameter).dtype)) return false;
-    weights += parameter.rows * parameter.cols;
+    if (!parameter.is_fixed) weights += parameter.size();
   }
   return kBytesForAWeight * weights <= device.available_bytes() / kShareOfMemory;
 }

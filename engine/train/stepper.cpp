@@ -7,6 +7,7 @@
 #include "engine/job/workloads.h"
 #include "engine/objective/objectives.h"
 #include "engine/objective/rollouts.h"
+#include "model/pretrained.h"
 
 namespace loramuon {
 namespace {
@@ -67,7 +68,8 @@ Stepper::Footprint Stepper::footprint(const ModelSpec& spec, const Device& devic
   }
   for (const Parameter& parameter : state.model.parameters().all()) {
     if (spec.base && parameter.role != Role::factors) spec.base->weights().find(parameter);
-    if (parameter.mapped) footprint.bytes += parameter.value.bytes();
+    if (parameter.mapped && !is_per_layer_table(parameter.name))
+      footprint.bytes += parameter.value.bytes();
   }
   return footprint;
 }

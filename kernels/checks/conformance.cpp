@@ -75,6 +75,15 @@ class Operands {
     device_.write(tensor, values);
     return tensor;
   }
+  // Inside wider rows, with heads of that size whose RMS is near 1.
+  Tensor unit_heads(Index count, Index heads, Index size) {
+    const Tensor x = rows(count, heads * size);
+    std::vector<float> signs = random_.normals(compared_.back().size());
+    for (float& value : signs) value = value < 0 ? -1 : 1;
+    device_.write(compared_.back(), signs);
+    return x;
+  }
+  Tensor room_for_ids(Index batch, Index rows) { return allocate(batch, rows, 1, DType::i32); }
   void run(const Operation& operation) { device_.run(operation); }
   void run_together(const std::vector<Operation>& operations) {
     device_.matrix_by_matrix([&] {
@@ -104,8 +113,20 @@ class Operands {
   std::vector<Tensor> compared_;
 };
 
+using Segments = std::vector<std::pair<Index, Index>>;  // each one's own rows, and those it shares
+
+std::vector<std::int32_t> spans_of(const Segments& segments) {
+  std::vector<std::int32_t> spans;
+  for (const auto& [length, shared] : segments) {
+    const auto start = static_cast<std::int32_t>(spans.size() / 2);
+    for (Index i = 0; i < length; ++i)
+      spans.insert(spans.end(), {static_cast<std::int32_t>(shared), start});
+  }
+  return spans;
+}
+
 struct AttentionCase {
-  std::vector<std::pair<Index, Index>> segments;  // each one's own rows, and those that it shares
+  Segments segments;
   Index heads, kv_heads, size;
   Index window = 0, cached = 0;
 };
@@ -151,15 +172,9 @@ class Conformance {
   }
 
   void check_attention(const AttentionCase& of) {
-    std::vector<std::int32_t> spans;
-    Index start = 0;
-    for (const auto& [length, shared] : of.segments) {
-      for (Index i = start == 0 ? of.cached : 0; i < length; ++i) {
-        spans.insert(spans.end(),
-                     {static_cast<std::int32_t>(shared), static_cast<std::int32_t>(start)});
-      }
-      start += length;
-    }
+    std::vector<std::int32_t> spans = spans_of(of.segments);
+    const Index start = std::ssize(spans) / 2;
+    spans.erase(spans.begin(), spans.begin() + 2 * of.cached);
     const Index queries = start - of.cached;
     shape_ =
         fmt::format("{} of {} tokens in {} segments, {} heads of {} over {}, window {}", queries,
@@ -220,6 +235,96 @@ class Conformance {
                      1 / std::sqrt(static_cast<float>(size)), window, Precision::fp32,
                      make.integers(key_rows, 1)}};
     });
+  }
+
+  // On a packed batch, and then as three sequences in generation.
+  void check_recurrences(const Segments& segments, Index key_heads, Index key_size, Index size) {
+    const std::vector<std::int32_t> spans = spans_of(segments);
+    const Index rows = std::ssize(spans) / 2;
+    const Index heads = 2 * key_heads;
+    shape_ = fmt::format("{} tokens in {} segments, {} states of {} x {}", rows, segments.size(),
+                         heads, key_size, size);
+    const auto values = [&](Operands& make) { return make.rows(rows, heads * size); };
+    const auto inputs = [&](Operands& make) {
+      return DeltaRuleInputs{make.unit_heads(rows, key_heads, key_size),
+                             make.unit_heads(rows, key_heads, key_size), values(make),
+                             make.rows(rows, heads), make.rows(rows, heads)};
+    };
+    const auto delta_rule = [&](Operands& make) {
+      std::vector<float> rates(heads, -0.05F);
+      rates.back() = -4;
+      return DeltaRule{values(make),
+                       inputs(make),
+                       make.holding(rates, 1, 1, heads),
+                       make.stack(1, 1, heads),
+                       make.integers(spans, 2),
+                       key_size};
+    };
+    const auto state = [&](Operands& make, bool is_carried, Index state_rows, Index cols) {
+      return is_carried
+                 ? CarriedState{make.stack(4, state_rows, cols), make.integers({2, 0, 3}, 1),
+                                make.integers({0, 2, static_cast<std::int32_t>(rows - 1)}, 1)}
+                 : CarriedState();
+    };
+    for (const bool is_carried : {false, true}) {
+      check([&](Operands& make) {
+        return CausalConv{values(make), values(make), make.stack(1, heads * size, 4),
+                          make.integers(spans, 2), state(make, is_carried, 3, heads * size)};
+      });
+      check([&](Operands& make) {
+        DeltaRule op = delta_rule(make);
+        op.carried = state(make, is_carried, heads * key_size, size);
+        return op;
+      });
+    }
+    check([&](Operands& make) {
+      return CausalConvBackward{values(make), values(make), make.stack(1, heads * size, 4),
+                                make.integers(spans, 2)};
+    });
+    check([&](Operands& make) {
+      return DeltaRuleBackward{inputs(make), values(make), delta_rule(make)};
+    });
+  }
+
+  // The GEMMs' second group is empty.
+  void check_experts(Index rows, Index inputs, Index outputs) {
+    constexpr Index kExperts = 5, kChosen = 3;
+    shape_ = fmt::format("{} tokens, experts of {} x {}", rows, outputs, inputs);
+    const auto offsets = [&](Operands& make) {
+      const auto all = static_cast<std::int32_t>(rows);
+      return make.integers({0, 1, 1, 3, all - 1, all}, 1);
+    };
+    const Precision precision = in_bf16 ? Precision::bf16 : Precision::fp32;
+    for (const bool turned : {false, true}) {
+      check([&](Operands& make) {
+        return GroupedMatmul{
+            {make.rows(rows, outputs), make.rows(rows, inputs),
+             make.stack(kExperts, inputs, outputs, turned), 2, turned ? 0 : 0.5F, precision},
+            offsets(make)};
+      });
+      check([&](Operands& make) {
+        return GroupedMatmul{
+            {make.stack(kExperts, outputs, inputs, turned), make.rows(rows, outputs).t(),
+             make.rows(rows, inputs), 2, 1, precision},
+            offsets(make)};
+      });
+    }
+    for (const bool renormalizes : {false, true}) {
+      const auto route = [&](Operands& make) {
+        return Route{{make.room_for_ids(kChosen, rows), make.room_for_ids(kChosen, rows),
+                      make.stack(1, rows, 1), make.room_for_ids(1, kExperts + 1),
+                      make.room_for_ids(1, kChosen * rows), make.stack(1, kChosen * rows, 1)},
+                     make.stack(1, rows, kExperts),
+                     renormalizes};
+      };
+      check(route);
+      check([&](Operands& make) {
+        const Route forward = route(make);
+        make.run(forward);
+        return RouteBackward{make.stack(1, rows, kExperts), make.stack(1, kChosen * rows, 1),
+                             forward};
+      });
+    }
   }
 
  private:
@@ -377,9 +482,10 @@ class Conformance {
     for (const Index scales : {Index{1}, rows}) {
       check([&](Operands& make) {
         return CrossEntropy{make.stack(1, rows, 1), make.rows(rows, cols), make.ids(rows, -1, cols),
-                            make.stack(scales, 1, 1)};
+                            make.stack(scales, 1, 1), scales > 1 ? 5.0F : 0};
       });
     }
+    check([&](Operands& make) { return SoftCap{make.rows(rows, cols), 1.5F}; });
     check([&](Operands& make) { return TopToken{make.stack(1, rows, 2), make.rows(rows, cols)}; });
   }
 
@@ -412,8 +518,8 @@ class Conformance {
     check([&](Operands& make) {
       return Dropout{tokens(make), tokens(make), make.ids(rows, 0, 1 << 30), 5, 0.3F, full};
     });
-    for (const Nonlinearity kind :
-         {Nonlinearity::gelu_erf, Nonlinearity::gelu_tanh, Nonlinearity::silu}) {
+    for (const Nonlinearity kind : {Nonlinearity::gelu_erf, Nonlinearity::gelu_tanh,
+                                    Nonlinearity::silu, Nonlinearity::sigmoid}) {
       check([&](Operands& make) {
         return Activate{tokens(make), tokens(make), more_tokens(make), kind,
                         kind == Nonlinearity::gelu_tanh};
@@ -434,11 +540,14 @@ void check_harder_shapes(Conformance& suite) {
   suite.check_shape(2, 300, 3, 19);
   suite.check_attention({{{12, 0}}, 4, 2, 16, 0, 11});  // one query after a cache
   suite.check_attention({{{75, 0}}, 6, 3, 8, 20, 5});
-  const std::vector<std::pair<Index, Index>> ragged = {{70, 0},  {1, 0},  {66, 0},
-                                                       {35, 69}, {1, 70}, {40, 2}};
+  const Segments ragged = {{70, 0}, {1, 0}, {66, 0}, {35, 69}, {1, 70}, {40, 2}};
   for (const Index window : {0, 3, 45}) suite.check_attention({ragged, 3, 1, 4, window});
   for (const Index window : {0, 11})
     suite.check_cached_attention(4, 2, suite.in_bf16 ? 64 : 6, window);
+  suite.check_recurrences({{6, 0}, {1, 6}, {2, 1}, {3, 1}}, 2, 5, 7);
+  // More channels than a block has threads, and in the emulation more heads than fit the workspace.
+  if (!suite.in_bf16) suite.check_recurrences(ragged, 2, 4, 70);
+  suite.check_experts(75, 35, 70);
   if (!suite.in_bf16) return;
   for (const Index window : {0, 3, 45}) suite.check_attention({ragged, 2, 1, 64, window});
   suite.check_attention({{{140, 0}}, 4, 2, 64, 20, 139});
@@ -457,7 +566,8 @@ std::string random_blocks(Random& random, DType dtype, Index values) {
     bytes[place + 1] = static_cast<char>((bytes[place + 1] & 0x8f) | 0x20);
   };
   for (Index start = 0; start < std::ssize(bytes); start += size_of(dtype)) {
-    for (const Index place : {Index{0}, Index{2}, size_of(dtype) - 2}) tame(start + place);
+    for (const Index place : {Index{0}, Index{2}, size_of(dtype) - 4, size_of(dtype) - 2})
+      tame(start + place);
   }
   return bytes;
 }
@@ -474,6 +584,8 @@ std::vector<ConformanceResult> check_conformance(Device& device, bool quick) {
     suite.check_attention({{{9, 0}, {4, 0}, {7, 5}}, 2, 2, 6});
     for (const Index size : {64, 96, 128, 256})
       suite.check_attention({{{9, 0}, {26, 5}}, 1, 1, size});
+    suite.check_recurrences({{9, 0}, {4, 0}, {7, 5}}, 1, 3, 4);
+    suite.check_experts(9, 7, 5);
     if (!quick) check_harder_shapes(suite);
   }
   return suite.results;

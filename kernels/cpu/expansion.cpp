@@ -3,6 +3,8 @@
 #define HWY_TARGET_INCLUDE "kernels/cpu/expansion.cpp"
 #include <hwy/foreach_target.h>
 
+#include <array>
+
 #include "kernels/cpu/simd-inl.h"
 #include "numbers/blocks.h"
 
@@ -18,6 +20,13 @@ struct WidenByVector {
   }
 };
 
+constexpr auto kNonlinearLevels = [] {
+  std::array<float, 16> levels{};
+  for (unsigned bits = 0; bits < levels.size(); ++bits)
+    levels[bits] = static_cast<float>(BlockRun::nonlinear_level(bits));
+  return levels;
+}();
+
 // BlockRun::level, for a vector of values from `i` on.
 template <DType kType>
 HWY_INLINE Vector levels(const BlockRun& run, Index i) {
@@ -31,13 +40,16 @@ HWY_INLINE Vector levels(const BlockRun& run, Index i) {
     const auto words = hn::PromoteTo(d, hn::LoadU(hn::Rebind<std::uint8_t, Full>(), bytes + i));
     return hn::And(hn::ShiftRightSame(words, static_cast<int>(shift)), hn::Set(d, mask));
   };
-  auto level = bits(run.low, run.low_shift, 15);
-  if constexpr (BlockRun::packs_high(kType)) {
+  constexpr int kLowBits = BlockRun::low_bits(kType);
+  auto level = bits(run.low, run.low_shift, (1U << kLowBits) - 1);
+  if constexpr (BlockRun::is_nonlinear(kType)) {
+    return hn::GatherIndex(Full(), kNonlinearLevels.data(), level);
+  } else if constexpr (BlockRun::packs_high(kType)) {
     const auto high = hn::Shr(hn::Set(d, run.packed_high() << 4U), hn::Iota(d, i));
     level = hn::Or(level, hn::And(high, hn::Set(d, 16)));
   } else if constexpr (BlockRun::high_mask(kType) != 0) {
-    level =
-        hn::Or(level, hn::ShiftLeft<4>(bits(run.high, run.high_shift, BlockRun::high_mask(kType))));
+    level = hn::Or(
+        level, hn::ShiftLeft<kLowBits>(bits(run.high, run.high_shift, BlockRun::high_mask(kType))));
   }
   return hn::ConvertTo(Full(), level);
 }

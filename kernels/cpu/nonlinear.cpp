@@ -11,7 +11,7 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-// Each nonlinearity is x gate(x).
+// Each nonlinearity but the sigmoid is x gate(x).
 template <class D>
 struct Gate {
   hn::Vec<D> value, slope;
@@ -28,7 +28,7 @@ HWY_INLINE Gate<D> sigmoid(D d, hn::Vec<D> x) {
 template <Nonlinearity kKind, class D>
 HWY_INLINE Gate<D> gate_of(D d, hn::Vec<D> x) {
   const auto square = hn::Mul(x, x);
-  if constexpr (kKind == Nonlinearity::silu) {
+  if constexpr (kKind == Nonlinearity::silu || kKind == Nonlinearity::sigmoid) {
     return sigmoid(d, x);
   } else if constexpr (kKind == Nonlinearity::gelu_tanh) {
     // (1 + tanh(u)) / 2 = sigmoid(2 u), with u = sqrt(2 / pi) (x + 0.044715 x^3).
@@ -53,8 +53,9 @@ void activate_row(float* out, float* x, float* linear, Index count, bool keeps_i
   for_each_vector(count, [&](auto d, Index i) HWY_ATTR {
     const auto input = hn::LoadU(d, x + i);
     const auto gate = gate_of<kKind>(d, input);
-    auto value = hn::Mul(input, gate.value);
-    auto slope = hn::MulAdd(input, gate.slope, gate.value);
+    constexpr bool kIsGate = kKind == Nonlinearity::sigmoid;
+    auto value = kIsGate ? gate.value : hn::Mul(input, gate.value);
+    auto slope = kIsGate ? gate.slope : hn::MulAdd(input, gate.slope, gate.value);
     if (linear != nullptr) {
       const auto factor = hn::LoadU(d, linear + i);
       if (!keeps_inputs) hn::StoreU(value, d, linear + i);
@@ -72,9 +73,20 @@ void activate_rows(const Activate& op, Index begin, Index end) {
   auto* kernel = activate_row<Nonlinearity::gelu_erf>;
   if (op.nonlinearity == Nonlinearity::gelu_tanh) kernel = activate_row<Nonlinearity::gelu_tanh>;
   if (op.nonlinearity == Nonlinearity::silu) kernel = activate_row<Nonlinearity::silu>;
+  if (op.nonlinearity == Nonlinearity::sigmoid) kernel = activate_row<Nonlinearity::sigmoid>;
   for (Index row = begin; row < end; ++row) {
     kernel(op.out.row(row), op.x.row(row), op.linear ? op.linear.row(row) : nullptr, op.x.cols,
            op.keeps_inputs);
+  }
+}
+
+// tanh(u) = 2 sigmoid(2 u) - 1
+void soft_cap_rows(const SoftCap& op, Index begin, Index end) {
+  for (Index row = begin; row < end; ++row) {
+    for_each_vector(op.x.cols, [x = op.x.row(row), cap = op.cap](auto d, Index i) HWY_ATTR {
+      const auto gate = sigmoid(d, hn::Mul(hn::LoadU(d, x + i), hn::Set(d, 2 / cap)));
+      hn::StoreU(polynomial(d, gate.value, -cap, 2 * cap), d, x + i);
+    });
   }
 }
 
@@ -91,17 +103,22 @@ void cross_entropy_rows(const CrossEntropy& op, Index begin, Index end) {
     }
     const float largest = largest_of(logits, vocabulary);
     const float margin = largest - logits[target];
+    // The slope of the cap is 1 - (logit / cap)^2.
+    const float bend = op.cap > 0 ? 1 / op.cap : 0;
+    const float target_slope = 1 - (bend * logits[target]) * (bend * logits[target]);
     const float total = sum_over(vocabulary, [&](auto d, Index i) HWY_ATTR {
-      const auto weight = exp2_nonpositive(
-          d, hn::Mul(hn::Sub(hn::LoadU(d, logits + i), hn::Set(d, largest)), hn::Set(d, kLog2E)));
-      hn::StoreU(weight, d, logits + i);
+      const auto logit = hn::LoadU(d, logits + i);
+      const auto weight =
+          exp2_nonpositive(d, hn::Mul(hn::Sub(logit, hn::Set(d, largest)), hn::Set(d, kLog2E)));
+      const auto ratio = hn::Mul(logit, hn::Set(d, bend));
+      hn::StoreU(hn::NegMulAdd(hn::Mul(ratio, ratio), weight, weight), d, logits + i);
       return weight;
     });
     op.losses.data()[row] = std::log(total) + margin;
     for_each_vector(vocabulary, [&, share = scale / total](auto d, Index i) HWY_ATTR {
       hn::StoreU(hn::Mul(hn::LoadU(d, logits + i), hn::Set(d, share)), d, logits + i);
     });
-    logits[target] -= scale;
+    logits[target] -= scale * target_slope;
   }
 }
 
@@ -131,11 +148,15 @@ HWY_AFTER_NAMESPACE();
 namespace loramuon::cpu {
 
 HWY_EXPORT(activate_rows);
+HWY_EXPORT(soft_cap_rows);
 HWY_EXPORT(cross_entropy_rows);
 HWY_EXPORT(top_token_rows);
 
 void run(const Activate& op, Index threads) {
   split_rows(op, op.x, threads, HWY_DYNAMIC_DISPATCH(activate_rows));
+}
+void run(const SoftCap& op, Index threads) {
+  split_rows(op, op.x, threads, HWY_DYNAMIC_DISPATCH(soft_cap_rows));
 }
 void run(const TopToken& op, Index threads) {
   split_rows(op, op.logits, threads, HWY_DYNAMIC_DISPATCH(top_token_rows));

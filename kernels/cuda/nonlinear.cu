@@ -4,7 +4,7 @@
 namespace loramuon::cuda {
 namespace {
 
-// Each nonlinearity is x gate(x).
+// Each nonlinearity but the sigmoid is x gate(x).
 struct Gate {
   float value, slope;
 };
@@ -14,8 +14,8 @@ __device__ Gate gate_of(Nonlinearity kind, float x) {
     return {0.5F * erfcf(-0.70710678F * x), 0.39894228F * expf(-0.5F * x * x)};
   }
   // (1 + tanh(u)) / 2 = sigmoid(2 u), with u = sqrt(2 / pi) (x + 0.044715 x^3).
-  const float linear = kind == Nonlinearity::silu ? 1 : 1.5957691F;
-  const float cubic = kind == Nonlinearity::silu ? 0 : linear * 0.044715F;
+  const float linear = kind == Nonlinearity::gelu_tanh ? 1.5957691F : 1;
+  const float cubic = kind == Nonlinearity::gelu_tanh ? linear * 0.044715F : 0;
   const float sigmoid = 1 / (1 + expf(-x * (linear + cubic * x * x)));
   return {sigmoid, sigmoid * (1 - sigmoid) * (linear + 3 * cubic * x * x)};
 }
@@ -29,14 +29,24 @@ __global__ void activate_kernel(Activate op) {
     for (int k = 0; k < P::kSize; ++k) {
       const Gate gate = gate_of(op.nonlinearity, x[k]);
       const float factor = op.linear ? linear[k] : 1;
-      linear[k] = x[k] * gate.value;
+      const bool is_gate = op.nonlinearity == Nonlinearity::sigmoid;
+      linear[k] = is_gate ? gate.value : x[k] * gate.value;
       out[k] = linear[k] * factor;
-      x[k] = (gate.value + x[k] * gate.slope) * factor;
+      x[k] = (is_gate ? gate.slope : gate.value + x[k] * gate.slope) * factor;
     }
     out.store(at.in(op.out));
     if (op.keeps_inputs) return;
     x.store(at.in(op.x));
     if (op.linear) linear.store(at.in(op.linear));
+  });
+}
+
+template <class P>
+__global__ void soft_cap_kernel(SoftCap op) {
+  for_each_position<P>(op.x, [&](const Position& at) {
+    P x = P::load(at.in(op.x));
+    for (int k = 0; k < P::kSize; ++k) x[k] = op.cap * tanhf(x[k] / op.cap);
+    x.store(at.in(op.x));
   });
 }
 
@@ -80,6 +90,7 @@ __global__ void cross_entropy_kernel(CrossEntropy op, bool aligned) {
         slope[k] = target >= 0
                        ? scale * (expf(x[k] - largest) / total - (i + k == target ? 1.0F : 0.0F))
                        : 0;
+        if (op.cap > 0) slope[k] *= 1 - (x[k] / op.cap) * (x[k] / op.cap);
       }
       slope.store(logits + i);
     });
@@ -119,6 +130,12 @@ void run(const Activate& op, Context& context) {
       {op.out, op.x, op.linear},
       {{op.x, op.linear},
        {op.out, only_if(!op.keeps_inputs, op.x), only_if(!op.keeps_inputs, op.linear)}},
+      op);
+}
+
+void run(const SoftCap& op, Context& context) {
+  launch_by_packs(
+      context, [](auto pack) { return &soft_cap_kernel<decltype(pack)>; }, {op.x}, {{op.x}, {op.x}},
       op);
 }
 

@@ -40,6 +40,10 @@ struct Values {
   }
 };
 
+__device__ inline Values element(const Tensor& x, Index row, Index col) {
+  return Values(x, row) + col;
+}
+
 constexpr int kPack = 8;
 
 // One value, or kPack that start on 16 bytes, as floats in registers.
@@ -110,6 +114,8 @@ inline bool rows_aligned(std::initializer_list<Tensor> tensors) {
 struct Position {
   Index matrix, row, col;
 
+  __device__ Position(Index its_matrix, Index its_row, Index its_col)
+      : matrix(its_matrix), row(its_row), col(its_col) {}
   __device__ Position(const Tensor& shape, Index i)
       : matrix(i / shape.cols / shape.rows),
         row(i / shape.cols % shape.rows),

@@ -44,13 +44,14 @@ void fuzz_gguf(const std::string& bytes) {
   static const Path path = fmt::format("/proc/self/fd/{}", memfd_create("input", 0));
   File(path, File::Mode::replace).write(bytes);
   GgufWeights file(path);
-  for (const auto& [name, entry] : file.header().tensors)
+  const GgufHeader header(bytes, "input");
+  for (const auto& [name, entry] : header.tensors)
     require(bytes_in(entry.dtype, std::ssize(file.values_of(name))) == entry.bytes);
   const Json settings = settings_of_gguf(file);
   const Architecture shape = read_architecture(settings, "input");
-  if (const auto files = tokenizer_files_of_gguf(file.header().keys, "input"); !files.empty())
+  if (const auto files = tokenizer_files_of_gguf(file.keys(), "input"); !files.empty())
     make_bpe_tokenizer(to_text(files.at("tokenizer.json")), "input");
-  file.bind(shape, gguf_family(settings).interleaves);
+  file.bind(shape, gguf_family(settings));
 }
 
 void fuzz_shard(const std::string& bytes) {

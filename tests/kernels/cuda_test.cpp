@@ -141,29 +141,32 @@ TEST_F(Cuda, CountedBytesAreThoseThatKernelsTouch) {
     totals[name_of(operation)].second += seen;
   });
   check_conformance(watched, true);
-  // These read by ids that may repeat, or only a triangle.
-  const std::set<std::string> bounded = {"gather_rows",     "scatter_add_rows", "rotate",
-                                         "rotate_backward", "solve_triangular", "eigenvalues",
-                                         "cross_entropy"};
+  // These read by ids that may repeat, by segments or groups, or only a triangle.
+  const std::set<std::string> bounded = {
+      "gather_rows",        "scatter_add_rows",     "rotate",
+      "rotate_backward",    "solve_triangular",     "eigenvalues",
+      "cross_entropy",      "grouped_matmul",       "route",
+      "route_backward",     "causal_conv_backward", "delta_rule",
+      "delta_rule_backward"};
   EXPECT_EQ(totals.size(), std::variant_size_v<Operation>);
   for (const auto& [name, bytes] : totals)
     EXPECT_LE(bytes.first, bytes.second * (bounded.contains(name) ? 2 : 1)) << name;
 }
 
 TEST_F(Cuda, PackingGivesTheGradientsOfOneExampleAtATime) {
-  for (std::uint64_t seed = 0; seed < 6; ++seed)
+  for (std::uint64_t seed = 0; seed < tiny_shapes().size(); ++seed)
     EXPECT_LT(packing_error(*gpu_.device, seed), 1e-4) << seed;
 }
 
 TEST_F(Cuda, AWideModelAgreesWithFloat64) { expect_wide_step_to_agree(*gpu_.device); }
 
 TEST_F(Cuda, TinyModelsAgreeWithFloat64OnBothSidesOfEveryThreshold) {
-  for (std::uint64_t seed = 0; seed < 5; ++seed)
+  for (std::uint64_t seed = 0; seed < tiny_shapes().size(); ++seed)
     EXPECT_LT(tiny_step_error(*gpu_.device, seed), 1e-4) << seed;
 }
 
 TEST_F(Cuda, BatchedAnswersEqualThoseMadeOneAtATime) {
-  for (std::uint64_t seed = 0; seed < 4; ++seed)
+  for (std::uint64_t seed = 0; seed < tiny_shapes().size(); ++seed)
     expect_batching_to_change_no_answer(*gpu_.device, seed);
 }
 

@@ -9,9 +9,9 @@
 namespace loramuon {
 namespace {
 
-constexpr std::array kStoredTypes = {DType::f16,  DType::q8_0, DType::q4_0,
-                                     DType::q4_1, DType::q5_0, DType::q5_1,
-                                     DType::q4_k, DType::q5_k, DType::q6_k};
+constexpr std::array kStoredTypes = {
+    DType::f16,  DType::q8_0, DType::q4_0, DType::q4_1,   DType::q5_0, DType::q5_1, DType::iq4_nl,
+    DType::q2_k, DType::q3_k, DType::q4_k, DType::iq4_xs, DType::q5_k, DType::q6_k};
 
 Tensor view_of(const std::string& bytes, DType dtype, Index rows, Index cols) {
   return Tensor::dense(reinterpret_cast<std::uintptr_t>(bytes.data()), 1, rows, cols, dtype);
@@ -35,7 +35,8 @@ TEST(Blocks, ExpandAndRoundExactlyAsTheGgufPackageDoes) {
     std::string bytes(bytes_in(dtype, kValues), '\0');
     for (Index i = 0; i < std::ssize(bytes); ++i) {
       const Index place = i % size_of(dtype);
-      const bool may_be_exponent = place == 1 || place == 3 || place == size_of(dtype) - 1;
+      const bool may_be_exponent = place == 1 || place == 3 || place == size_of(dtype) - 1 ||
+                                   (dtype == DType::q2_k && place == 81);
       bytes[i] = static_cast<char>(scrambled(i) & (may_be_exponent ? 0xbfU : 0xffU));
     }
     std::vector<float> values = decode(dtype, bytes);

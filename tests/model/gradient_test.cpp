@@ -134,7 +134,7 @@ TEST(Memory, ScratchStartsAsNanInTests) {
 }
 
 TEST(Packing, GivesTheGradientsOfOneExampleAtATime) {
-  for (std::uint64_t seed = 0; seed < 120; ++seed) {
+  for (std::uint64_t seed = 0; seed < 220; ++seed) {
     EXPECT_LT(packing_error(*make_cpu_device(1 + static_cast<Index>(seed % 4)), seed), 1e-4)
         << seed;
   }

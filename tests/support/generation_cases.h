@@ -12,7 +12,9 @@ namespace loramuon {
 // A tiny model with random weights, whose last token ends an answer.
 struct RandomModel {
   RandomModel(Device& device, const Architecture& shape, Random& random)
-      : spec{.architecture = shape, .adapters = {.rank = 2}, .tuning = tiny_tuning(random)},
+      : spec{.architecture = shape,
+             .adapters = tiny_adapters(shape, 2),
+             .tuning = tiny_tuning(random)},
         model(device, shape, spec.adapters, 0) {
     tokenizer->end_token = static_cast<Token>(shape.vocabulary - 1);
     randomize(device, *model, random);
@@ -40,8 +42,7 @@ struct RandomModel {
 inline void expect_batching_to_change_no_answer(Device& device, std::uint64_t seed) {
   SCOPED_TRACE(seed);
   Random random(seed);
-  const std::array shapes = {like_qwen(), like_gemma(), like_phi(), like_gpt2(),
-                             paper_architecture(5, 8, 2, 2)};
+  const std::vector<Architecture> shapes = tiny_shapes();
   const RandomModel tiny(device, shapes.at(seed % shapes.size()), random);
   const Architecture& shape = tiny.spec.architecture;
   const Index context = shape.learned_positions > 0 ? shape.learned_positions : 48;

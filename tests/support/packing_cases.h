@@ -4,6 +4,7 @@
 #include <array>
 #include "kernels/placed.h"
 #include "kernels/random.h"
+#include "model/pretrained.h"
 #include "tests/support/placed_model.h"
 
 namespace loramuon {
@@ -67,6 +68,73 @@ inline Architecture like_phi() {
   return shape;
 }
 
+inline Architecture with_experts() {
+  Architecture shape = like_qwen();
+  shape.layers = 3;
+  shape.layer_kinds = {{.has_experts = true}, {}, {.has_experts = true}};
+  shape.experts = {.count = 5, .used = 2, .ffn_dim = 6, .renormalizes = false};
+  shape.residual_mix = 0.6;
+  shape.logit_scale = 0.7;
+  return shape;
+}
+
+inline Architecture like_lfm2() {
+  Architecture shape = like_qwen();
+  shape.layers = 3;
+  shape.layer_kinds = {{.mixer = MixerKind::short_conv}, {}, {.mixer = MixerKind::short_conv}};
+  shape.conv_taps = 3;
+  return shape;
+}
+
+inline Architecture like_qwen3_5() {
+  Architecture shape = like_qwen();
+  shape.layers = 3;
+  shape.layer_kinds = {{.mixer = MixerKind::delta_net}, {}, {.mixer = MixerKind::delta_net}};
+  shape.rotary_size = 2;
+  shape.delta_net = {.key_heads = 2, .key_size = 5, .value_heads = 4, .value_size = 3};
+  shape.conv_taps = 4;
+  shape.gated_attention = true;
+  return shape;
+}
+
+inline Architecture like_gemma4() {
+  Architecture shape = like_gemma();
+  shape.layers = 5;
+  shape.layer_kinds = {{3},
+                       {},
+                       {.window = 3, .kv_source = 0},
+                       {.window = 3, .kv_source = 0},
+                       {.ffn_multiple = 2, .kv_source = 1}};
+  shape.local_head_size = 4;
+  shape.value_norm = true;
+  shape.per_layer_dim = 3;
+  shape.logit_cap = 3;
+  return shape;
+}
+
+inline std::vector<Architecture> tiny_shapes() {
+  return {
+      like_qwen(),    like_gemma(), like_phi(),     like_gpt2(),  paper_architecture(5, 8, 2, 2),
+      with_experts(), like_lfm2(),  like_qwen3_5(), like_gemma4()};
+}
+
+// Also on the matrices that have adapters only by choice.
+inline Adapters tiny_adapters(const Architecture& shape, Index rank) {
+  Adapters adapters{.rank = rank};
+  if (shape.experts.count > 0 || shape.per_layer_dim > 0)
+    adapters.targets = adaptable_matrices(shape);
+  return adapters;
+}
+
+// DeltaNet's rates must be negative, or its state would grow.
+inline std::vector<float> random_values(Random& random, const Parameter& parameter, double scale) {
+  std::vector<float> values = random.normals(parameter.size(), scale);
+  if (parameter.name.ends_with("delta.rate")) {
+    for (float& value : values) value = -std::abs(value);
+  }
+  return values;
+}
+
 struct RandomBatch {
   // Examples begin alike for a while, and have targets here and there. Text has them everywhere.
   // All get one `prompt` of that many tokens in front.
@@ -99,7 +167,7 @@ struct RandomBatch {
 inline void randomize(Device& device, const Model& model, Random& random) {
   for (const Parameter& parameter : model.parameters().all()) {
     device.write(parameter.value,
-                 random.normals(parameter.value.size(), parameter.role == Role::table ? 0.8 : 0.4));
+                 random_values(random, parameter, parameter.role == Role::table ? 0.8 : 0.4));
   }
 }
 
@@ -138,15 +206,15 @@ inline Tuning tiny_tuning(Random& random) {
 // the largest.
 inline double packing_error(Device& device, std::uint64_t seed) {
   Random random(seed);
-  const std::array shapes = {like_qwen(), like_gemma(), like_phi(), like_gpt2(),
-                             paper_architecture(5, 8, 2, 2)};
+  const std::vector<Architecture> shapes = tiny_shapes();
   const Architecture& shape = shapes.at(seed % shapes.size());
   const Index longest =
       1 + random.below(shape.learned_positions > 0 ? shape.learned_positions : 70);
   const Index prompt = seed % 2 == 0 ? 0 : random.below(longest);
   const RandomBatch batch(random, 2 + random.below(5), longest - prompt, shape.vocabulary, true,
                           prompt);
-  const Adapters adapters{.rank = 2 * random.below(2), .dropout = seed % 3 == 0 ? 0.2F : 0};
+  Adapters adapters = tiny_adapters(shape, 2 * random.below(2));
+  if (seed % 4 < 2 && shape.experts.count == 0) adapters.dropout = 0.2F;
   const Index unit = random.below(2) == 0 ? 1 : 8;
   const Index rows =
       round_up(longest + (longest - prompt) * random.below(prompt > 0 ? 2 : 4), unit);

@@ -25,7 +25,7 @@ inline Job job_of_one_step(const Architecture& shape, Index rank, const RandomBa
               {"weight_decay", 0}}},
             {"train", {{"steps", 1}, {"schedule", "constant"}, {"batch_size", batch.ids.size()}}}}),
        .architecture = shape,
-       .adapters = {.rank = rank}}};
+       .adapters = tiny_adapters(shape, rank)}};
   if (shape.pretrained()) job.config.model.pretrained = "random weights";
   Splits splits;
   for (std::size_t i = 0; i < batch.ids.size(); ++i)
@@ -61,7 +61,7 @@ inline double step_error(Device& device, Stepper& stepper, const RandomBatch& ba
         parameter.rows == 1
             ? 0.8
             : 1 / std::sqrt(parameter.role == Role::factors ? parameter.rows : parameter.cols);
-    const std::vector<float> values = random.normals(parameter.value.size(), scale);
+    const std::vector<float> values = random_values(random, parameter, scale);
     device.write(parameter.value, values);
     weights[parameter.name].assign(values.begin(), values.end());
   }
@@ -117,8 +117,7 @@ inline void expect_wide_step_to_agree(Device& device) {
 // A tiny model, with thresholds that it crosses.
 inline double tiny_step_error(Device& device, std::uint64_t seed) {
   Random random(seed);
-  const std::array shapes = {like_qwen(), like_gemma(), like_phi(), like_gpt2(),
-                             paper_architecture(5, 8, 2, 2)};
+  const std::vector<Architecture> shapes = tiny_shapes();
   const Architecture& shape = shapes.at(seed % shapes.size());
   const Index prompt = random.below(4);
   const Index length = 2 + random.below(shape.learned_positions > 0 ? 4 : 14);

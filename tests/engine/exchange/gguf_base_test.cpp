@@ -25,7 +25,8 @@ class GgufBases : public Finetuning {
     for (const auto& [name, entry] : header.tensors) {
       const std::vector<float> values =
           decode(entry.dtype, bytes.substr(entry.offset, entry.bytes));
-      tensors.push_back({{name, entry.shape, [values] { return std::vector(values); }}});
+      tensors.push_back(
+          {name, entry.shape, [values](const GgufTensor::Sink& take) { take(values); }});
     }
     change(header.keys, tensors);
     write_gguf(at("other.gguf"), header.keys, tensors);
@@ -34,14 +35,32 @@ class GgufBases : public Finetuning {
 
 TEST_F(GgufBases, EachFamilyComputesAndTokenizesAsItsFolderDoes) {
   put("text.txt", "It's 1597;  the caf\u00e9 is shut.\n\n\u6f22 the cat");
-  for (const char* family :
-       {"gpt2", "llama", "mistral", "qwen3", "gemma3_text", "phi3", "smollm3"}) {
+  for (const char* family : {"gpt2", "llama", "mistral", "qwen3", "gemma3_text", "phi3", "smollm3",
+                             "granite", "granitemoehybrid", "granitemoe", "qwen3_moe", "gemma3",
+                             "mistral3", "lfm2", "qwen3_5", "gemma4"}) {
     SCOPED_TRACE(family);
     use_gguf(family);
     EXPECT_LT(largest_difference(logits("base.gguf"), logits("base")), 2e-5);
     EXPECT_EQ(succeed("loramuon tokenize --tokenizer base.gguf text.txt")["ids"],
               succeed("loramuon tokenize --tokenizer base text.txt")["ids"]);
   }
+}
+
+TEST_F(GgufBases, ASplitModelOpensByAnyOfItsParts) {
+  use_gguf("llama");
+  for (const int part : {0, 1}) {
+    change_gguf([&](Json& keys, std::vector<GgufTensor>& tensors) {
+      if (part > 0) keys = Json::object();
+      keys.update({{"split.no", part}, {"split.count", 2}});
+      part == 0 ? tensors.erase(tensors.begin() + 5, tensors.end())
+                : tensors.erase(tensors.begin(), tensors.begin() + 5);
+    });
+    rename(at("other.gguf"), at(fmt::format("m-0000{}-of-00002.gguf", part + 1)));
+    if (part == 0)
+      expect_refusal("loramuon sample m-00001-of-00002.gguf", {"m-00002-of-00002.gguf", "missing"});
+  }
+  EXPECT_EQ(logits("m-00001-of-00002.gguf"), logits("base.gguf"));
+  EXPECT_EQ(logits("m-00002-of-00002.gguf"), logits("base.gguf"));
 }
 
 TEST_F(GgufBases, GemmasAddedTokensLoadAndExportAsPublished) {
@@ -144,9 +163,9 @@ TEST_F(GgufBases, WhatWouldBeMisreadIsRefusedByName) {
   use_gguf("llama");
   const std::vector<std::pair<Json, std::string>> changes = {
       {{{"general.architecture", "mamba"}}, "mamba"},
-      {{{"split.count", 3}}, "llama-gguf-split"},
+      {{{"split.count", 3}}, "-00001-of-00003.gguf"},
       {{{"llama.expert_count", 8}}, "expert_count"},
-      {{{"tokenizer.ggml.pre", "tekken"}}, "tekken"},
+      {{{"tokenizer.ggml.pre", "falcon"}}, "falcon"},
       {{{"tokenizer.ggml.model", "t5"}}, "t5"},
       {{{"llama.feed_forward_length", 7}}, "has shape"},
       {{{"llama.block_count", 1}}, "blk.1."},
@@ -171,7 +190,7 @@ TEST_F(GgufBases, WhatWouldBeMisreadIsRefusedByName) {
   refused(with(4, {0, 0, 0, 3}), "big-endian");
   refused(with(12, "\x01"), "limit");
   const std::string table = "token_embd.weight";
-  refused(with(whole.find(table) + table.size() + 20, "\x0b"), "Q3_K");
+  refused(with(whole.find(table) + table.size() + 20, "\x10"), "IQ2_XXS");
   refused(with(GgufHeader(whole, "").tensors.at(table).offset, "\xff\xff\xff\x7f"), "NaN");
 }
 

@@ -86,13 +86,17 @@ class GgufExports : public Finetuning {
 
 TEST_F(GgufExports, AreTheFilesThatLlamaCppAgreedWith) {
   const Json fixture = read_json(source_path("tests/fixtures/gguf.json"));
-  ASSERT_EQ(fixture.size(), 7);
+  ASSERT_EQ(fixture.size(), 16);
   for (const auto& [family, formats] : fixture.items()) {
     for (const char* folder : {"base", "run"}) remove_all(at(folder));
     use_base(family);
     if (family == "mistral" || family == "phi3")
       change_json("base/config.json", {{"sliding_window", nullptr}});
     change_json("base/adapter/adapter_config.json", {{"lora_alpha", 60}});
+    change_tensors("base/adapter/adapter_model.safetensors", [](Tensors& all) {
+      std::erase_if(all,
+                    [](const auto& named) { return contains(named.first, "per_layer_model"); });
+    });
     succeed(train("run", "--stop-after 0 --set lora.init_from=base/adapter"));
     for (const auto& [format, expected] : formats.items()) {
       SCOPED_TRACE(fmt::format("{} as {}", family, format));

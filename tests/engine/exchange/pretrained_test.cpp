@@ -2,6 +2,7 @@
 #include "model/pretrained.h"
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
+#include "engine/exchange/peft.h"
 #include "engine/infer/answer.h"
 #include "engine/infer/saved_model.h"
 #include "engine/job/initial_weights.h"
@@ -37,18 +38,19 @@ TEST_P(Families, LogitsAndAdapterGradientsMatchPyTorch) {
   std::vector<std::uint8_t> targets(ids.size(), 1);
   targets.front() = 0;
   model.add_gradients({{ids, targets}}, 1 / static_cast<float>(length));
+  // The gradients have the form of an adapter, so they load as one.
+  create_directories(at("gradients"));
+  copy_whole_file(at("base/expected.safetensors"), at("gradients/adapter_model.safetensors"));
+  const Placed<Model> theirs(*cpu, spec.architecture, spec.adapters, 0);
+  load_peft_adapter(*cpu, theirs->parameters(), *spec.base, at("gradients"));
   std::size_t compared = 0;
-  for (const Parameter& factor : model->parameters().all()) {
+  for (std::size_t i = 0; i < model->parameters().all().size(); ++i) {
+    const Parameter& factor = model->parameters().all()[i];
     if (factor.frozen) continue;
-    const Tensor gradient = factor.partner != nullptr ? factor.gradient : factor.gradient.t();
-    const std::string module =
-        foreign_name(spec.architecture.family, factor.name.substr(0, factor.name.rfind('.')));
-    const std::string name = fmt::format("base_model.model.{}.lora_{}.weight", module,
-                                         factor.partner != nullptr ? 'B' : 'A');
-    EXPECT_LT(largest_difference(cpu->read(gradient),
-                                 expected.read(name, {gradient.rows, gradient.cols})),
+    EXPECT_LT(largest_difference(cpu->read(factor.gradient),
+                                 cpu->read(theirs->parameters().all()[i].value)),
               1e-5)
-        << name;
+        << factor.name;
     ++compared;
   }
   EXPECT_EQ(compared + 1, expected.entries().size());
@@ -74,16 +76,74 @@ TEST_P(Families, DenseFinetuningLearnsAndExports) {
   EXPECT_LT(succeed(train("run", "--set lora.rank=0"))["val_loss"],
             succeed("loramuon eval tiny.json")["val_loss"]);
   succeed("loramuon export run --format merged --out merged");
-  // Gemma stores its gains less one, which rounds.
+  // Some store their gains less one, which rounds.
+  const std::string family = GetParam();
   EXPECT_LE(largest_difference(logits("merged"), logits("run")),
-            GetParam() == std::string("gemma3_text") ? 1e-4 : 0);
+            family.starts_with("gemma3") || family == "qwen3_5" ? 1e-4 : 0);
   expect_refusal("loramuon export run --format peft --out adapter", {"--format merged"});
 }
 
 INSTANTIATE_TEST_SUITE_P(Tiny, Families,
                          testing::Values("gpt2", "llama", "qwen2", "qwen3", "mistral",
-                                         "gemma3_text", "phi3", "smollm3"),
+                                         "gemma3_text", "phi3", "smollm3", "granite",
+                                         "granitemoehybrid", "granitemoe", "qwen3_moe", "gemma3",
+                                         "mistral3", "lfm2", "qwen3_5", "gemma4"),
                          [](const auto& instance) { return instance.param; });
+
+TEST_F(Finetuning, ExpertsGetAdaptersOnlyByChoiceAndThoseTrainResumeAndExport) {
+  use_base("qwen3_moe");
+  const std::string on_experts =
+      "--resume --set lora.targets=experts --set optimizer.curvature=true ";
+  // Two layers have 5 experts each, of [2 x 6, 12] and [12, 6].
+  EXPECT_EQ(succeed("loramuon plan tiny.json --set lora.targets=experts")["trainable_parameters"],
+            2 * 5 * 3 * (12 + 12 + 12 + 6));
+  EXPECT_EQ(succeed("loramuon plan tiny.json")["trainable_parameters"],
+            2 * 3 * (2 * (12 + 32) + 2 * (12 + 16)));
+  const Json summary = succeed(train("run", on_experts));
+  EXPECT_LT(summary["val_loss"], summary["initial_val_loss"]);
+  succeed(train("parts", on_experts + "--stop-after 3"));
+  succeed(train("parts", on_experts));
+  EXPECT_EQ(weights("parts/model.safetensors"), weights("run/model.safetensors"));
+  for (const std::string format : {"peft", "merged"}) {
+    succeed(fmt::format("loramuon export run --format {0} --out {0}", format));
+    EXPECT_LT(largest_difference(logits(format), logits("run")), 1e-4) << format;
+  }
+  expect_refusal(train("other", on_experts + "--set lora.dropout=0.1"),
+                 {"experts", "lora.dropout"});
+}
+
+TEST_F(Finetuning, AMergedWrapperKeepsItsOtherTowersAndItsNames) {
+  for (const char* family : {"gemma3", "qwen3_5"}) {
+    for (const char* folder : {"base", "run", "merged"}) remove_all(at(folder));
+    use_base(family);
+    put("base/preprocessor_config.json", "{}");
+    succeed(train("run"));
+    succeed("loramuon export run --format merged --out merged");
+    const SafetensorsFile base(at("base/model.safetensors"));
+    const SafetensorsFile merged(at("merged/model.safetensors"));
+    EXPECT_EQ(merged.entries().size(), base.entries().size());
+    Index kept = 0;
+    for (const auto& [name, entry] : base.entries()) {
+      if (contains(name, "language_model") || contains(name, "lm_head")) continue;
+      EXPECT_EQ(merged.entry(name).dtype, entry.dtype);
+      EXPECT_EQ(merged.read(name, entry.shape), base.read(name, entry.shape));
+      ++kept;
+    }
+    EXPECT_GT(kept, 0);
+    EXPECT_TRUE(exists(at("merged/preprocessor_config.json")));
+  }
+}
+
+TEST_F(Finetuning, LayersThatAreNotBuiltAreRefusedByName) {
+  use_base("granitemoehybrid");
+  change_json("base/config.json", {{"layer_types", {"mamba", "attention"}}});
+  expect_refusal(train("run"), {"Mamba"});
+  remove_all(at("base"));
+  use_base("mistral3");
+  expect_refusal(train("run", "--set train.sequence_length=65"), {"64 positions"});
+  change_json("base/config.json", {{"quantization_config", {{"quant_method", "fp8"}}}});
+  expect_refusal(train("run"), {"fp8"});
+}
 
 TEST_F(Finetuning, TargetsMeanWhatTheyDoInPeft) {
   use_base("gpt2");

@@ -11,7 +11,7 @@ namespace {
 using Generation = Workspace;
 
 TEST_F(Generation, BatchedAnswersEqualThoseMadeOneAtATime) {
-  for (std::uint64_t seed = 0; seed < 60; ++seed)
+  for (std::uint64_t seed = 0; seed < 108; ++seed)
     expect_batching_to_change_no_answer(*make_cpu_device(1 + static_cast<Index>(seed % 3)), seed);
 }
 
@@ -25,7 +25,8 @@ TEST_F(Generation, TheMostProbableLabelIsFoundWhereTheGreedyPathMissesIt) {
   for (std::uint64_t seed = 0; seed < 40; ++seed) {
     Random random(seed);
     const auto cpu = make_cpu_device(1);
-    const RandomModel tiny(*cpu, like_qwen(), random);
+    const RandomModel tiny(*cpu, seed % 2 == 0 ? like_qwen() : like_qwen3_5(),
+                           random);  // which restarts
     const TokenList prompt = {3, 1, 4};
     std::vector<double> exact;  // in float64, over all labels
     for (const TokenList& label : labels) {

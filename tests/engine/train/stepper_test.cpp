@@ -6,16 +6,18 @@ namespace {
 TEST(SlowStepper, AWideModelAgreesWithFloat64) { expect_wide_step_to_agree(*make_cpu_device(2)); }
 
 TEST(Stepper, TinyModelsAgreeWithFloat64OnBothSidesOfEveryThreshold) {
-  for (std::uint64_t seed = 0; seed < 100; ++seed)
+  for (std::uint64_t seed = 0; seed < 180; ++seed)
     EXPECT_LT(tiny_step_error(*make_cpu_device(2 - static_cast<Index>(seed % 7 == 0)), seed), 1e-4)
         << seed;
 }
 
 // Rounding to 8 bits puts a step a few percent off. A fault in the packed weights puts it far more.
 TEST(Stepper, PackedWeightsGiveNearlyTheStepOfFloat64) {
-  Architecture shape = like_qwen();
-  std::tie(shape.vocabulary, shape.d_model, shape.ffn_dim) = std::tuple(900, 70, 410);
-  for (const bool packs : {true, false}) {
+  for (const auto& [family, packs] :
+       {std::pair(like_qwen(), true), {like_qwen(), false}, {with_experts(), true}}) {
+    Architecture shape = family;
+    std::tie(shape.vocabulary, shape.d_model, shape.ffn_dim) = std::tuple(900, 70, 410);
+    shape.experts.used = shape.experts.count;  // so that rounding changes no choice
     Random random(3);
     const RandomBatch batch(random, 4, 12, shape.vocabulary, false, 3);
     Job job = job_of_one_step(shape, 4, batch);
