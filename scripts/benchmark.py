@@ -11,8 +11,9 @@ from typing import Any
 import benchmark_objectives
 import benchmark_predict
 import torch
+import transformers
 from huggingface_hub import hf_hub_download
-from loramuon_cli import ROOT, Engine, argument_parser
+from loramuon_cli import MODEL, ROOT, Engine, argument_parser
 
 # name: config, steps timed in each round
 TEXT_JOBS = {
@@ -58,6 +59,16 @@ PEERS = [
 LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2, "int8": 5e-2}
 
 
+def with_random_weights(shape: Path, folder: Path) -> Path:
+    """A model of that config.json, in bf16 as published ones are, with SmolLM2's tokenizer."""
+    torch.manual_seed(0)
+    config = transformers.AutoConfig.from_pretrained(shape)
+    model = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16)
+    model.save_pretrained(folder)
+    transformers.AutoTokenizer.from_pretrained(MODEL).save_pretrained(folder)
+    return folder
+
+
 def prepare(engine: Engine, job: str, arguments: Any, folder: Path, precision: str) -> Path:
     """Leaves the initial weights and the data for the peer. Returns the completed config."""
     settings: dict[str, object] = {"train__precision": precision, "data__validation_fraction": 0}
@@ -67,7 +78,10 @@ def prepare(engine: Engine, job: str, arguments: Any, folder: Path, precision: s
         config, data = TEXT_JOBS[job][0], arguments.corpus or arguments.data / "tinyshakespeare.txt"
     else:
         config, data = "finetune/chat.json", arguments.data / EXAMPLE_JOBS[job][0]
-        settings |= EXAMPLE_JOBS[job][1]
+        model = arguments.model
+        if model.endswith(".json"):
+            model = with_random_weights(Path(model), folder / "base")
+        settings |= EXAMPLE_JOBS[job][1] | {"model__pretrained": model}
     engine(
         "train",
         ROOT / "configs" / config,
@@ -173,6 +187,7 @@ def main() -> int:
     parser.add_argument("--data", type=Path, help="the folder of the data sets")
     parser.add_argument("--corpus", type=Path, help="tinyshakespeare.txt, if it is not there")
     parser.add_argument("--jobs", nargs="+", choices=[*TEXT_JOBS, *EXAMPLE_JOBS, *OTHER_JOBS])
+    parser.add_argument("--model", default=MODEL, help="for examples; or a file in scripts/shapes")
     parser.add_argument("--server", type=Path, default="llama-server", help="for predictions")
     parser.add_argument("--peer-rows", type=int, help="time the best peer on a sample of the rows")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the runs that predict")

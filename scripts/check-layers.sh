@@ -10,7 +10,7 @@ kernels kernels/cpu kernels/checks : numbers
 kernels/cuda : numbers kernels
 model : numbers kernels kernels/cpu
 optim : numbers kernels kernels/cpu
-data/io data/hub data/tokenizer data/chat data/corpus : numbers
+data/io data/hub data/tokenizer data/chat data/parquet data/xlsx data/corpus : numbers
 engine/config engine/exchange engine/run engine/job engine/infer engine/score engine/objective engine/train engine/search engine/report engine/cli : *'
 
 mapfile -t sources < <(find numbers kernels model optim data engine -name '*.cpp' -o -name '*.h' -o -name '*.cu*')

@@ -6,7 +6,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(safetensors checkpoint shard tokenizer text records template gguf)
+((${#targets[@]})) || targets=(safetensors checkpoint shard tokenizer text records parquet workbook number_format template gguf)
 
 cmake --preset fuzz --log-level=NOTICE >/dev/null
 cmake --build --preset fuzz --parallel "$(nproc)"
@@ -24,6 +24,11 @@ for target in "${targets[@]}"; do
     tokenizer) for family in gpt2 llama qwen2; do cp $fixtures/models/$family/tokenizer.json "$corpus/$family"; done ;;
     text) cp configs/finetune/instructions.json "$corpus" && iconv -t UTF-16 $fixtures/format1/corpus.txt >"$corpus/wide" ;;
     records) cp $fixtures/format1/pairs.jsonl $fixtures/format2/talk.json "$corpus" && printf 'question;answer\n"a""\n";b\n' >"$corpus/table" ;;
+    parquet) cp $fixtures/tables/*.parquet "$corpus" ;;
+    workbook) for part in _rels/.rels xl/{_rels/workbook.xml.rels,workbook.xml,styles.xml,sharedStrings.xml,worksheets/sheet{1,2}.xml}; do
+      unzip -p $fixtures/tables/libreoffice.xlsx $part && printf '\0'
+    done >"$corpus/parts" ;;
+    number_format) unzip -p $fixtures/tables/libreoffice.xlsx xl/styles.xml | grep -oP 'formatCode="\K[^"]*' | split -l 1 - "$corpus/" ;;
     template) grep '{[{%]' $fixtures/templates.json | sed 's/^ *"//; s/": ".*//' | split -l 1 - "$corpus/" ;;
     *) echo "There is no target $target" >&2; exit 2 ;;
   esac

@@ -5,7 +5,7 @@ set -euo pipefail
 
 needed=(g++ cmake make libdnnl-dev libhwy-dev libeigen3-dev libcli11-dev nlohmann-json3-dev
         libspdlog-dev libfmt-dev libicu-dev libcurl4-openssl-dev libssl-dev libxxhash-dev
-        zlib1g-dev libzstd-dev)
+        zlib1g-dev libzstd-dev libsnappy-dev liblz4-dev libbrotli-dev libzip-dev libexpat1-dev)
 optional=(libopenmpi-dev openmpi-bin ca-certificates)
 for option in "$@"; do
   case $option in
@@ -20,7 +20,8 @@ if ! command -v apt-get >/dev/null || ! command -v dpkg-query >/dev/null; then
   cat >&2 <<'END'
 This system has no apt. If the build fails, install these with their development files:
   a C++20 compiler with OpenMP, CMake 3.22, make, oneDNN, Highway 1.0, Eigen 3.4, CLI11,
-  nlohmann/json, spdlog, fmt, ICU, libcurl, OpenSSL, xxHash, zlib and zstd;
+  nlohmann/json, spdlog, fmt, ICU, libcurl, OpenSSL, xxHash, zlib, zstd,
+  Snappy, LZ4, Brotli, libzip and Expat;
   for the tests, GoogleTest and Boost.Context; optionally Open MPI, the CUDA Toolkit and NCCL.
 END
   exit 0

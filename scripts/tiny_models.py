@@ -249,6 +249,9 @@ def save_tiny_model(family: str, folder: Path, **changes: int) -> None:
         for name, tensor in (*model.named_parameters(), *model.named_buffers()):
             if tensor.requires_grad or name.endswith("layer_scalar"):  # gains and biases too
                 tensor.add_(0.3 * torch.randn_like(tensor))
+            # Gemma 4 scales neither scores nor branches. With gains of 1 it amplifies all rounding.
+            if family == "gemma4" and any(part in name for part in ("q_norm", "k_norm", ".post_")):
+                tensor.mul_(0.3)
             if name.endswith("A_log"):  # some heads must remember
                 tensor.sub_(torch.arange(len(tensor)))
     dtype = {"gpt2": torch.float32, "qwen3": torch.float32, "qwen2": torch.float16}.get(

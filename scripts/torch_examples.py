@@ -38,6 +38,7 @@ class ExampleLoss:
     def __init__(self, model: Any, batching: str, compiled: bool) -> None:
         self.body, self.head = model.get_decoder(), model.get_output_embeddings()
         self.batching = batching
+        self.logits_scaling = getattr(model.config, "logits_scaling", 1)  # Granite's
         for block in self.body.layers if compiled else ():  # one graph serves all the blocks
             block.compile(dynamic=True)
 
@@ -52,7 +53,7 @@ class ExampleLoss:
                 features = self.body(
                     inputs, position_ids=positions, use_cache=False
                 ).last_hidden_state
-                logits = self.head(features[labels >= 0])
+                logits = self.head(features[labels >= 0] / self.logits_scaling)
             loss = (
                 functional.cross_entropy(logits.float(), labels[labels >= 0], reduction="sum")
                 / targets

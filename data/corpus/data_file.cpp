@@ -1,34 +1,25 @@
 #include "data/corpus/data_file.h"
 
-#include <glob.h>
-#include <set>
-
 #include "data/chat/python_text.h"
 #include "data/corpus/json_records.h"
 #include "data/corpus/token_store.h"
 #include "data/io/compression.h"
 #include "data/io/log.h"
+#include "data/parquet/parquet.h"
 
 namespace loramuon {
 namespace {
 
-constexpr std::size_t kSniffedBytes = 1 << 16;
-
-// Past any .gz or .zst.
-std::string extension_of(const Path& path) {
-  const std::string extension = lower_case(path.extension().string());
-  return extension == ".gz" || extension == ".zst" ? extension_of(path.stem()) : extension;
-}
+constexpr std::size_t kSniffedBytes = 1 << 16, kMagicBytes = 256;
 
 void refuse_other_formats(const Path& path) {
   const std::string start = read_bytes(*open_unpacked(path), kSniffedBytes);
   const std::string name = path.string();
   const std::string extension = extension_of(path);
-  if (start.starts_with("PAR1") && start.find('\0') != std::string::npos) {
+  if (is_parquet(start)) throw DataError("{} is a packed Parquet file: unpack it first", name);
+  if (start.starts_with("\xd0\xcf\x11\xe0") && (extension == ".xlsx" || extension == ".xlsm"))
     throw DataError(
-        R"py({} is a Parquet file. Convert it with: python -c "import pandas; pandas.read_parquet({}).to_json('data.jsonl', orient='records', lines=True)")py",
-        name, to_literal(name));
-  }
+        "{} is encrypted, or is an old .xls workbook: save it as .xlsx, without a password", name);
   if (start.starts_with("ARROW1") || start.starts_with("\xff\xff\xff\xff")) {
     throw DataError(
         R"py({} is an Arrow file. Convert it with: python -c "import pyarrow; pyarrow.ipc.open_{}({}).read_pandas().to_json('data.jsonl', orient='records', lines=True)")py",
@@ -37,9 +28,12 @@ void refuse_other_formats(const Path& path) {
   if (start.starts_with("\xd0\xcf\x11\xe0") ||
       (start.starts_with("PK\x03\x04") && extension != ".zip")) {
     throw DataError(
-        "{} is a spreadsheet's or a document's own file: save it as CSV (UTF-8), or as plain text",
+        "{} is a spreadsheet's or a document's own file: save it as .xlsx, as CSV (UTF-8), or as "
+        "plain text",
         name);
   }
+  if ((extension == ".parquet" || extension == ".xlsx") && start.find('\0') != std::string::npos)
+    throw DataError("{} is damaged at its start: copy or download it again", name);
   const bool is_for_numbers = extension == ".bin" || extension == ".npy" || extension == ".tokens";
   if (start.starts_with("\x93NUMPY") || (is_for_numbers && start.find('\0') != std::string::npos)) {
     throw DataError(
@@ -138,7 +132,11 @@ bool holds_examples(const DataFile& file) {
 // In a folder of documents, a table of results or a JSON file of settings is one more document.
 void read_strays_as_text(std::span<DataFile> files, const Path& folder) {
   const auto others = std::ranges::count_if(files, &DataFile::has_records);
-  if (others == 0 || 2 * others >= std::ssize(files) || std::ranges::any_of(files, holds_examples))
+  const auto is_binary = [](const DataFile& file) {
+    return file.kind == DataFile::Kind::parquet || file.sheet;
+  };
+  if (others == 0 || 2 * others >= std::ssize(files) || std::ranges::any_of(files, is_binary) ||
+      std::ranges::any_of(files, holds_examples))
     return;
   for (DataFile& file : files) {
     if (file.has_records()) file.kind = DataFile::Kind::text;
@@ -147,45 +145,9 @@ void read_strays_as_text(std::span<DataFile> files, const Path& folder) {
             folder.string(), others);
 }
 
-bool is_about_the_data(const Path& path) {
-  const std::string name = lower_case(path.filename().string());
-  return name.starts_with("readme") || name.starts_with("license") ||
-         name.starts_with("dataset_info") || name.ends_with(".chars.json") || name == "thumbs.db" ||
-         name == "desktop.ini";
-}
-
-void add_folder(const Path& folder, std::set<Path>& paths) {
-  for (const auto& entry : std::filesystem::directory_iterator(folder)) {
-    const std::string name = entry.path().filename().string();
-    if (name.starts_with('.') || name.starts_with("~$") || name == "__MACOSX" ||
-        is_about_the_data(entry.path()))
-      continue;
-    if (entry.is_regular_file()) paths.insert(entry.path());
-    if (entry.is_directory() && !entry.is_symlink()) add_folder(entry.path(), paths);
-  }
-}
-
-std::set<Path> paths_named(const Path& name) {
-  if (!is_directory(name) &&
-      (exists(name) || name.string().find_first_of("*?[") == std::string::npos))
-    return {name};
-  std::set<Path> paths;
-  if (is_directory(name)) {
-    add_folder(name, paths);
-  } else if (glob_t found{}; glob(name.c_str(), 0, nullptr, &found) == 0) {
-    for (const Path match : std::span(found.gl_pathv, found.gl_pathc)) {
-      if (is_regular_file(match) && !match.string().ends_with(".chars.json")) paths.insert(match);
-    }
-    globfree(&found);
-  }
-  if (paths.empty())
-    throw DataError("{} {} no data file", name.string(), is_directory(name) ? "holds" : "matches");
-  return paths;
-}
-
 }  // namespace
 
-DataFile::DataFile(Path file, const FileSettings& settings)
+DataFile::DataFile(Path file, const FileSettings& settings, const std::string& sheet_name)
     : path(std::move(file)), encoding(settings.encoding) {
   if (!encoding.empty() && !is_shard(path) && is_evidently_utf8(path)) encoding.clear();
   const std::string extension = extension_of(path);
@@ -193,6 +155,19 @@ DataFile::DataFile(Path file, const FileSettings& settings)
       extension == ".jsonl" || extension == ".ndjson" || extension == ".json";
   if (is_shard(path) || settings.as_format_1) {
     kind = is_shard(path) ? Kind::shard : named_as_json ? Kind::json : Kind::text;
+    return;
+  }
+  const NameTest is_known_name = [&](const std::string& name) {
+    return is_known_field(name, settings.fields);
+  };
+  const std::string magic = read_bytes(*open_input(path), kMagicBytes);
+  if (is_parquet(magic)) {
+    kind = Kind::parquet;
+    return;
+  }
+  if (is_workbook(path, magic)) {
+    kind = Kind::table;
+    std::tie(sheet, table) = find_sheet_table(path, sheet_name, is_known_name, settings.has_header);
     return;
   }
   refuse_other_formats(path);
@@ -208,9 +183,7 @@ DataFile::DataFile(Path file, const FileSettings& settings)
     kind = Kind::json;
     return;
   }
-  table = sniff_table(
-      start, [&](const std::string& name) { return is_known_field(name, settings.fields); },
-      settings.has_header);
+  table = sniff_table(start, is_known_name, settings.has_header);
   const bool is_asked =
       settings.format == DataFormat::records || settings.has_header || !settings.fields.empty();
   const bool is_page = extension == ".md" || extension == ".rst" || extension == ".html";
@@ -246,6 +219,11 @@ void DataFile::read_records(const RecordSink& sink) const {
     read_text([&](std::string_view piece) { reader.add(piece); });
     reader.finish();
   };
+  if (kind == Kind::parquet)
+    return read_parquet(*open_input(path), path.string(), [&](const Value& row, Index number) {
+      sink({row, number});
+    });
+  if (sheet) return read_sheet_records(path, *sheet, table, sink);
   if (kind == Kind::text) return read_with(LineRecords(path.string(), sink));
   if (kind == Kind::table) return read_with(TableRecords(table, path.string(), sink));
   read_with(JsonRecords(
@@ -289,8 +267,9 @@ std::vector<DataFile> find_data_files(const std::vector<Path>& names,
                                       const FileSettings& settings) {
   std::vector<DataFile> files;
   for (const Path& name : names) {
-    const std::set<Path> paths = paths_named(name);
-    for (const Path& path : paths) files.emplace_back(path, settings);
+    const auto [file, sheet] = file_and_sheet(name);
+    const std::set<Path> paths = paths_named(file, settings.split);
+    for (const Path& path : paths) files.emplace_back(path, settings, sheet);
     if (settings.format == DataFormat::automatic)
       read_strays_as_text(std::span(files).last(paths.size()), name);
     if (paths.size() > 1 && is_news("the files of " + name.string()))

@@ -1,7 +1,8 @@
 #pragma once
 
+#include "data/corpus/data_paths.h"
 #include "data/corpus/field_names.h"
-#include "data/corpus/table_records.h"
+#include "data/corpus/sheet_records.h"
 #include "data/io/text.h"
 
 namespace loramuon {
@@ -19,15 +20,16 @@ struct FileSettings {
   bool as_format_1 = false;     // as runs of that format began: by extension, and by its two forms
   ObjectiveName objective = ObjectiveName::sft;
   bool has_answers = true;  // GRPO's prompts need none, unless the reward does
+  Split split = Split::all;
 };
 
 // A file, and what its content shows it to be.
 struct DataFile {
-  enum class Kind : std::uint8_t { text, shard, json, table };
+  enum class Kind : std::uint8_t { text, shard, json, table, parquet };
 
-  DataFile(Path file, const FileSettings& settings);
+  DataFile(Path file, const FileSettings& settings, const std::string& sheet_name = "");
 
-  bool has_records() const { return kind == Kind::json || kind == Kind::table; }
+  bool has_records() const { return kind != Kind::text && kind != Kind::shard; }
   void read_text(const TextSink& sink) const;
   // Of running text, each line is a record with a prompt.
   void read_records(const RecordSink& sink) const;
@@ -39,7 +41,8 @@ struct DataFile {
   std::string encoding;
   Kind kind = Kind::text;
   TableLayout table;
-  bool is_amid_prose = false;  // of JSON: see JsonRecords
+  std::optional<Workbook::Sheet> sheet;  // that holds the table, in a workbook
+  bool is_amid_prose = false;            // of JSON: see JsonRecords
 };
 
 // Each name is a file, a folder or a pattern. The files of one come in the order of their names.

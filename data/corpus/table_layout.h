@@ -18,6 +18,7 @@ struct TableLayout {
       false;  // but for those at the end, and for empty lines between rows of several cells
   bool is_regular = false;  // whether the text would pass for a table even with no known name
   bool is_excerpt = false;  // whether it is only a small part of a document
+  Index columns = 0;        // of a workbook's sheet, whose rows leave out their last empty cells
 };
 
 using NameTest = std::function<bool(const std::string&)>;

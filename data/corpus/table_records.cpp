@@ -120,11 +120,18 @@ Record TableRecords::record_of(CsvParser::Row& row, Index line) const {
 }
 
 void TableRecords::take(CsvParser::Row& row, Index line) {
-  if (filled_cells(row) == 0 && layout_.keeps_blank_rows && row.size() >= header_.size() &&
-      !header_.empty())
-    ++blank_rows_;
-  if (filled_cells(row) == 0 || row == CsvParser::Row{"\x1a"} || is_outside(row, line)) return;
+  if (filled_cells(row) == 0) return add_row(row, line);
+  if (row == CsvParser::Row{"\x1a"} || is_outside(row, line)) return;
   if (layout_.is_markdown) row = markdown_cells(row);
+  if (row != header_) check_quotes(row, line);
+  add_row(row, line);
+}
+
+void TableRecords::add_row(CsvParser::Row& row, Index line, Index blank_rows_before) {
+  const bool is_blank = filled_cells(row) == 0;
+  if (layout_.keeps_blank_rows && !header_.empty() && (!is_blank || row.size() >= header_.size()))
+    blank_rows_ += blank_rows_before + (is_blank ? 1 : 0);
+  if (is_blank) return;
   if (header_.empty()) header_ = layout_.has_header ? row : CsvParser::Row(row.size());
   // Files that were joined repeat their header, and perhaps their byte-order mark.
   if (row.front().starts_with("\xef\xbb\xbf")) row.front().erase(0, 3);
@@ -134,7 +141,6 @@ void TableRecords::take(CsvParser::Row& row, Index line) {
     if (header_[i].starts_with(' ') && !header_.front().starts_with(' ') && row[i].starts_with(' '))
       row[i].erase(0, 1);
   }
-  check_quotes(row, line);
   for (; blank_rows_ > 0; --blank_rows_) {
     CsvParser::Row blank(header_.size());
     sink_(record_of(blank, line - blank_rows_));

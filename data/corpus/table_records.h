@@ -18,6 +18,8 @@ class TableRecords {
 
   void add(std::string_view piece);
   void finish() { parser_.finish(); }
+  // In place of those two, for a row whose cells are already apart.
+  void add_row(CsvParser::Row& row, Index line, Index blank_rows_before = 0);
 
  private:
   void take(CsvParser::Row& row, Index line);

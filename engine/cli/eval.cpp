@@ -91,7 +91,7 @@ ExitStatus run_eval(const Invocation& call) {
     dataset = splits.validation;
     if (scores) set = held_out_test_set(saved.spec, splits, dataset.size());
   } else {
-    const LoadedCorpus corpus = load_validation(saved.spec, files);
+    const LoadedCorpus corpus = load_validation(saved.spec, files, Split::test);
     report = describe_reading(saved.spec, corpus);
     dataset = corpus.dataset;
     if (scores) set = read_test_set(saved.spec, task, files);

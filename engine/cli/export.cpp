@@ -3,8 +3,10 @@
 #include "engine/cli/common.h"
 #include "engine/exchange/gguf_export.h"
 #include "engine/exchange/merged.h"
+#include "engine/exchange/ollama.h"
 #include "engine/exchange/peft.h"
 #include "engine/infer/saved_model.h"
+#include "engine/report/model_card.h"
 #include "engine/run/run_folder.h"
 #include "engine/run/weights.h"
 #include "numbers/encoding.h"
@@ -70,6 +72,12 @@ void write_export(const ModelSpec& spec, const TrainedModel& model, const Argume
     export_gguf(model, arguments.out, dtype);
     return log_info("to run it:\n  llama-server --jinja -m {}", out);
   }
+  if (arguments.format == "ollama") {
+    export_ollama(model, arguments.out, arguments.dtype.empty() ? DType::f16 : dtype,
+                  spec.config.data.system, spec.config.pins.date);
+    return log_info("to run it:\n  ollama create mine -f {}\n  ollama run mine",
+                    shell_word(Path(arguments.out) / "Modelfile"));
+  }
   if (arguments.format == "gguf-lora") {
     export_gguf_adapter(model, arguments.out, dtype);
     return log_info("to run it, over a GGUF file of its base:\n{}",
@@ -108,7 +116,8 @@ ExitStatus run_export(const Invocation& call) {
   write_export(spec,
                {*spec.base, spec.config.model.pretrained, spec.architecture, spec.adapters,
                 spec.config.lora.alpha.value_or(spec.adapters.rank), weights ? &*weights : nullptr,
-                frozen_base ? &*frozen_base : nullptr, exported_tokenizer(spec), spec.context()},
+                frozen_base ? &*frozen_base : nullptr, exported_tokenizer(spec), spec.context(),
+                model_card(saved, arguments.format == "peft")},
                arguments);
   print_result(
       call, with_step({{"format", arguments.format},

@@ -148,12 +148,19 @@ void say_what_is_next(const RunPaths& run, const Config& config, const RunSummar
   constexpr double kWorthMentioning = 0.01;
   std::string weights;
   // Where answers can be right, the lowest loss is a poor guide to the best weights.
-  const bool goes_by_loss =
-      !summary.reward && (!summary.score || summary.score->task == Task::text);
+  const bool goes_by_loss = !summary.reward && !summary.val_score &&
+                            (!summary.score || summary.score->task == Task::text);
   if (goes_by_loss && summary.val_loss && summary.best_val_loss &&
       *summary.best_val_loss < *summary.val_loss - kWorthMentioning) {
     log_info("the loss was lowest at step {}, {:.4f}, and --best takes those weights",
              summary.best_step, *summary.best_val_loss);
+    weights = " --best";
+  }
+  // A few more right answers among the held-out ones are mostly chance.
+  constexpr double kClearlyHigher = 0.03;
+  if (summary.val_score && summary.best_val_score > *summary.val_score + kClearlyHigher) {
+    log_info("the score was highest at step {}, {}, and --best takes those weights",
+             summary.best_step, percent(summary.best_val_score.value_or(0)));
     weights = " --best";
   }
   // Over a base that was rounded, only the adapter itself keeps the answers.

@@ -34,9 +34,9 @@ class CommandLine {
         "Exit status: 0 done, 2 bad usage, config or data, 3 diverged, 1 anything else.");
     declare_finetuning();
     declare_scoring();
+    declare_model_tools();
     declare_training();
     declare_searches();
-    declare_model_tools();
     declare_checks();
     for (const char* name : {"finetune", "predict", "eval", "compare", "inspect", "train", "plan",
                              "bench", "sweep", "tune"})
@@ -100,7 +100,7 @@ class CommandLine {
 
   CLI::App& command(const std::string& name, const Handler& handler, const std::string& summary,
                     const std::string& example, const char* input) {
-    CLI::App& added = *app_.add_subcommand(name, summary);
+    CLI::App& added = *app_.add_subcommand(name, summary)->group(group_);
     added.callback([this, handler] { handler_ = handler; });
     added.footer(fmt::format("Example:\n  loramuon {} {}", name, example));
     if (input != nullptr) added.add_option(input, values_.input)->required();
@@ -120,7 +120,7 @@ class CommandLine {
                 "Continue what is in the folder, or start if nothing is");
   }
   void reads_weights(CLI::App& to) {
-    to.add_flag("--best", values_.best, "Use the weights with the best validation loss");
+    to.add_flag("--best", values_.best, "Use the weights of the best validation");
   }
   void reads_text(CLI::App& to) {
     to.add_option("--encoding", values_.encoding, "The code page of a file that is not Unicode");
@@ -158,6 +158,7 @@ class CommandLine {
   }
 
   void declare_finetuning() {
+    group_ = "Fine-tune";
     CLI::App& finetune =
         command("finetune", run_finetune, "Fine-tune a model on your files, with no config",
                 "HuggingFaceTB/SmolLM2-135M-Instruct mine.jsonl --out runs/mine", "MODEL");
@@ -192,11 +193,6 @@ class CommandLine {
     reads_text(finetune);
     has_precision(finetune);
 
-    CLI::App& chat = command("chat", run_chat, "Talk to a run or a model", "runs/mine", "RUN");
-    chat.add_option("--prompt", values_.prompt, "Answer this one message, and exit");
-    chat.add_option("--system", values_.system, "The system prompt (default: the run's)");
-    generates(chat);
-
     CLI::App& inspect =
         command("inspect", run_inspect, "Show the training data as the model will see it",
                 "runs/mine/config.json --examples 5", "CONFIG");
@@ -207,6 +203,7 @@ class CommandLine {
   }
 
   void declare_scoring() {
+    group_ = "Get answers, and score them";
     CLI::App& predict = command("predict", run_predict, "Answer each row of a file",
                                 "runs/mine new.csv --out answered.csv", "RUN");
     predict.add_option("DATA", values_.data, "Records, or a text with a prompt on each line")
@@ -254,6 +251,7 @@ class CommandLine {
   }
 
   void declare_training() {
+    group_ = "Train from a config";
     CLI::App& train =
         command("train", run_train, "Train a model",
                 "configs/paper/rank32.json --out runs/a --set optimizer.lr=0.05", "CONFIG");
@@ -264,9 +262,18 @@ class CommandLine {
                               "configs/paper/dense.json --threads 2", "CONFIG");
     bench.add_option("--steps", values_.bench_steps, "Steps to time")->check(positive_);
     bench.add_flag("--no-profile", values_.no_profile, "Skip the time per operation");
+    CLI::App& tokenize = command("tokenize", run_tokenize, "Turn text into ids or a token shard",
+                                 "--tokenizer gpt2/tokenizer.json a.txt --out a.bin", "FILE");
+    tokenize
+        .add_option("--tokenizer", values_.tokenizer,
+                    "A tokenizer.json or its folder, a GGUF file, byte, or char")
+        ->required();
+    tokenize.add_option("--out", values_.out, "The shard to write (default: print the ids)");
+    reads_text(tokenize);
   }
 
   void declare_searches() {
+    group_ = "Search for settings";
     CLI::App& sweep = command("sweep", run_sweep, "Train a grid of configs",
                               "configs/paper/rank.json --out runs/rank", "SWEEP");
     writes_folder(sweep);
@@ -291,37 +298,38 @@ class CommandLine {
       search->add_option("--jobs", values_.jobs, "Runs side by side (default: one per thread)")
           ->check(positive_);
     }
-    command("report", run_report, "Write report.html for a run or a sweep", "runs/rank", "PATH");
   }
 
   void declare_model_tools() {
+    group_ = "Use a model";
+    CLI::App& chat = command("chat", run_chat, "Talk to a run or a model", "runs/mine", "RUN");
+    chat.add_option("--prompt", values_.prompt, "Answer this one message, and exit");
+    chat.add_option("--system", values_.system, "The system prompt (default: the run's)");
+    generates(chat);
+
     CLI::App& sample = command("sample", run_sample, "Generate text",
                                "runs/a --prompt ROMEO: --tokens 200 --temperature 0.8", "RUN");
     sample.add_option("--prompt", values_.prompt, "The text to continue");
     generates(sample);
     sample.add_option("--logits", values_.logits,
                       "Also write the logits after each prompt token to this safetensors file");
-    CLI::App& exporter =
-        command("export", run_export, "Write a model or an adapter for Hugging Face or llama.cpp",
-                "runs/mine --format gguf --dtype q8_0 --out mine.gguf", "RUN");
+    CLI::App& exporter = command(
+        "export", run_export, "Write a model or an adapter for Hugging Face, llama.cpp or Ollama",
+        "runs/mine --format gguf --dtype q8_0 --out mine.gguf", "RUN");
     exporter.add_option("--format", values_.format, "What to write")
         ->required()
-        ->check(CLI::IsMember({"peft", "merged", "gguf", "gguf-lora"}));
-    exporter.add_option("--dtype", values_.dtype, "How the weights are stored (default: f32)")
+        ->check(CLI::IsMember({"peft", "merged", "gguf", "gguf-lora", "ollama"}));
+    exporter
+        .add_option("--dtype", values_.dtype,
+                    "How the weights are stored (default: f32, and f16 for Ollama)")
         ->check(CLI::IsMember({"f32", "bf16", "f16", "q8_0", "q4_0"}));
     exporter.add_option("--out", values_.out, "A new folder, or for GGUF a new file")->required();
     reads_weights(exporter);
-    CLI::App& tokenize = command("tokenize", run_tokenize, "Turn text into ids or a token shard",
-                                 "--tokenizer gpt2/tokenizer.json a.txt --out a.bin", "FILE");
-    tokenize
-        .add_option("--tokenizer", values_.tokenizer,
-                    "A tokenizer.json or its folder, a GGUF file, byte, or char")
-        ->required();
-    tokenize.add_option("--out", values_.out, "The shard to write (default: print the ids)");
-    reads_text(tokenize);
+    command("report", run_report, "Write report.html for a run or a sweep", "runs/rank", "PATH");
   }
 
   void declare_checks() {
+    group_ = "Check and set up";
     command("probe", run_probe, "Measure each optimizer's sensitivity to the gauge",
             "configs/paper/rank32.json", "CONFIG");
     command("doctor", run_doctor, "Show the build and the devices, and check them", "--json",
@@ -347,6 +355,7 @@ class CommandLine {
   std::string objective_, precision_ = "auto";
   std::optional<std::string> reward_;
   Handler handler_;
+  std::string group_;  // the heading in --help of the commands that are being declared
 };
 
 // A file that is opened would otherwise take a closed stream's number, and get the log.

@@ -3,6 +3,7 @@
 #include "engine/report/report.h"
 #include "engine/run/signals.h"
 #include "engine/search/results.h"
+#include "engine/train/recipe.h"
 
 namespace loramuon {
 namespace {
@@ -36,8 +37,10 @@ ExitStatus run_sweep(const Invocation& call) {
   if (arguments.out.empty() && !arguments.dry_run) {
     throw InputError("--out is required, unless this is a --dry-run");
   }
-  const Grid grid = read_sweep(arguments.input, arguments.overrides);
   const auto device = call.open_device(true);
+  const Grid grid = read_sweep(arguments.input, arguments.overrides, [&](const UserConfig& user) {
+    return choose_recipe(user, *device, call.processes).job.config;
+  });
   CellRunner runner({*device, call.processes, call.threads(), arguments.jobs});
   const double flops = runner.check(grid.cells);
   for (const std::string& other : arguments.reuse) runner.reuse(other, grid.cells);
@@ -64,6 +67,8 @@ ExitStatus run_sweep(const Invocation& call) {
       if (group["best_lr"].is_null()) continue;
       best[group["name"].get<std::string>()] = {{"lr", group["best_lr"]},
                                                 {"val_loss", group["best_val_loss"]}};
+      if (group.contains("best_val_score"))
+        best[group["name"].get<std::string>()]["val_score"] = group["best_val_score"];
     }
     summary = {{"best", best},
                {"completed", summary["completed"]},

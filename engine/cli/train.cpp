@@ -46,12 +46,13 @@ std::string describe(const Metrics& metrics) {
   const auto figure = [&](const char* key) { return metrics.figures.at(key); };
   if (has("reward")) {
     std::string line = fmt::format("reward {:.4g}  {:.0f} tokens an answer", figure("reward"),
-                                         figure("answer_tokens"));
+                                   figure("answer_tokens"));
     if (!has("groups_without_signal")) return line;
     return fmt::format("{}  {:.0f}% of groups without signal", line,
                        100 * figure("groups_without_signal"));
   }
   std::string line = fmt::format("loss {:.4f}", metrics.loss);
+  if (has("score")) line += fmt::format("  score {:.3f}", figure("score"));
   if (has("preference_accuracy"))
     line += fmt::format("  {:.0f}% ranked rightly", 100 * figure("preference_accuracy"));
   if (has("chosen_log_prob") && has("rejected_log_prob"))

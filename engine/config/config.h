@@ -13,6 +13,8 @@
 namespace loramuon {
 
 enum class HoldOut : std::uint8_t { end, random };
+// What tells which weights, or which run, did best on the held-out data.
+enum class BestBy : std::uint8_t { loss, score };
 
 inline const char* name_of(Precision precision) {
   return precision == Precision::int8   ? "int8"
@@ -94,6 +96,7 @@ struct TrainConfig {
   ScheduleKind schedule = ScheduleKind::linear;
   Index warmup_steps = 0, eval_every = 0, checkpoint_every = 0, diagnostics_every = 0, patience = 0;
   std::optional<double> checkpoint_seconds;
+  BestBy best_by = BestBy::loss;
   bool recompute = false, tensorboard = false;
 };
 

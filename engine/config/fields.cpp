@@ -390,6 +390,9 @@ std::vector<Field> fields_of(Config& config) {
       "Steps between factor diagnostics; 0 is off.");
   add("train.patience", train.patience, steps,
       "Stops after this many validations with no new best; 0 is off.");
+  add("train.best_by", train.best_by,
+      one_of<BestBy>({{"loss", BestBy::loss}, {"score", BestBy::score}}),
+      "What patience, --best, sweeps and tune go by.");
   add("train.recompute", train.recompute, flag(), "Recomputes activations to save memory.");
   add("train.tensorboard", train.tensorboard, flag(), "Also writes a TensorBoard event file.");
   return fields;

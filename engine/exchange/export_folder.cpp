@@ -16,7 +16,8 @@ constexpr auto kCopiedFiles = std::to_array({"special_tokens_map.json", "added_t
 constexpr auto kWrittenFiles = std::to_array(
     {"config.json", "adapter_config.json", "model.safetensors", "adapter_model.safetensors",
      "tokenizer.json", "tokenizer_config.json", "generation_config.json", "chat_template.jinja",
-     "additional_chat_templates/tool_use.jinja", kToolTemplates});
+     "additional_chat_templates/tool_use.jinja", kToolTemplates, "README.md", "model.gguf",
+     "Modelfile"});
 
 bool is_free(const Path& folder) {
   if (!exists(folder) || exists(folder / kUnfinishedMark)) return true;

@@ -80,6 +80,7 @@ void export_merged(const TrainedModel& model, const Path& folder, DType type) {
       copy_whole_file(model.base.folder() / name, folder / name);
   }
   write_tokenizer_files(model, folder);
+  write_file(folder / "README.md", model.card);
   Json settings = model.base.settings();
   const std::map<DType, const char*> names = {
       {DType::f32, "float32"}, {DType::f16, "float16"}, {DType::bf16, "bfloat16"}};

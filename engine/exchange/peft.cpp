@@ -289,6 +289,7 @@ void export_peft(const TrainedModel& model, const Path& folder) {
   }
   write_safetensors(folder / kAdapterWeights, tensors, {{"format", "pt"}});
   write_tokenizer_files(model, folder);
+  write_file(folder / "README.md", model.card);
   const double alpha = model.alpha;
   Json settings = target_keys(shape, matrices);
   settings.update(
@@ -307,6 +308,8 @@ void export_peft(const TrainedModel& model, const Path& folder) {
        {"fan_in_fan_out", stores_matrices_transposed(shape.family)}});
   write_json(folder / kAdapterConfig, settings);
   output.finish();
+  // AutoModelForCausalLM may load the text model alone, whose modules have other names.
+  if (shape.is_wrapped) log_info("load the base with AutoModelForImageTextToText, or PEFT may not find these modules");
 }
 
 }  // namespace loramuon

@@ -16,6 +16,7 @@ struct TrainedModel {
   const SafetensorsFile* frozen_base;  // in place of the base's weights, if not null
   TokenizerSpec tokenizer;             // its templates as a runtime must apply them
   Index context;                       // the positions that generation may use
+  std::string card;                    // the README.md of a Hugging Face folder
 
   // Throws unless the weights are an adapter over the base; `instead` is the format to suggest.
   const SafetensorsFile& lone_adapter(const char* instead) const;

@@ -60,7 +60,7 @@ SavedModel open_pretrained(const std::string& location, const std::vector<std::s
     const Architecture shape = BaseModel(config.model.pretrained).architecture();
     config.train.sequence_length =
         shape.learned_positions > 0 ? shape.learned_positions : kBaseModelContext;
-    if (!shape.rope_scaling.long_divisors.empty())
+    if (!shape.rope_scaling.long_divisors.empty() || shape.rope_scaling.query_growth != 0)
       config.train.sequence_length = std::min(kBaseModelContext, shape.context);
   }
   config.pins.names_fields = !is_config;

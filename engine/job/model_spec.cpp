@@ -36,7 +36,7 @@ TokenizerSpec choose_tokenizer(const Config& config, const BaseModel* base) {
   if (data.train.empty()) return {.kind = "byte"};  // reading the data says what is missing
   std::vector<std::string> names = data.train;
   names.insert(names.end(), data.validation.begin(), data.validation.end());
-  const Corpus corpus = corpus_of(config, names);
+  const Corpus corpus = corpus_of(config, names, Split::all);
   ModelSpec bytes{.config = config, .tokenizer = make_byte_tokenizer(false)};
   adopt_chat_template(bytes);
   TokenizerSpec spec{.kind = data.tokenizer};
@@ -177,7 +177,7 @@ DataShape shape_for_objective(DataShape records, const ModelSpec& spec) {
 }
 
 ObjectiveName objective_of_files(const Config& config, const std::vector<std::string>& names) {
-  const Corpus corpus = corpus_of(config, names);
+  const Corpus corpus = corpus_of(config, names, Split::train);
   if (corpus.files.empty() || !corpus.files.front().has_records()) return ObjectiveName::sft;
   const Value record = corpus.files.front().first_record();
   for (const FieldNames& chosen : config.data.fields) {
@@ -200,7 +200,8 @@ Config with_objective(Config config, ObjectiveName name) {
   return config;
 }
 
-Corpus corpus_of(const Config& given, const std::vector<std::string>& names, bool prompts) {
+Corpus corpus_of(const Config& given, const std::vector<std::string>& names, Split split,
+                 bool prompts) {
   const Config config = prompts ? with_objective(given, ObjectiveName::sft) : given;
   const ObjectiveConfig& objective = config.objective;
   const DataConfig& data = config.data;
@@ -219,7 +220,9 @@ Corpus corpus_of(const Config& given, const std::vector<std::string>& names, boo
            prompts || !config.model.pretrained.empty() || objective.name != ObjectiveName::sft,
        .as_format_1 = !prompts && config.pins.format == 1 && objective.name == ObjectiveName::sft,
        .objective = objective.name,
-       .has_answers = objective.reward.empty() || objective.reward_task()},
+       .has_answers = objective.reward.empty() || objective.reward_task(),
+       // Runs of the earlier formats read whole folders.
+       .split = config.pins.format >= 3 || split == Split::test ? split : Split::all},
       {data.chat, data.system, data.train_on, config.pins.date, data.template_variables});
 }
 

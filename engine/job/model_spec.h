@@ -46,6 +46,7 @@ Config with_objective(Config config, ObjectiveName name);
 
 // Files, to be read as the config says. Those that hold `prompts` are read as tables wherever they
 // look like one, and in all of today's forms, whatever the run was trained on.
-Corpus corpus_of(const Config& given, const std::vector<std::string>& names, bool prompts = false);
+Corpus corpus_of(const Config& given, const std::vector<std::string>& names, Split split,
+                 bool prompts = false);
 
 }  // namespace loramuon

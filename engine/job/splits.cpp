@@ -11,8 +11,8 @@ namespace {
 
 Index reading_threads = 1;
 
-LoadedCorpus load_files(const ModelSpec& spec, const std::vector<std::string>& names) {
-  return load_corpus(corpus_of(spec.config, names), spec.tokenizer_spec, *spec.tokenizer,
+LoadedCorpus load_files(const ModelSpec& spec, const std::vector<std::string>& names, Split split) {
+  return load_corpus(corpus_of(spec.config, names, split), spec.tokenizer_spec, *spec.tokenizer,
                      spec.config.train.sequence_length, reading_threads);
 }
 
@@ -97,7 +97,8 @@ RunTask task_of(const DataConfig& data, const LoadedCorpus& corpus, const std::v
   RunTask task{.task = data.task ? data.task : answers.task(earlier),
                .commonest_answer = answers.commonest(is_trained),
                .longest_answer = corpus.longest_answer,
-               .pair_separator = corpus.pair_separator};
+               .pair_separator = corpus.pair_separator,
+               .examples = std::ranges::count(held, false)};
   if (task.task != Task::label) return task;
   std::ranges::set_union(answers.labels(is_trained),
                          answers.is_mostly_among(earlier) ? earlier : Labels(),
@@ -115,7 +116,7 @@ LoadedCorpus load_training_data(const ModelSpec& spec) {
     throw InputError("data.train is missing: name a text file, or \"tinyshakespeare\"");
   }
   try {
-    return load_files(spec, config.data.train);
+    return load_files(spec, config.data.train, Split::train);
   } catch (const DataError& error) {
     if (config.pins.format == kRunFormat) throw;
     throw DataError("{}\nThe earlier release that began {} may have misread this data. If so, {}",
@@ -169,8 +170,9 @@ Splits split(const ModelSpec& spec, const LoadedCorpus& corpus) {
   return splits;
 }
 
-LoadedCorpus load_validation(const ModelSpec& spec, const std::vector<std::string>& files) {
-  LoadedCorpus validation = load_files(spec, files);
+LoadedCorpus load_validation(const ModelSpec& spec, const std::vector<std::string>& files,
+                             Split split) {
+  LoadedCorpus validation = load_files(spec, files, split);
   require_targets(validation.dataset);
   return validation;
 }

@@ -24,6 +24,7 @@ LoadedCorpus load_training_data(const ModelSpec& spec);
 Splits split(const ModelSpec& spec, const LoadedCorpus& corpus);
 inline Splits load_splits(const ModelSpec& spec) { return split(spec, load_training_data(spec)); }
 // Whole files as a validation set.
-LoadedCorpus load_validation(const ModelSpec& spec, const std::vector<std::string>& files);
+LoadedCorpus load_validation(const ModelSpec& spec, const std::vector<std::string>& files,
+                             Split split = Split::validation);
 
 }  // namespace loramuon

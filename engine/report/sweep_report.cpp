@@ -62,6 +62,26 @@ double ceiling_of(const std::vector<Series>& groups) {
   return shown + std::max(shown - losses.front(), kLeastHeadroom * shown);
 }
 
+void add_scores(Page& page, const Json& groups) {
+  Chart chart{"Score against learning rate (best circled)", "learning rate",
+              "held-out score, mean and standard error", true, true};
+  Page::Rows rows = {{"group", "rate", "score", "standard error"}};
+  for (const Json& group : groups) {
+    if (!group.contains("best_val_score")) continue;
+    Series& series = chart.series.emplace_back(Series{group.at("name")});
+    for (const Json& rate : group.at("rates")) {
+      const Json& score = member(rate, "score");
+      const Json& error = member(rate, "score_standard_error");
+      series.points.push_back({rate.at("lr"), number_or_nan(score), number_or_nan(error),
+                               rate.at("lr") == group.at("best_lr")});
+      rows.push_back({series.name, rate.at("lr"), score, error});
+    }
+  }
+  if (chart.series.empty()) return;
+  page.figure("scores.svg", chart);
+  page.table(rows);
+}
+
 }  // namespace
 
 void describe_sweep(Page& page, const Path& folder, const Json& summary) {
@@ -85,6 +105,7 @@ void describe_sweep(Page& page, const Path& folder, const Json& summary) {
       runs.emplace_back(series.name, folder / group.at("best_run").get<std::string>());
     }
   }
+  add_scores(page, summary.at("groups"));
   chart.ceiling = ceiling_of(chart.series);
   page.figure("rates.svg", chart);
   for (const Json& warning : summary.at("warnings")) page.warning(warning);

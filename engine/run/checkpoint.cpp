@@ -9,7 +9,7 @@ namespace loramuon {
 NLOHMANN_DEFINE_TYPE_NON_INTRUSIVE(RunPosition, step, seconds, step_seconds, val_loss,
                                    best_val_loss, val_step, best_step, validations_since_best,
                                    initial_val_loss, tokens, has_initial_val_loss,
-                                   preference_accuracy, margin)
+                                   preference_accuracy, margin, val_score, best_val_score)
 
 namespace {
 
@@ -63,7 +63,8 @@ RunPosition read_position(const SafetensorsFile& checkpoint) {
   const auto position = reading(checkpoint.name(), [&] {
     Json stored = parse_json(checkpoint.metadata("position"), checkpoint.name());
     for (const char* added : {"initial_val_loss", "tokens"}) stored.emplace(added, -1);
-    for (const char* added : {"preference_accuracy", "margin"}) stored.emplace(added, 0);
+    for (const char* added : {"preference_accuracy", "margin", "val_score", "best_val_score"})
+      stored.emplace(added, 0);
     stored.emplace("has_initial_val_loss", stored.at("initial_val_loss") >= 0);
     return stored.get<RunPosition>();
   });

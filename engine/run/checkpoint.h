@@ -21,6 +21,7 @@ struct RunPosition {
   Index tokens = -1;
   bool has_initial_val_loss = false;
   double preference_accuracy = 0, margin = 0;  // of the latest validation, under DPO and KTO
+  double val_score = 0, best_val_score = 0;    // if the best goes by score
 };
 
 struct StoredTensor {

@@ -12,6 +12,7 @@ void save_task(const RunPaths& run, const RunTask& task) {
               {"labels", task.labels},
               {"commonest_answer", task.commonest_answer},
               {"longest_answer", task.longest_answer},
+              {"examples", task.examples},
               {"pair_separator", task.pair_separator ? Json(*task.pair_separator) : Json()}});
 }
 
@@ -22,6 +23,7 @@ std::optional<RunTask> read_task(const RunPaths& run) {
     require_format(json.at("format_version"), kTaskFormat, run.task().string());
     RunTask task{task_named(json.at("task")), json.at("labels").get<Labels>(),
                  json.at("commonest_answer"), json.at("longest_answer")};
+    task.examples = json.value("examples", Index{0});
     std::ranges::sort(task.labels);
     if (!json.at("pair_separator").is_null())
       task.pair_separator = json.at("pair_separator").get<std::string>();

@@ -12,6 +12,7 @@ struct RunTask {
   std::string commonest_answer;               // empty if none came twice
   Index longest_answer = 0;                   // in tokens
   std::optional<std::string> pair_separator;  // if pairs were joined with no chat template
+  Index examples = 0;                         // that were trained on; 0 if that was not stored
 };
 
 void save_task(const RunPaths& run, const RunTask& task);

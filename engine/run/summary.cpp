@@ -3,11 +3,13 @@
 namespace loramuon {
 namespace {
 
-constexpr std::array kObjectiveFigures = {
+constexpr std::array kSummaryFigures = {
     std::pair{"preference_accuracy", &RunSummary::preference_accuracy},
     std::pair{"margin", &RunSummary::margin},
     std::pair{"initial_reward", &RunSummary::initial_reward},
-    std::pair{"reward", &RunSummary::reward}};
+    std::pair{"reward", &RunSummary::reward},
+    std::pair{"val_score", &RunSummary::val_score},
+    std::pair{"best_val_score", &RunSummary::best_val_score}};
 
 }  // namespace
 
@@ -34,7 +36,7 @@ Json to_json(const RunSummary& summary) {
                  {"skipped_examples", examples->skipped},
                  {"validation_overlap", examples->validation_overlap}});
   }
-  for (const auto& [key, figure] : kObjectiveFigures) {
+  for (const auto& [key, figure] : kSummaryFigures) {
     if (summary.*figure) json[key] = or_null(summary.*figure);
   }
   if (summary.initial_score) json["initial_score"] = to_json(*summary.initial_score);
@@ -67,7 +69,7 @@ std::optional<RunSummary> read_summary(const RunPaths& run) {
     if (json.contains("skipped_examples"))
       summary.examples = {count("cut_examples"), count("skipped_examples"),
                           count("validation_overlap")};
-    for (const auto& [key, figure] : kObjectiveFigures) summary.*figure = number(key);
+    for (const auto& [key, figure] : kSummaryFigures) summary.*figure = number(key);
     summary.initial_score = score_from(member(json, "initial_score"));
     summary.score = score_from(member(json, "score"));
     return std::optional(summary);

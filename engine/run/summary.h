@@ -23,6 +23,7 @@ struct RunSummary {
   bool stopped_early = false;  // by train.patience
   std::optional<double> initial_val_loss, val_loss, best_val_loss;
   Index best_step = -1;
+  std::optional<double> val_score, best_val_score;    // if train.best_by is score
   std::optional<ExampleCounts> examples;              // of a run on examples
   std::optional<Score> initial_score, score;          // which `finetune` adds
   std::optional<double> preference_accuracy, margin;  // under DPO and KTO

@@ -3,6 +3,8 @@
 #include "data/io/log.h"
 #include "engine/exchange/base_model.h"
 #include "engine/run/checkpoint.h"
+#include "engine/run/summary.h"
+#include "engine/run/validation.h"
 
 namespace loramuon {
 
@@ -69,11 +71,11 @@ RunWeights newest_weights(const RunPaths& run) {
 }
 
 RunWeights best_weights(const RunPaths& run) {
-  const Json summary = read_json_if_present(run.summary());
-  const Json& last = member(summary, "val_loss");
-  const Json& best = member(summary, "best_val_loss");
+  const RunSummary summary = read_summary(run).value_or(RunSummary());
+  const Validation best{summary.best_val_loss, summary.best_val_score};
   // The validation at a stop, and the only one of a run, have no file of their own.
-  if (last.is_number() && !(best.is_number() && best < last)) return newest_weights(run);
+  if (summary.val_loss && !best.is_better_than({summary.val_loss, summary.val_score}))
+    return newest_weights(run);
   if (!exists(run.best_model())) {
     throw InputError(
         "{} has kept no weights of a best validation: leave --best out, or train with "
@@ -81,10 +83,9 @@ RunWeights best_weights(const RunPaths& run) {
         run.folder.string());
   }
   const Index step = step_of(run.best_model());
-  if (const Json& recorded = member(summary, "best_step");
-      step >= 0 && recorded.is_number() && recorded != step) {
+  if (step >= 0 && summary.best_step >= 0 && summary.best_step != step) {
     throw InputError("{} was best at step {}, but kept the weights of step {}: leave --best out",
-                     run.folder.string(), to_text(recorded), step);
+                     run.folder.string(), summary.best_step, step);
   }
   return {run.best_model(), step};
 }

@@ -22,7 +22,7 @@ struct RunWeights {
 Index step_of(const Path& weights);
 // Among the model and the checkpoints, the whole file of the latest step.
 RunWeights newest_weights(const RunPaths& run);
-// Those of the lowest validation loss.
+// Those of the best validation.
 RunWeights best_weights(const RunPaths& run);
 
 }  // namespace loramuon

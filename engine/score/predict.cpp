@@ -10,7 +10,7 @@ namespace loramuon {
 namespace {
 
 Corpus prompt_files(const ModelSpec& spec, const std::vector<std::string>& files) {
-  Corpus corpus = corpus_of(spec.config, files, true);
+  Corpus corpus = corpus_of(spec.config, files, Split::test, true);
   for (DataFile& file : corpus.files) {
     if (file.kind == DataFile::Kind::shard)
       throw DataError("{} is a token shard: give records, or a prompt on each line",

@@ -32,7 +32,7 @@ void tell_task(TestSet& set, const ModelSpec& spec, const RunTask& trained) {
 
 TestSet read_test_set(const ModelSpec& spec, const RunTask& trained,
                       const std::vector<std::string>& files) {
-  TestSet set = read_examples(corpus_of(spec.config, files, true),
+  TestSet set = read_examples(corpus_of(spec.config, files, Split::test, true),
                               [](const Content& /*any*/) { return true; });
   if (set.examples.empty())
     throw DataError(
@@ -51,7 +51,8 @@ TestSet held_out_test_set(const ModelSpec& spec, const Splits& splits, Index mos
     wanted.insert(splits.validation_keys[i * count / std::min(most, count)]);
   const DataConfig& data = spec.config.data;
   TestSet set = read_examples(
-      corpus_of(spec.config, data.validation.empty() ? data.train : data.validation),
+      data.validation.empty() ? corpus_of(spec.config, data.train, Split::train)
+                              : corpus_of(spec.config, data.validation, Split::validation),
       [&](const Content& content) { return !wanted.extract(key_of(content)).empty(); });
   tell_task(set, spec, splits.task);
   // A few held-out answers say less of the task than all the data did.

@@ -39,8 +39,10 @@ double read_outcome_of(const Path& run, Outcome& outcome) {
   if (!summary) return 0;
   outcome.status = name_of(summary->status);
   outcome.seconds = summary->seconds;
-  if (summary->status == RunStatus::completed && summary->val_loss)
-    outcome.val_loss = *summary->val_loss;
+  if (summary->status == RunStatus::completed) {
+    outcome.val_loss = summary->val_loss;
+    outcome.val_score = summary->val_score;
+  }
   return static_cast<double>(summary->steps);
 }
 
@@ -245,8 +247,9 @@ void CellRunner::train_all(const std::vector<const Outcome*>& pending) {
                                          own_cpu ? *own_cpu : workers_.device, alone, silent);
         if (summary.status != RunStatus::stopped) remove_checkpoints({folder_ / outcome.folder});
         log_info(
-            "[{}/{}] {}: {}", ++done, pending.size(), outcome.cell.describe(),
-            summary.val_loss ? fmt::format("{:.4f}", *summary.val_loss) : name_of(summary.status));
+            "[{}/{}] {}: {}{}", ++done, pending.size(), outcome.cell.describe(),
+            summary.val_loss ? fmt::format("{:.4f}", *summary.val_loss) : name_of(summary.status),
+            summary.val_score ? fmt::format(", score {:.3f}", *summary.val_score) : "");
       }
     } catch (...) {
       const std::lock_guard lock(mutex);

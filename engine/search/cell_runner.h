@@ -4,6 +4,7 @@
 
 #include "engine/job/job.h"
 #include "engine/run/sweep_folder.h"
+#include "engine/run/validation.h"
 #include "engine/search/known_results.h"
 #include "kernels/device.h"
 
@@ -16,6 +17,9 @@ struct Outcome {
   std::string status = "pending";
   std::optional<double> val_loss;
   double seconds = 0, flops = 0;
+  std::optional<double> val_score;
+
+  Validation validation() const { return {val_loss, val_score}; }
 };
 
 // Where cells run: several single CPU runs side by side, or one at a time on this rank's GPU.

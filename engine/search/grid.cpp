@@ -6,7 +6,6 @@
 
 #include "engine/config/overrides.h"
 #include "engine/config/parser.h"
-#include "engine/run/origin.h"
 #include "kernels/error.h"
 
 namespace loramuon {
@@ -121,7 +120,8 @@ std::set<std::string> dotted_keys(const Json& section, const std::string& prefix
   return keys;
 }
 
-Config config_of(const Cell& cell, Json config, const Json& changes, const Path& folder) {
+Config config_of(const Cell& cell, Json config, const Json& changes, const Path& folder,
+                 const RecipeChooser& choose) {
   const std::set<std::string> changed = dotted_keys(changes);
   for (const std::string& key : dotted_keys(cell.settings)) {
     if (changed.contains(key)) {
@@ -132,7 +132,8 @@ Config config_of(const Cell& cell, Json config, const Json& changes, const Path&
     for (const Json& source : {changes, cell.settings}) {
       for (const auto& [key, value] : source.items()) set_config_key(config, key, value, folder);
     }
-    return resolve_config(config);
+    if (!choose) return resolve_config(config);
+    return resolve_config(to_json(choose(UserConfig(config))));
   } catch (const InputError& error) {
     throw InputError("in the cell {}: {}", cell.describe(), error.what());
   }
@@ -160,11 +161,15 @@ std::string Cell::describe() const {
   return text;
 }
 
-Grid read_sweep(const Path& path, const std::vector<std::string>& overrides) {
+Grid read_sweep(const Path& path, const std::vector<std::string>& overrides,
+                const RecipeChooser& finetune) {
   const Json sweep = read_json(path, kLargestConfig);
   for (const auto& entry : sweep.items()) {
-    require_known_key(entry.key(), {"base", "grid", "variants", "paired"});
+    require_known_key(entry.key(), {"base", "grid", "variants", "paired", "finetune"});
   }
+  const Json& follows_recipe = member(sweep, "finetune");
+  if (!follows_recipe.is_null() && !follows_recipe.is_boolean())
+    throw InputError("finetune must be true or false");
   const Path folder = absolute(path).parent_path();
   Json base = read_base(sweep, folder);
   apply_overrides(base, overrides);
@@ -189,7 +194,8 @@ Grid read_sweep(const Path& path, const std::vector<std::string>& overrides) {
     for (const std::string& name : part.variants) {
       for (Index index = 0; index < part.points; ++index) {
         Cell cell{name, part.point(index)};
-        cell.config = config_of(cell, base, variants[name], folder);
+        cell.config = config_of(cell, base, variants[name], folder,
+                                follows_recipe == true ? finetune : nullptr);
         if (seen.insert(name + identity_of(cell.config)).second)
           grid.cells.push_back(std::move(cell));
       }

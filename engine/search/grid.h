@@ -1,7 +1,7 @@
 #pragma once
 
 #include "data/io/json.h"
-#include "engine/config/config.h"
+#include "engine/run/origin.h"
 
 namespace loramuon {
 
@@ -23,8 +23,12 @@ struct Grid {
   std::string paired_key;  // the key whose values are compared seed by seed, if any
 };
 
+// Fills in what a config leaves open, as `finetune` does.
+using RecipeChooser = std::function<Config(const UserConfig&)>;
+
 // Expands a sweep file, and checks the config of every cell. The overrides apply to its base.
-Grid read_sweep(const Path& path, const std::vector<std::string>& overrides);
+Grid read_sweep(const Path& path, const std::vector<std::string>& overrides,
+                const RecipeChooser& finetune = {});
 
 // What a cell is known by.
 std::string identity_of(const Config& config);

@@ -44,7 +44,7 @@ KnownResults::KnownResults(const Path& table) {
 }
 
 const KnownResults::Result* KnownResults::find(const Config& config) const {
-  if (results_.empty()) return nullptr;
+  if (results_.empty() || config.train.best_by == BestBy::score) return nullptr;
   auto all = config_values(config);
   std::vector<Json> values;
   values.reserve(keys_.size());

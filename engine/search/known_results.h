@@ -16,7 +16,7 @@ class KnownResults {
   KnownResults() = default;
   explicit KnownResults(const Path& table);
 
-  // Null if no row has this config's values.
+  // Null if no row has this config's values, or if it needs a score.
   const Result* find(const Config& config) const;
 
  private:

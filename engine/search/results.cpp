@@ -35,8 +35,14 @@ std::vector<std::pair<std::string, Outcomes>> grouped(const std::vector<Outcome>
 
 struct RatePoint {
   double lr;
-  Estimate loss;
+  Estimate loss, score;
   Index seeds, diverged;
+
+  Validation mean() const {
+    return {loss.mean, std::isfinite(score.mean) ? std::optional(score.mean) : std::nullopt};
+  }
+  // What the rates are ranked by.
+  const Estimate& figure() const { return mean().score ? score : loss; }
 };
 
 std::vector<RatePoint> rate_points(const Outcomes& group) {
@@ -45,12 +51,15 @@ std::vector<RatePoint> rate_points(const Outcomes& group) {
   std::vector<RatePoint> points;
   for (const auto& [lr, runs] : by_rate) {
     std::vector<double> losses;
+    std::vector<double> scores;
     Index diverged = 0;
     for (const Outcome* run : runs) {
       if (run->val_loss) losses.push_back(*run->val_loss);
+      if (run->val_score) scores.push_back(*run->val_score);
       diverged += run->status == "diverged" ? 1 : 0;
     }
-    points.push_back({lr, estimate_mean(losses), std::ssize(losses), diverged});
+    points.push_back(
+        {lr, estimate_mean(losses), estimate_mean(scores), std::ssize(losses), diverged});
   }
   return points;
 }
@@ -69,9 +78,14 @@ Json summarize_group(const std::string& name, const Outcomes& group, Json& warni
                                 {"standard_error", number_or_null(point.loss.standard_error)},
                                 {"seeds", point.seeds},
                                 {"diverged", point.diverged}});
+    if (point.mean().score) {
+      summary["rates"].back().update(
+          {{"score", point.score.mean},
+           {"score_standard_error", number_or_null(point.score.standard_error)}});
+    }
     // A rate at which any seed diverged is no recommendation.
     if (point.seeds > 0 && point.diverged == 0 &&
-        (!best || point.loss.mean < points[*best].loss.mean)) {
+        (!best || point.mean().is_better_than(points[*best].mean()))) {
       best = i;
     }
   }
@@ -93,8 +107,10 @@ Json summarize_group(const std::string& name, const Outcomes& group, Json& warni
   for (const std::size_t neighbour : {*best - 1, *best + 1}) {
     if (neighbour >= points.size()) continue;
     const RatePoint& other = points[neighbour];
-    const double noise = 2 * std::hypot(winner.loss.standard_error, other.loss.standard_error);
-    if (other.diverged > 0 || !(other.loss.mean - winner.loss.mean <= noise)) continue;
+    const double noise =
+        2 * std::hypot(winner.figure().standard_error, other.figure().standard_error);
+    if (other.diverged > 0 || !(std::abs(other.figure().mean - winner.figure().mean) <= noise))
+      continue;
     within_noise = true;
     warnings.push_back(
         fmt::format("{}: the best rate, {}, is within noise of {}", name, winner.lr, other.lr));
@@ -103,6 +119,7 @@ Json summarize_group(const std::string& name, const Outcomes& group, Json& warni
                   {"best_val_loss", winner.loss.mean},
                   {"at_edge", at_edge},
                   {"within_noise", within_noise}});
+  if (winner.mean().score) summary["best_val_score"] = winner.score.mean;
   return summary;
 }
 
@@ -172,12 +189,16 @@ std::string results_csv(const std::vector<Outcome>& outcomes) {
   for (const auto& entry : outcomes.front().cell.settings.items()) {
     csv += csv_field(entry.key()) + ",";
   }
-  csv += "variant,status,val_loss,seconds,folder\n";
+  const bool has_scores = std::ranges::any_of(
+      outcomes, [](const Outcome& outcome) { return outcome.val_score.has_value(); });
+  csv += fmt::format("variant,status,val_loss,seconds,folder{}\n", has_scores ? ",val_score" : "");
   for (const Outcome& outcome : outcomes) {
     for (const Json& value : outcome.cell.settings) csv += csv_field(value) + ",";
-    csv += fmt::format("{},{},{},{:.1f},{}\n", csv_field(outcome.cell.variant), outcome.status,
+    csv += fmt::format("{},{},{},{:.1f},{}", csv_field(outcome.cell.variant), outcome.status,
                        csv_field(number_or_null(outcome.val_loss.value_or(NAN))), outcome.seconds,
                        outcome.folder);
+    if (has_scores) csv += "," + csv_field(number_or_null(outcome.val_score.value_or(NAN)));
+    csv += '\n';
   }
   return csv;
 }

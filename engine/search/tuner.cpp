@@ -47,8 +47,9 @@ Config make_proxy(const Job& target, const ProxyChoice& choice) {
   proxy.train.steps = choice.steps.value_or(choice.shortens ? shorter : target_steps);
   if (choice.shortens) {
     const auto held_out = static_cast<double>(target.data->validation.rows());
-    proxy.data.validation_fraction *=
-        std::clamp(kFewestHeldOut / held_out, 1.0 / kProxyStepDivisor, 1.0);
+    if (proxy.train.best_by == BestBy::loss)  // a score needs them all
+      proxy.data.validation_fraction *=
+          std::clamp(kFewestHeldOut / held_out, 1.0 / kProxyStepDivisor, 1.0);
     proxy.optimizer.lr =
         proxy.optimizer.lr.value_or(0) * rate_factor(target_steps, proxy.train.steps);
   }
@@ -68,7 +69,7 @@ std::vector<Outcome> bracket_best_rate(double start, const RunRates& run) {
     return tidy_rate(start * std::pow(10, static_cast<double>(step) / kStepsPerDecade));
   };
   const auto is_better = [](const Outcome& a, const Outcome& b) {
-    return a.val_loss.value_or(INFINITY) < b.val_loss.value_or(INFINITY);
+    return a.validation().is_better_than(b.validation());
   };
   // Two at a time, since a second worse rate guards against noise.
   Index low = 0;

@@ -49,12 +49,13 @@ double usable_bytes(const Device& device, ProcessGroup& processes) {
 // Whether a file of data.train has the fields.
 bool suit_the_data(const FieldChoices& fields, Config config) {
   config.data.fields.clear();
-  return std::ranges::any_of(corpus_of(config, config.data.train).files, [&](const DataFile& file) {
-    const Value record = file.has_records() ? file.first_record() : Value();
-    return std::ranges::any_of(fields, [&](const FieldNames& names) {
-      return find_chosen(record, names, true).has_value();
-    });
-  });
+  return std::ranges::any_of(
+      corpus_of(config, config.data.train, Split::train).files, [&](const DataFile& file) {
+        const Value record = file.has_records() ? file.first_record() : Value();
+        return std::ranges::any_of(fields, [&](const FieldNames& names) {
+          return find_chosen(record, names, true).has_value();
+        });
+      });
 }
 
 // Each step fills in some keys of `config_`, from what the steps before it have found.
@@ -162,7 +163,7 @@ class RecipeBuilder {
     config_.lora = model_.config.lora;  // with what an adapter has brought
     const Index context =
         model_.architecture.context > 0 ? model_.architecture.context : kTextWindow;
-    const bool has_records = corpus_of(config_, config_.data.train).has_records();
+    const bool has_records = corpus_of(config_, config_.data.train, Split::train).has_records();
     choose("train.sequence_length", config_.train.sequence_length,
            std::min(context, has_records ? kLongestExample : kTextWindow));
     if (has_records && config_.has_adapters() &&
@@ -243,7 +244,7 @@ class RecipeBuilder {
   }
 
   void check_int8() {
-    constexpr double kMostError = 0.3;  // docs/quantized.md has the measurements
+    constexpr double kMostError = 0.3;
     const double error = rounding_error(prepare_job(spec(), corpus_), device_);
     if (processes_.total(error <= kMostError ? 0 : 1) == 0) return;
     log_info(
@@ -307,6 +308,20 @@ class RecipeBuilder {
         are_too_few ? "there are fewer than ten examples" : "all examples are the same");
   }
 
+  // Among a hundred answers, a score's standard error is 5 points at most.
+  void choose_best_by(const RunTask& task, Index held_out) {
+    constexpr Index kFewestToScore = 100;
+    if (config_.objective.name == ObjectiveName::sft && task.task && task.task != Task::text &&
+        held_out >= kFewestToScore)
+      choose("train.best_by", config_.train.best_by, BestBy::score);
+  }
+
+  // In passes for the loss alone. A label is found in about one more, and free answers take longer.
+  Index cost_of_validation(const RunTask& task) const {
+    if (config_.train.best_by == BestBy::loss) return 1;
+    return task.task == Task::label ? 2 : 4;
+  }
+
   void choose_schedule() {
     TrainConfig& train = config_.train;
     if (!is_given("train.steps") && !train.epochs)
@@ -319,9 +334,10 @@ class RecipeBuilder {
       config_.optimizer.lr = rate_for(steps, config_.lora.rank, epochs);
     const Index held_out = job.data->validation.rows();
     if (held_out == 0) return;
+    choose_best_by(job.data->task, held_out);
     const Index answers_each = is_grpo() ? config_.objective.group_size : 1;
-    const Index affordable =
-        steps * train.batch_size * answers_each / (kTrainedPerValidated * held_out);
+    const Index affordable = steps * train.batch_size * answers_each /
+                             (kTrainedPerValidated * held_out * cost_of_validation(job.data->task));
     // Patience needs validations to count, whatever they cost.
     const Index validations =
         train.patience > 0 ? kMostValidations : std::min(kMostValidations, affordable);

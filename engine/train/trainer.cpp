@@ -8,7 +8,9 @@
 #include "engine/run/checkpoint.h"
 #include "engine/run/metrics_log.h"
 #include "engine/run/signals.h"
+#include "engine/run/validation.h"
 #include "engine/run/weights.h"
+#include "engine/score/scoring.h"
 #include "engine/train/best_keeper.h"
 
 namespace loramuon {
@@ -35,6 +37,16 @@ Json metrics_line(const StepResult& result) {
   return line;
 }
 
+// Nothing unless the best goes by score.
+std::optional<TestSet> examples_to_score(const Job& job) {
+  if (job.config.train.best_by != BestBy::score) return std::nullopt;
+  TestSet set = held_out_test_set(job, *job.data, job.data->validation.rows());
+  if (set.examples.empty())
+    throw InputError(
+        "train.best_by is score, which needs held-out records with a prompt and an answer");
+  return set;
+}
+
 class Trainer {
  public:
   Trainer(const Job& job, const TrainOptions& options, Device& device, ProcessGroup& processes,
@@ -46,6 +58,7 @@ class Trainer {
         device_(device),
         processes_(processes),
         observer_(observer),
+        scored_examples_(examples_to_score(job)),
         stepper_(job, device, processes),
         steps_(stepper_.budget().steps) {
     // Whatever can be wrong with the weights shows here, before the folder is touched.
@@ -186,6 +199,23 @@ class Trainer {
     return metrics;
   }
 
+  // The leader answers the held-out prompts for all ranks. 0 if none are scored.
+  double score_held_out() {
+    if (!scored_examples_) return 0;
+    std::array<double, 1> score{};
+    if (leads())
+      score[0] = grade(device_, stepper_.model(), job_, job_.data->task, *scored_examples_, {})
+                     .score.headline();
+    processes_.sum(score);
+    return score[0];
+  }
+  Validation validation_of(double loss, double score) const {
+    return scored_examples_ ? Validation{loss, score} : Validation{loss};
+  }
+  Validation best_validation() const {
+    return validation_of(position_.best_val_loss, position_.best_val_score);
+  }
+
   void validate_start() {
     const std::optional<Metrics> metrics = measure_held_out();
     if (!metrics) return;
@@ -195,9 +225,11 @@ class Trainer {
   }
 
   void validate() {
-    const std::optional<Metrics> metrics = measure_held_out();
+    std::optional<Metrics> metrics = measure_held_out();
     if (!metrics) return;
     const double loss = metrics->loss;
+    const double score = std::isfinite(loss) ? score_held_out() : 0;
+    if (scored_examples_) metrics->figures["score"] = score;
     Json members = {{"val_loss", loss}};
     for (const auto& [key, figure] : metrics->figures) members["val_" + key] = figure;
     if (metrics_) metrics_->add_to_last_line(members);
@@ -205,9 +237,11 @@ class Trainer {
     if (diverged_) return;
     saved_step_ = -1;  // a checkpoint of this step would lack it
     position_.val_loss = loss;
+    position_.val_score = score;
     position_.val_step = position_.step;
     ++position_.validations_since_best;
-    if (position_.best_step < 0 || loss < position_.best_val_loss) {
+    if (position_.best_step < 0 || validation_of(loss, score).is_better_than(best_validation())) {
+      position_.best_val_score = position_.val_score;
       position_.best_val_loss = loss;
       position_.best_step = position_.step;
       position_.validations_since_best = 0;
@@ -235,10 +269,11 @@ class Trainer {
   }
 
   // After a signal there may be little time, so no validation is added.
-  std::optional<double> last_validation_loss() {
-    if (position_.val_step == position_.step) return position_.val_loss;
+  Validation last_validation() {
+    if (position_.val_step == position_.step)
+      return validation_of(position_.val_loss, position_.val_score);
     const std::optional<Metrics> metrics = has_validation() ? measure_held_out() : std::nullopt;
-    return metrics ? std::optional(metrics->loss) : std::nullopt;
+    return metrics ? validation_of(metrics->loss, score_held_out()) : Validation();
   }
 
   void add_objective_figures(RunSummary& summary) const {
@@ -267,11 +302,16 @@ class Trainer {
     } else {
       if (leads())
         save_weights(device_, stepper_.model().parameters(), run_.model(), position_.step);
-      summary.val_loss = last_validation_loss();
+      const Validation last = last_validation();
+      summary.val_loss = last.loss;
+      summary.val_score = last.score;
     }
     if (position_.has_initial_val_loss) summary.initial_val_loss = position_.initial_val_loss;
     add_objective_figures(summary);
-    if (position_.best_step >= 0) summary.best_val_loss = position_.best_val_loss;
+    if (position_.best_step >= 0) {
+      summary.best_val_loss = best_validation().loss;
+      summary.best_val_score = best_validation().score;
+    }
     const Splits& data = *job_.data;
     if (data.train.has_examples())
       summary.examples = {data.cut_examples, data.skipped_examples, data.overlap.examples};
@@ -289,6 +329,7 @@ class Trainer {
   ProcessGroup& processes_;
   TrainObserver& observer_;
   Stopwatch clock_;
+  std::optional<TestSet> scored_examples_;
   Stepper stepper_;
   Index steps_;
   std::unique_ptr<File> lock_;

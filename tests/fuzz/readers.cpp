@@ -1,16 +1,19 @@
 // libFuzzer targets for the readers of users' files. LORAMUON_FUZZ_TARGET names the one to run.
 // A reader may refuse its input with a DataError or an InputError; anything else is a finding.
 #include <sys/mman.h>
+#include <zip.h>
 #include <cstdlib>
 #include <sstream>
 
 #include "data/chat/answer_spans.h"
+#include "data/chat/python_text.h"
 #include "data/corpus/forms.h"
 #include "data/corpus/json_records.h"
-#include "data/corpus/table_records.h"
+#include "data/corpus/sheet_records.h"
 #include "data/corpus/token_store.h"
 #include "data/io/json.h"
 #include "data/io/text.h"
+#include "data/parquet/parquet.h"
 #include "engine/exchange/families.h"
 #include "engine/exchange/gguf_settings.h"
 #include "engine/exchange/gguf_vocabulary.h"
@@ -40,10 +43,14 @@ void fuzz_checkpoint(const std::string& bytes) {
   file.verify_checksum();
 }
 
-void fuzz_gguf(const std::string& bytes) {
+const Path& as_file(const std::string& bytes) {
   static const Path path = fmt::format("/proc/self/fd/{}", memfd_create("input", 0));
   File(path, File::Mode::replace).write(bytes);
-  GgufWeights file(path);
+  return path;
+}
+
+void fuzz_gguf(const std::string& bytes) {
+  GgufWeights file(as_file(bytes));
   const GgufHeader header(bytes, "input");
   for (const auto& [name, entry] : header.tensors)
     require(bytes_in(entry.dtype, std::ssize(file.values_of(name))) == entry.bytes);
@@ -109,6 +116,54 @@ void fuzz_records(const std::string& bytes) {
                    "input", sink));
 }
 
+// A small file can rightly hold many rows.
+void require_row(const Value& row, Index number) {
+  constexpr Index kEnough = 2000;
+  require(row.is_dict() && is_utf8(to_json_text(row)));
+  if (number > kEnough) throw DataError("enough");
+}
+
+void fuzz_parquet(const std::string& bytes) {
+  std::istringstream in(bytes);
+  read_parquet(in, "input", require_row);
+}
+
+// The input is the parts, with zero bytes between them. A change within an archive would hardly
+// ever get past its checksums.
+void fuzz_workbook(const std::string& bytes) {
+  const Path& path = as_file("");
+  zip_source_t* buffer = zip_source_buffer_create(nullptr, 0, 0, nullptr);
+  zip_source_keep(buffer);
+  zip_t* archive = zip_open_from_source(buffer, ZIP_TRUNCATE, nullptr);
+  std::string_view rest = bytes;
+  for (const char* name :
+       {"_rels/.rels", "xl/_rels/workbook.xml.rels", "xl/workbook.xml", "xl/styles.xml",
+        "xl/sharedStrings.xml", "xl/worksheets/sheet1.xml", "xl/worksheets/sheet2.xml"}) {
+    const std::string_view part = rest.substr(0, rest.find('\0'));
+    rest.remove_prefix(std::min(part.size() + 1, rest.size()));
+    zip_set_file_compression(
+        archive,
+        zip_file_add(archive, name, zip_source_buffer(archive, part.data(), part.size(), 0), 0),
+        ZIP_CM_STORE, 0);
+  }
+  zip_close(archive);
+  std::string packed(bytes.size() + 4096, '\0');  // with room for the archive's directory
+  zip_source_open(buffer);
+  packed.resize(zip_source_read(buffer, packed.data(), packed.size()));
+  zip_source_free(buffer);
+  const auto [sheet, layout] = find_sheet_table(
+      as_file(packed), "", [](const std::string& name) { return is_known_field(name); }, {});
+  read_sheet_records(path, sheet, layout,
+                     [](const Record& record) { require_row(record.fields, record.line); });
+}
+
+void fuzz_number_format(const std::string& bytes) {
+  if (!is_utf8(bytes)) return;
+  const NumberFormat format(bytes);
+  for (const double number : {0.0, -0.5, 45351.54, 1e-320, -2e17, 9e299})
+    require(is_utf8(format.show(number)));
+}
+
 void fuzz_template(const std::string& bytes) {
   if (!is_utf8(bytes)) return;
   Conversation conversation{.answers = {1}};
@@ -130,6 +185,9 @@ auto chosen_target() {
       {"gguf", fuzz_gguf},
       {"tokenizer", fuzz_tokenizer},
       {"records", fuzz_records},
+      {"parquet", fuzz_parquet},
+      {"workbook", fuzz_workbook},
+      {"number_format", fuzz_number_format},
       {"template", fuzz_template},
       {"text", fuzz_text}};
   const char* name = std::getenv("LORAMUON_FUZZ_TARGET");

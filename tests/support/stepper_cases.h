@@ -69,7 +69,8 @@ inline double step_error(Device& device, Stepper& stepper, const RandomBatch& ba
   const double loss = stepper.collect().front().metrics.loss;
 
   constexpr double kDistance = 1e-7;
-  ReferenceWeights moved = weights;
+  ReferenceWeights ahead = weights;
+  ReferenceWeights behind = weights;
   double slope = 0;
   for (const Parameter& parameter : model.parameters().all()) {
     if (parameter.frozen) continue;
@@ -81,13 +82,15 @@ inline double step_error(Device& device, Stepper& stepper, const RandomBatch& ba
     const std::vector<float> noise = random.normals(std::ssize(after));
     for (std::size_t i = 0; i < after.size(); ++i) {
       const double direction = gradient[i] / std::max(size, 1e-4) + noise[i] / 2;
-      moved[parameter.name][i] += kDistance * direction;
+      ahead[parameter.name][i] += kDistance * direction;
+      behind[parameter.name][i] -= kDistance * direction;
       slope += gradient[i] * direction;
     }
   }
   const double expected = mean_reference_loss(model.architecture(), weights, batch);
-  const double expected_slope =
-      (mean_reference_loss(model.architecture(), moved, batch) - expected) / kDistance;
+  const double expected_slope = (mean_reference_loss(model.architecture(), ahead, batch) -
+                                 mean_reference_loss(model.architecture(), behind, batch)) /
+                                (2 * kDistance);
   return std::abs(loss / expected - 1) +
          std::abs(slope - expected_slope) / std::max(std::abs(expected_slope), 1.0);
 }

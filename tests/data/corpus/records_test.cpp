@@ -67,7 +67,7 @@ TEST_F(Records, WhatCannotBeReadIsRefusedWithItsCure) {
   refuses(
       R"({"messages": [{"role": "user", "content": "q"}, {"role": "assistant", "content": "r"}]})",
       {"chatml"});
-  refuses(std::string("PAR1\0\0", 6), {"Parquet", "read_parquet"});
+  refuses(std::string("PAR1\0\0", 6), {"Parquet", "end is missing"});
   refuses(R"({"text": ")" + std::string(kLargestRecord, 'a') + "\"}", {"limit"});
   std::string ids;
   for (char id = 1; id < 99; ++id) ids += {id, '\0'};

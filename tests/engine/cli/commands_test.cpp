@@ -23,7 +23,7 @@ TEST_F(Commands, BashCompletesCommandsOptionsAndChoices) {
                    words))
         .out;
   };
-  EXPECT_EQ(offered("t"), "train tune tokenize\n");
+  EXPECT_EQ(offered("t"), "train tokenize tune\n");
   EXPECT_EQ(offered("finetune model --r"), "--resume --rank --reward\n");
   EXPECT_EQ(offered("export run --format g"), "gguf gguf-lora\n");
   EXPECT_EQ(offered("chat ru"), "\n");  // a file's name
