@@ -40,6 +40,7 @@ LONG_INSTRUCTION = (
 EXAMPLE_JOBS: dict[str, tuple[str, dict[str, object]]] = {
     "gsm8k": ("gsm8k/train.jsonl", {}),
     "self-instruct": ("self-instruct/instructions.json", {}),
+    "banking77": ("banking77/test.csv", {}),
     "e2e": (
         "e2e/devset.csv",
         {"data__fields": {"prompt": "mr", "completion": "ref"}, "data__system": LONG_INSTRUCTION},

@@ -33,10 +33,10 @@ def digest(path: Path) -> dict[str, object]:
         for name, field in reader.fields.items()
         if not name.startswith("GGUF.") and name != "general.name"
     }
-    sums = {
-        tensor.name: round(float(tensor.data.ravel() @ np.sin(np.arange(tensor.data.size))), 4)
-        for tensor in reader.tensors
-    }
+    sums = {}
+    for tensor in reader.tensors:
+        values = np.minimum(tensor.data.ravel(), 1e6)  # a RoPE divisor of 1e30 would drown the rest
+        sums[tensor.name] = round(float(values @ np.sin(np.arange(values.size))), 4)
     return {
         "keys": {
             name: len(value) if isinstance(value, list) else value for name, value in keys.items()

@@ -28,7 +28,13 @@ PROMPT = "It's 1597; the café is shut.\n"
 TOLERANCE = 1e-3
 # With so large an epsilon, AdamW subtracts STEP times the gradient.
 STEP = 0.125
-GRADIENT_DESCENT = {"name": "adamw", "lr": STEP * 1e8, "epsilon": 1e8, "beta1": 0, "weight_decay": 0}
+GRADIENT_DESCENT = {
+    "name": "adamw",
+    "lr": STEP * 1e8,
+    "epsilon": 1e8,
+    "beta1": 0,
+    "weight_decay": 0,
+}
 
 
 def load_model(folder: Path) -> Any:
@@ -88,7 +94,9 @@ def gradient_error(expected: dict[str, torch.Tensor], before: Path, after: Path)
     old, new = (load_file(folder / "adapter_model.safetensors") for folder in (before, after))
     if new.keys() != expected.keys():
         return float("inf")
-    error = max(((old[name] - new[name]) / STEP - wanted).abs().max() for name, wanted in expected.items())
+    error = max(
+        ((old[name] - new[name]) / STEP - wanted).abs().max() for name, wanted in expected.items()
+    )
     return float(error / max(wanted.abs().max() for wanted in expected.values()))
 
 
@@ -202,7 +210,9 @@ def main() -> int:
     parser = argument_parser(__doc__)
     parser.add_argument("--corpus", type=Path, help="a text to tokenize, such as TinyShakespeare")
     parser.add_argument("--families", nargs="*", default=list(tiny_models.FAMILIES))
-    parser.add_argument("--real", nargs="*", help="also check these real models, or five usual ones")
+    parser.add_argument(
+        "--real", nargs="*", help="also check these real models, or five usual ones"
+    )
     parser.add_argument("--chat-run", type=Path, help="also check the exports of this fine-tune")
     parser.add_argument(
         "--fixtures", type=Path, help="add the test fixtures that this folder lacks"

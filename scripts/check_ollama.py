@@ -41,7 +41,9 @@ def ollama(program: Path, export: Path) -> Iterator[Ask]:
         try:
             while server.poll() is None and subprocess.call([program, "list"], **quietly) != 0:
                 time.sleep(0.2)
-            subprocess.check_call([program, "create", "mine", "-f", export / "Modelfile"], **quietly)
+            subprocess.check_call(
+                [program, "create", "mine", "-f", export / "Modelfile"], **quietly
+            )
             yield ask
         finally:
             server.terminate()
@@ -49,7 +51,9 @@ def ollama(program: Path, export: Path) -> Iterator[Ask]:
 
 def chat(binary: Path, run: Path, lines: list[str], *options: str) -> list[dict[str, Any]]:
     command = [str(binary), "chat", str(run), "--json", *options]
-    done = subprocess.run(command, input="\n".join(lines), capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        command, input="\n".join(lines), capture_output=True, text=True, check=True
+    )
     decoder, rest, answers = json.JSONDecoder(), done.stdout, []
     while rest := rest.lstrip():
         answer, end = decoder.raw_decode(rest)

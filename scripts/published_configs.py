@@ -25,13 +25,19 @@ GRANITE = TEXT | {
     "rope_theta": 500,
     "tie_word_embeddings": True,
 }
-VISION = {"hidden_size": 8, "intermediate_size": 4, "num_hidden_layers": 1, "num_attention_heads": 1}
+VISION = {
+    "hidden_size": 8,
+    "intermediate_size": 4,
+    "num_hidden_layers": 1,
+    "num_attention_heads": 1,
+}
 IMAGE = {"image_size": 4, "patch_size": 2}
 SLIDING, FULL, LINEAR = "sliding_attention", "full_attention", "linear_attention"
 
 CONFIGS: dict[str, dict[str, Any]] = {
     "granite": GRANITE | {"mlp_bias": False},
-    "granitemoehybrid": GRANITE | {
+    "granitemoehybrid": GRANITE
+    | {
         "init_method": "mup",
         "layer_types": ["attention"] * 2,
         "mamba_d_head": 16,
@@ -42,13 +48,15 @@ CONFIGS: dict[str, dict[str, Any]] = {
         "position_embedding_type": "rope",
         "shared_intermediate_size": 14,
     },
-    "granitemoe": GRANITE | {
+    "granitemoe": GRANITE
+    | {
         "intermediate_size": 7,
         "num_experts_per_tok": 3,
         "num_local_experts": 5,
         "router_aux_loss_coef": 0.0,
     },
-    "qwen3_moe": TEXT | {
+    "qwen3_moe": TEXT
+    | {
         "decoder_sparse_step": 1,
         "head_dim": 8,
         "mlp_only_layers": [],
@@ -63,7 +71,8 @@ CONFIGS: dict[str, dict[str, Any]] = {
     "gemma3": {
         "eos_token_id": [0],
         "mm_tokens_per_image": 4,
-        "text_config": {key: value for key, value in TEXT.items() if "heads" not in key} | {
+        "text_config": {key: value for key, value in TEXT.items() if "heads" not in key}
+        | {
             "model_type": "gemma3_text",
             "hidden_size": 16,
             "head_dim": 4,
@@ -74,7 +83,8 @@ CONFIGS: dict[str, dict[str, Any]] = {
         "vision_config": VISION | IMAGE | {"vision_use_head": False},
     },
     "mistral3": {
-        "text_config": TEXT | {
+        "text_config": TEXT
+        | {
             "model_type": "ministral3",
             "head_dim": 8,
             "rope_parameters": {
@@ -94,7 +104,8 @@ CONFIGS: dict[str, dict[str, Any]] = {
         },
         "vision_config": VISION | IMAGE | {"model_type": "pixtral", "head_dim": 8},
     },
-    "lfm2": {key: value for key, value in TEXT.items() if key != "intermediate_size"} | {
+    "lfm2": {key: value for key, value in TEXT.items() if key != "intermediate_size"}
+    | {
         "hidden_size": 24,
         "num_hidden_layers": 3,
         "block_auto_adjust_ff_dim": True,
@@ -113,7 +124,8 @@ CONFIGS: dict[str, dict[str, Any]] = {
     },
     "qwen3_5": {
         "tie_word_embeddings": True,
-        "text_config": TEXT | {
+        "text_config": TEXT
+        | {
             "model_type": "qwen3_5_text",
             "num_hidden_layers": 3,
             "attn_output_gate": True,
@@ -150,7 +162,8 @@ CONFIGS: dict[str, dict[str, Any]] = {
     "gemma4": {
         "tie_word_embeddings": True,
         "audio_config": None,
-        "text_config": TEXT | {
+        "text_config": TEXT
+        | {
             "model_type": "gemma4_text",
             "num_hidden_layers": 4,
             "num_key_value_heads": 1,
@@ -164,7 +177,11 @@ CONFIGS: dict[str, dict[str, Any]] = {
             "num_global_key_value_heads": None,
             "num_kv_shared_layers": 2,
             "rope_parameters": {
-                FULL: {"partial_rotary_factor": 0.25, "rope_theta": 500.0, "rope_type": "proportional"},
+                FULL: {
+                    "partial_rotary_factor": 0.25,
+                    "rope_theta": 500.0,
+                    "rope_type": "proportional",
+                },
                 SLIDING: {"rope_theta": 50.0, "rope_type": "default"},
             },
             "sliding_window": 7,
@@ -172,7 +189,8 @@ CONFIGS: dict[str, dict[str, Any]] = {
             "use_double_wide_mlp": True,
             "vocab_size_per_layer_input": 283,
         },
-        "vision_config": VISION | {
+        "vision_config": VISION
+        | {
             "head_dim": 8,
             "num_key_value_heads": 1,
             "patch_size": 2,

@@ -110,7 +110,9 @@ def every_type() -> Any:
             "price": column(lambda i: Decimal(i * 37 - 200) / 100, pa.decimal128(30, 2)),
             "day": column(lambda i: dt.date(1960 + i, 2, 28)),
             "moment": column(lambda i: MOMENT - dt.timedelta(days=2000 * i, microseconds=i)),
-            "counts": column(lambda i: [("a", [i]), ("b", [])], pa.map_("str", pa.list_(pa.int8()))),
+            "counts": column(
+                lambda i: [("a", [i]), ("b", [])], pa.map_("str", pa.list_(pa.int8()))
+            ),
             "image": column(lambda i: b"\x89PNG\0"),
         }
     )
@@ -118,8 +120,8 @@ def every_type() -> Any:
 
 def write_parquet_files() -> None:
     table = every_type()
-    small = {"store_schema": False, "write_statistics": False}
-    pages = {"data_page_size": 16, "write_batch_size": 8, "write_page_checksum": True}
+    small: dict[str, object] = {"store_schema": False, "write_statistics": False}
+    pages: dict[str, object] = {"data_page_size": 16, "write_batch_size": 8, "write_page_checksum": True}
     pq.write_table(table, FOLDER / "groups.parquet", row_group_size=12, **small)
     pq.write_table(table, FOLDER / "v2.parquet", data_page_version="2.0", **small, **pages)
     for codec in ("none", "gzip", "brotli", "zstd", "lz4"):

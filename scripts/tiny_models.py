@@ -231,7 +231,9 @@ def tiny_config(family: str, vocabulary: int) -> Any:
 
 def model_class(model_type: str) -> Any:
     wrapped = model_type in WRAPPERS
-    return transformers.AutoModelForImageTextToText if wrapped else transformers.AutoModelForCausalLM
+    return (
+        transformers.AutoModelForImageTextToText if wrapped else transformers.AutoModelForCausalLM
+    )
 
 
 def save_tiny_model(family: str, folder: Path, **changes: int) -> None:
@@ -242,7 +244,9 @@ def save_tiny_model(family: str, folder: Path, **changes: int) -> None:
     if published:
         folder.mkdir(parents=True)
         (folder / "config.json").write_text(json.dumps(published))
-    config = transformers.AutoConfig.from_pretrained(folder) if published else tiny_config(family, 283)
+    config = (
+        transformers.AutoConfig.from_pretrained(folder) if published else tiny_config(family, 283)
+    )
     config.update(changes)
     model: Any = model_class(family).from_config(config)
     with torch.no_grad():

@@ -309,7 +309,8 @@ void export_peft(const TrainedModel& model, const Path& folder) {
   write_json(folder / kAdapterConfig, settings);
   output.finish();
   // AutoModelForCausalLM may load the text model alone, whose modules have other names.
-  if (shape.is_wrapped) log_info("load the base with AutoModelForImageTextToText, or PEFT may not find these modules");
+  if (shape.is_wrapped)
+    log_info("load the base with AutoModelForImageTextToText, or PEFT may not find these modules");
 }
 
 }  // namespace loramuon
