@@ -5,6 +5,9 @@ target_link_libraries(loramuon_options INTERFACE fmt::fmt)
 
 # Operations are built with designated initializers that leave optional tensors out.
 set(warnings -Wall -Wextra -Wshadow -Wno-missing-field-initializers)
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 13)
+  list(APPEND warnings -Wno-dangling-reference)  # it fires on every lookup by a temporary key
+endif()
 if(LORAMUON_WERROR)
   list(APPEND warnings -Werror)
 endif()

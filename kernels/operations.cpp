@@ -1,6 +1,6 @@
 #include "kernels/operations.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <initializer_list>
 #include <stdexcept>

@@ -1,6 +1,6 @@
 #include "kernels/tensor.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <stdexcept>
 

@@ -10,7 +10,7 @@ conda=$tools/conda
 # Highway and of newer ICUs do not, so oneDNN comes from Intel's wheels and Highway from Debian.
 if [[ ! -e $tools/ready ]]; then
   micromamba create --quiet --yes --prefix "$conda" --channel conda-forge \
-    gxx_linux-64=13 sysroot_linux-64=2.28 icu=68 eigen=3.4 cli11 nlohmann_json spdlog fmt libcurl openssl \
+    gxx_linux-64=13 sysroot_linux-64=2.28 icu=68 eigen=3.4 cli11 nlohmann_json 'spdlog>=1.15' fmt libcurl openssl \
     xxhash zlib zstd snappy lz4-c brotli libzip expat
   python3 -m venv "$tools/python"
   "$tools/python/bin/pip" install --quiet auditwheel patchelf onednn-devel-cpu-gomp==2023.2.0

@@ -1,7 +1,7 @@
 // Messages and progress, all on standard error.
 #pragma once
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <chrono>
 #include <cstdint>

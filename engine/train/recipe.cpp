@@ -26,15 +26,19 @@ double epochs_for(Index sequences) {
 }
 
 // The lowest ranks move W in few directions, and need longer steps. Data that comes round again
-// needs shorter ones, or it is learned by heart.
-double rate_for(Index steps, Index rank, double epochs) {
-  constexpr double kRate = 0.1, kLowestRankAtThatRate = 8, kRankExponent = 0.75;
+// needs shorter ones, or it is learned by heart. Feedback only adjusts a model that can already
+// answer.
+double rate_for(const ObjectiveConfig& objective, Index steps, Index rank, double epochs) {
+  const double rate = objective.name == ObjectiveName::sft ? 0.1
+                      : objective.has_reference()          ? 0.01
+                                                           : 0.03;
+  constexpr double kLowestRankAtThatRate = 8, kRankExponent = 0.75;
   constexpr Index kStepsOfThatRate = 100;
   const double for_rank =
       std::pow(std::max(kLowestRankAtThatRate / static_cast<double>(rank), 1.0), kRankExponent);
   const double for_repeats = 1 / std::sqrt(std::min(epochs, epochs_for(1)));
   const double for_length = rate_factor(kStepsOfThatRate, std::max(steps, kStepsOfThatRate));
-  return std::stod(fmt::format("{:.2g}", kRate * for_rank * std::min(for_length, for_repeats)));
+  return std::stod(fmt::format("{:.2g}", rate * for_rank * std::min(for_length, for_repeats)));
 }
 
 // The least that any rank has, so that all choose alike.
@@ -325,13 +329,13 @@ class RecipeBuilder {
   void choose_schedule() {
     TrainConfig& train = config_.train;
     if (!is_given("train.steps") && !train.epochs)
-      train.epochs = epochs_for(corpus_.dataset.rows());
+      train.epochs = config_.objective.has_reference() ? 1 : epochs_for(corpus_.dataset.rows());
     const Job job = prepare_job(spec(), corpus_);
     const Index steps = job.config.train.steps;
     const double epochs =
         static_cast<double>(steps * train.batch_size) / static_cast<double>(job.data->train.rows());
     if (config_.optimizer.curvature && config_.has_base() && !config_.optimizer.lr)
-      config_.optimizer.lr = rate_for(steps, config_.lora.rank, epochs);
+      config_.optimizer.lr = rate_for(config_.objective, steps, config_.lora.rank, epochs);
     const Index held_out = job.data->validation.rows();
     if (held_out == 0) return;
     choose_best_by(job.data->task, held_out);

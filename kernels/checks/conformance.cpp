@@ -1,6 +1,6 @@
 #include "kernels/checks/conformance.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include <cmath>
 

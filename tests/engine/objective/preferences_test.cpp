@@ -103,7 +103,8 @@ TEST_F(Preferences, AFinetuneLearnsThemAndEvalAgrees) {
   for (const std::string& table : {pairs, verdicts}) {
     put("feedback.csv", table);
     const Json summary = succeed(
-        "loramuon finetune sft feedback.csv --out run --set optimizer.name=adamw --lr 0.02");
+        "loramuon finetune sft feedback.csv --out run --set optimizer.name=adamw --lr 0.02 "
+        "--epochs 3");
     EXPECT_NEAR(summary["initial_val_loss"], table == pairs ? std::log(2) : 0.5, 1e-6);
     EXPECT_EQ(summary["preference_accuracy"], 1);
     EXPECT_GT(summary["margin"], 0.1);
