@@ -20,7 +20,7 @@ constexpr char kGeneral = 'G', kMinutes = 'n', kElapsed = '[', kHalfOfDay = 'a',
 // Takes one token from the front.
 FormatToken take_format_token(std::string_view& format) {
   const auto take = [&](std::size_t count) {
-    const std::string taken(format.substr(0, count));
+    std::string taken(format.substr(0, count));
     format.remove_prefix(taken.size());
     return taken;
   };

@@ -119,7 +119,7 @@ class GgufTranslation {
     if (!own_[key].is_array()) own_.refuse(fmt::format("a {} that is no list", key));
     Json types = Json::array();
     for (const Json& entry : own_[key])
-      types.push_back(entry == 0 || entry == false ? otherwise : if_set);
+      types.push_back((entry.is_boolean() ? entry == true : entry != 0) ? if_set : otherwise);
     return types;
   }
   Index width() const { return own_.size("embedding_length"); }

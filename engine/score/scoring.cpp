@@ -19,7 +19,7 @@ std::string written_reference(const Content& content, Prompter& prompter,
 }  // namespace
 
 Graded grade(Device& device, const Model& model, const ModelSpec& spec, const RunTask& trained,
-             const TestSet& set, AnswerOptions options) {
+             const TestSet& set, AnswerOptions options, bool shows_progress) {
   Prompter prompter(spec, trained);
   std::optional<LabelSet> labels;
   if (set.task == Task::label && !options.is_free)
@@ -45,7 +45,8 @@ Graded grade(Device& device, const Model& model, const ModelSpec& spec, const Ru
   for (const auto& [prompt, rows] : rows_of) survey.add(prompt);
   if (!options.most_tokens) options.most_tokens = usual_token_limit(longest_answer);
   Answerer answerer(device, model, spec, survey, labels ? &*labels : nullptr, options);
-  Progress progress("answer", 0, survey.count);
+  std::optional<Progress> progress;
+  if (shows_progress) progress.emplace("answer", 0, survey.count);
   Index done = 0;
   for (const auto& asked : rows_of) {
     answerer.ask(asked.first, static_cast<Index>(asked.second.front()), [&](const Reply& reply) {
@@ -55,7 +56,7 @@ Graded grade(Device& device, const Model& model, const ModelSpec& spec, const Ru
         answer.probability = reply.probability;
         answer.is_right = is_right(set.task, {answer.answer, answer.reference});
       }
-      progress.update(++done);
+      if (progress) progress->update(++done);
     });
   }
   answerer.finish();

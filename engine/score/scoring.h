@@ -21,7 +21,7 @@ struct Graded {
 
 // A prompt that cannot be asked counts as a mistake, with a warning.
 Graded grade(Device& device, const Model& model, const ModelSpec& spec, const RunTask& trained,
-             const TestSet& set, AnswerOptions options);
+             const TestSet& set, AnswerOptions options, bool shows_progress = true);
 
 // Such as "84.0% right (95% interval 77.3% to 89.0%), macro-F1 0.812".
 std::string describe(const Score& score);

@@ -204,8 +204,9 @@ class Trainer {
     if (!scored_examples_) return 0;
     std::array<double, 1> score{};
     if (leads())
-      score[0] = grade(device_, stepper_.model(), job_, job_.data->task, *scored_examples_, {})
-                     .score.headline();
+      score[0] =
+          grade(device_, stepper_.model(), job_, job_.data->task, *scored_examples_, {}, false)
+              .score.headline();
     processes_.sum(score);
     return score[0];
   }
