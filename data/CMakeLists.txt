@@ -11,10 +11,12 @@ foreach(name IN ITEMS snappy lz4 brotlidec zip expat)
   find_library(${name}_LIBRARY ${name} REQUIRED)
   list(APPEND format_libraries ${${name}_LIBRARY})
 endforeach()
+# A built spdlog may need a newer C++ runtime than a portable wheel can count on.
+set(spdlog_target $<IF:$<BOOL:${SKBUILD}>,spdlog::spdlog_header_only,spdlog::spdlog>)
 
 file(GLOB sources CONFIGURE_DEPENDS */*.cpp)
 add_library(loramuon_data STATIC ${sources})
 target_link_libraries(loramuon_data PUBLIC loramuon_numbers nlohmann_json::nlohmann_json
-  PRIVATE spdlog::spdlog ICU::uc ICU::i18n CURL::libcurl OpenSSL::Crypto ZLIB::ZLIB
+  PRIVATE ${spdlog_target} ICU::uc ICU::i18n CURL::libcurl OpenSSL::Crypto ZLIB::ZLIB
           ${ZSTD_LIBRARY} ${XXHASH_LIBRARY} ${format_libraries})
 set_target_properties(loramuon_data PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
