@@ -34,5 +34,6 @@ pip wheel --quiet "$root" --wheel-dir "$tools/untagged" -C build-dir="$tools/bui
   -C cmake.define.hwy_DIR="$tools/debian/usr/lib/x86_64-linux-gnu/cmake/hwy" \
   -C cmake.define.CMAKE_BUILD_RPATH="$conda/lib" \
   -C cmake.define.LORAMUON_CUDA=OFF -C cmake.define.LORAMUON_LICENCES="$tools/licences"
-# This fails if anything in the wheel needs a newer system.
-auditwheel repair --plat manylinux_2_28_x86_64 --only-plat --wheel-dir "$root/dist" "$tools"/untagged/*.whl
+# This fails if anything in the wheel needs a newer system. The wheel has libgomp already.
+auditwheel repair --plat manylinux_2_28_x86_64 --only-plat --exclude libgomp.so.1 \
+  --wheel-dir "$root/dist" "$tools"/untagged/*.whl
