@@ -1,5 +1,7 @@
 #include "engine/exchange/ollama.h"
 
+#include <set>
+
 #include "data/chat/go_template.h"
 #include "data/io/log.h"
 #include "data/io/pattern.h"
@@ -49,7 +51,7 @@ std::string modelfile_of(const TrainedModel& model, const std::string& system,
   // The template has the system prompt too, for conversations without one.
   if (!system.empty() && fits_in_modelfile(system))
     modelfile += fmt::format("SYSTEM \"\"\"{}\"\"\"\n", system);
-  for (const std::string& stop : chat.turn_ends()) {
+  for (const std::string& stop : std::set(chat.turn_ends().begin(), chat.turn_ends().end())) {
     if (!stop.empty() && fits_in_modelfile(stop) && stop.find_first_of("\"\n") == std::string::npos)
       modelfile += fmt::format("PARAMETER stop \"{}\"\n", stop);
   }
