@@ -121,7 +121,11 @@ def every_type() -> Any:
 def write_parquet_files() -> None:
     table = every_type()
     small: dict[str, object] = {"store_schema": False, "write_statistics": False}
-    pages: dict[str, object] = {"data_page_size": 16, "write_batch_size": 8, "write_page_checksum": True}
+    pages: dict[str, object] = {
+        "data_page_size": 16,
+        "write_batch_size": 8,
+        "write_page_checksum": True,
+    }
     pq.write_table(table, FOLDER / "groups.parquet", row_group_size=12, **small)
     pq.write_table(table, FOLDER / "v2.parquet", data_page_version="2.0", **small, **pages)
     for codec in ("none", "gzip", "brotli", "zstd", "lz4"):
