@@ -165,17 +165,18 @@ HWY_INLINE void round_panel(RoundedPanel& rounded, const float* values) {
 
 using TileTotals = float[kRowsInATile][kPanel];
 
-template <class Dots>
+// The first kRows rows of a tile.
+template <class Dots, int kRows>
 HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows* left,
                                   const RoundedPanel* right, Index groups) {
   const Full d;
   // Spelled out, since a memset would wait for the lines that are being fetched.
 #pragma GCC unroll 6
-  for (auto& line : totals) {
-    for (int v = 0; v < kTileVectors; ++v) hn::Store(hn::Zero(d), d, line + v * kLanes);
+  for (int i = 0; i < kRows; ++i) {
+    for (int v = 0; v < kTileVectors; ++v) hn::Store(hn::Zero(d), d, totals[i] + v * kLanes);
   }
   for (const RoundedRows* end = left + groups; left < end; ++left, ++right) {
-    WordVector sums[kRowsInATile][kTileVectors];
+    WordVector sums[kRows][kTileVectors];
 #pragma GCC unroll 6
     for (auto& line : sums) {
       for (int v = 0; v < kTileVectors; ++v)
@@ -187,13 +188,13 @@ HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows* left,
       for (int v = 0; v < kTileVectors; ++v)
         columns[v] = hn::Load(Words(), right->words[w] + v * kLanes);
 #pragma GCC unroll 6
-      for (int i = 0; i < kRowsInATile; ++i) {
+      for (int i = 0; i < kRows; ++i) {
         const WordVector row = hn::Set(Words(), left->words[i][w]);
         for (int v = 0; v < kTileVectors; ++v) sums[i][v] = Dots::add(sums[i][v], row, columns[v]);
       }
     }
 #pragma GCC unroll 6
-    for (int i = 0; i < kRowsInATile; ++i) {
+    for (int i = 0; i < kRows; ++i) {
 #pragma GCC unroll 4
       for (int v = 0; v < kTileVectors; ++v) {
         float* total = totals[i] + v * kLanes;
@@ -241,12 +242,16 @@ template <class Dots>
 HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows* left,
                                  const RoundedPanel* right) {
   const Index groups = ceil_div(op.a.cols, kGroup);
-  for (Index i = 0; i < std::min(kRowsInATile, op.out.rows - row); ++i) {
+  const Index rows = std::min(kRowsInATile, op.out.rows - row);
+  for (Index i = 0; i < rows; ++i) {
     for (Index j = 0; j < kPanel; j += kFloatsInALine)
       __builtin_prefetch(op.out.row(row + i) + panel * kPanel + j, 1);
   }
   HWY_ALIGN TileTotals totals;
-  multiply_groups<Dots>(totals, left + row / kRowsInATile * groups, right + panel * groups, groups);
+  const auto multiply = rows > 4   ? multiply_groups<Dots, kRowsInATile>
+                        : rows > 2 ? multiply_groups<Dots, 4>
+                                   : multiply_groups<Dots, 2>;
+  multiply(totals, left + row / kRowsInATile * groups, right + panel * groups, groups);
   store_tile(op, row, panel * kPanel, totals);
 }
 
