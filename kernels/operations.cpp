@@ -35,7 +35,9 @@ class ShapeCheck {
     stack = stack.matrix(0);
     (*this)(one);
   }
-  void operator()(const Combine& op) const { alike({&op.out, &op.x, &op.y}); }
+  void operator()(const Combine& op) const {
+    if (!op.copies_bf16()) alike({&op.out, &op.x, &op.y});
+  }
   void operator()(const Map& op) const { alike({&op.out, &op.x, &op.y}); }
   void operator()(const Reduce& op) const {
     require(op.out.batch == op.x.batch && op.x.matrix(0).contiguous(), {&op.out, &op.x});
@@ -60,7 +62,7 @@ class ShapeCheck {
   void operator()(const ScatterAddRows& op) const { indexes(op.x, op.table, op.ids); }
   void operator()(const SetRows& op) const {
     indexes(op.x, op.table, op.ids);
-    require(is_activation(op.table), {&op.table});
+    require(with_bf16().is_activation(op.table), {&op.table});
   }
   void operator()(const AddColumnSums& op) const {
     lines_alike({&op.x, &op.y});
@@ -80,9 +82,10 @@ class ShapeCheck {
   void operator()(const Attend& op) const {
     const AttentionInputs& in = op.in;
     rows_alike({&op.out, &in.query});
-    rows_alike({&in.key, &in.value});
-    require(in.query.rows <= in.key.rows && in.key.cols % in.head_size == 0 &&
-                in.query.cols % in.key.cols == 0 && are_ids(in.spans, 2 * in.query.rows) &&
+    (in.key_rows ? with_bf16() : *this).rows_alike({&in.key, &in.value});
+    require(in.query.rows <= in.key.rows && in.key.dtype == in.value.dtype &&
+                in.key.cols % in.head_size == 0 && in.query.cols % in.key.cols == 0 &&
+                are_ids(in.spans, 2 * in.query.rows) &&
                 (!in.key_rows || are_ids(in.key_rows, in.query.rows)) &&
                 op.logsumexp.rows == in.query.rows && op.logsumexp.cols == in.heads(),
             {&in.query, &in.key, &in.spans, &op.logsumexp});
@@ -153,6 +156,7 @@ class ShapeCheck {
   }
 
  private:
+  ShapeCheck with_bf16() const { return {operation_, true}; }
   void require(bool holds, Tensors tensors) const {
     if (holds) return;
     std::string shapes;

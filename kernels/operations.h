@@ -50,6 +50,13 @@ struct Combine {
   Scalar beta;
   Tensor y;
   Scalar diagonal;
+
+  // Every backend can copy bf16, for the sake of a KV cache.
+  bool copies_bf16() const {
+    return x && !y && out.dtype == DType::bf16 && x.dtype == DType::bf16 && out.same_shape(x) &&
+           out.batch == 1 && !out.column_major() && !x.column_major() && alpha.constant == 1 &&
+           alpha.values == nullptr && diagonal.constant == 0;
+  }
 };
 
 // Defined in scalar_math.h.
@@ -132,7 +139,7 @@ struct ScatterAddRows {
   Tensor table, ids, x;
 };
 
-// table[ids[i]] = x[i]. The ids must differ.
+// table[ids[i]] = x[i]. The ids must differ. The table may be bf16 on every backend.
 struct SetRows {
   static constexpr const char* kName = "set_rows";
   Tensor table, ids, x;
@@ -201,6 +208,7 @@ struct Span {
 
 // `query` is [queries, heads * head_size]; `key` and `value` are [keys, kv_heads * head_size].
 // The queries belong to the last rows of the keys, or in a cache to the rows in `key_rows`.
+// A cache may be bf16 on every backend.
 struct AttentionInputs {
   Tensor query, key, value;
   Tensor spans;  // i32 [queries, 2]

@@ -28,6 +28,8 @@ struct Workload {
   Tuning tuning;
 
   bool trains() const { return purpose == Purpose::train; }
+  // Decoding waits for the KV cache, and beside int8's rounding that of bf16 is small.
+  DType cache_type() const { return precision == Precision::int8 ? DType::bf16 : activations; }
 };
 
 }  // namespace loramuon

@@ -51,7 +51,7 @@ class Generator {
     State(Arenas& arenas, const Model& model, const Workload& workload, Index cache_rows)
         : session(arenas, model, workload),
           cache(model.allocate_cache(arenas.lasting,
-                                     {cache_rows, workload.sequences + 1, workload.activations})),
+                                     {cache_rows, workload.sequences + 1, workload.cache_type()})),
           top_tokens(arenas.lasting.take(workload.sequences, 2)) {}
     Session session;
     KvCache cache;

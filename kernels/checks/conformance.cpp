@@ -50,6 +50,10 @@ class Operands {
     const DType dtype = in_bf16_ && !device_.is_host() ? DType::bf16 : DType::f32;
     return holding(values, batch, count, cols + kMargin, dtype).slice_cols(kMargin, cols);
   }
+  // As a KV cache: like other activations, or else in bf16 on every device.
+  Tensor cache(Index count, Index cols, bool is_narrow) {
+    return is_narrow ? stack(1, count, cols, false, DType::bf16) : rows(count, cols);
+  }
   Tensor positive(Index batch, Index rows, Index cols) {
     std::vector<float> values = random_.normals(batch * rows * cols);
     for (float& value : values) value = std::max(0.0F, value + 1);
@@ -217,7 +221,8 @@ class Conformance {
   }
 
   // Three sequences in a cache: one decodes after a shared prefix, one prefills, one has no prefix.
-  void check_cached_attention(Index heads, Index kv_heads, Index size, Index window) {
+  void check_cached_attention(Index heads, Index kv_heads, Index size, Index window,
+                              bool is_narrow) {
     std::vector<std::int32_t> spans = {9, 12};
     std::vector<std::int32_t> key_rows = {20};
     for (std::int32_t row = 43; row < 80; ++row) {
@@ -230,10 +235,17 @@ class Conformance {
     check([&](Operands& make) {
       return Attend{make.rows(queries, heads * size),
                     make.stack(1, queries, heads),
-                    {make.rows(queries, heads * size), make.rows(80, kv_heads * size),
-                     make.rows(80, kv_heads * size), make.integers(spans, 2), size,
+                    {make.rows(queries, heads * size), make.cache(80, kv_heads * size, is_narrow),
+                     make.cache(80, kv_heads * size, is_narrow), make.integers(spans, 2), size,
                      1 / std::sqrt(static_cast<float>(size)), window, Precision::fp32,
                      make.integers(key_rows, 1)}};
+    });
+    check([&](Operands& make) {
+      return SetRows{make.cache(80, size, is_narrow), make.integers(key_rows, 1),
+                     make.rows(queries, size)};
+    });
+    check([&](Operands& make) {
+      return Combine{make.cache(5, size, is_narrow), 1, make.cache(5, size, is_narrow)};
     });
   }
 
@@ -543,7 +555,10 @@ void check_harder_shapes(Conformance& suite) {
   const Segments ragged = {{70, 0}, {1, 0}, {66, 0}, {35, 69}, {1, 70}, {40, 2}};
   for (const Index window : {0, 3, 45}) suite.check_attention({ragged, 3, 1, 4, window});
   for (const Index window : {0, 11})
-    suite.check_cached_attention(4, 2, suite.in_bf16 ? 64 : 6, window);
+    suite.check_cached_attention(4, 2, suite.in_bf16 ? 64 : 6, window, false);
+  // Whole register tiles, single vectors and single values, for three heads and for four.
+  for (const bool is_narrow : {false, true})
+    suite.check_cached_attention(is_narrow ? 3 : 4, 1, 86, 0, is_narrow);
   suite.check_recurrences({{6, 0}, {1, 6}, {2, 1}, {3, 1}}, 2, 5, 7);
   // More channels than a block has threads, and in the emulation more heads than fit the workspace.
   if (!suite.in_bf16) suite.check_recurrences(ragged, 2, 4, 70);

@@ -185,6 +185,11 @@ HWY_EXPORT(sum_columns);
 HWY_EXPORT(drop_from_rows);
 
 void run(const Combine& op, Index threads) {
+  if (op.copies_bf16()) {
+    for (Index row = 0; row < op.x.rows; ++row)
+      std::copy_n(op.x.row<BFloat16>(row), op.x.cols, op.out.row<BFloat16>(row));
+    return;
+  }
   const Combine upright = with_row_major_output(op);
   split_rows(upright, upright.out, threads, HWY_DYNAMIC_DISPATCH(combine_rows));
 }
@@ -199,8 +204,14 @@ void run(const ScatterAddRows& op, Index threads) {
 }
 void run(const SetRows& op, Index threads) {
   parallel_for(op.x.rows, op.x.cols / 4, threads, [&](Index begin, Index end) {
-    for (Index row = begin; row < end; ++row)
-      std::copy_n(op.x.row(row), op.x.cols, op.table.row(op.ids.data<std::int32_t>()[row]));
+    for (Index row = begin; row < end; ++row) {
+      const Index id = op.ids.data<std::int32_t>()[row];
+      if (op.table.dtype == DType::bf16) {
+        narrow(op.table.row<BFloat16>(id), op.x.row(row), op.x.cols);
+      } else {
+        std::copy_n(op.x.row(row), op.x.cols, op.table.row(id));
+      }
+    }
   });
 }
 void run(const Dropout& op, Index threads) {
