@@ -79,6 +79,13 @@ def peers_of(arguments: Any, engine: Engine, folder: Path, tokens: int) -> dict[
     return peers
 
 
+def decoding_share(predict: Callable[..., dict[str, Any]], rows: list[dict[str, Any]]) -> float:
+    """Tokens a second in decoding at batch 32, over those in prefill just before."""
+    prefill = predict(rows[: 2 * TRIAL_ROWS], "--tokens", 1)
+    decoding = predict(rows[:TRIAL_ROWS], "--batch-size", 32)["decoding_tokens_per_second"]
+    return float(decoding * prefill["seconds"] / prefill["prompt_tokens"])
+
+
 def compare(arguments: Any, job: str, folder: Path) -> bool:
     """Returns whether the engine's answers in fp32 are those of `transformers`, but for ties."""
     train_file, count, test_file, field, tokens = JOBS[job]
@@ -132,8 +139,6 @@ def compare(arguments: Any, job: str, folder: Path) -> bool:
     print(f"\n{job}: {(before + after) / 2 / peer_rate:.1f} times as fast as the best peer.")
     print(f"In fp32, {equal} of {TRIAL_ROWS} answers are those of `transformers`.")
     if job == "predict-gsm8k":
-        prefill = predict(rows, "--tokens", 1)
-        decoding = predict(trial, "--batch-size", 32)["decoding_tokens_per_second"]
-        share = decoding * prefill["seconds"] / prefill["prompt_tokens"]
-        print(f"Decoding at batch 32: {decoding:.0f} tokens a second, {share:.0%} of prefill.")
+        shares = [decoding_share(predict, rows) for _ in range(arguments.rounds)]
+        print("Decoding at batch 32, over prefill:", *(f"{share:.0%}" for share in sorted(shares)))
     return equal >= TRIAL_ROWS - 1
