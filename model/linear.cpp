@@ -92,9 +92,17 @@ void Linear::fuse(bool has_dropout) {
   }
 }
 
+// Here and in the backward pass the adapters go first, while their input is still in cache.
 void Linear::forward(const Context& ctx, const Tensor& y, const Tensor& x,
                      const Tensor& lora_hidden) const {
   const PackedLinear* packed = ctx.packed.empty() ? nullptr : &ctx.packed[index_];
+  const bool is_merged = packed != nullptr && packed->has_adapters;
+  const auto adapters = std::span(adapters_).first(is_merged ? 0 : adapters_.size());
+  // h = dropout(x) B
+  for (const FusedAdapter& adapter : adapters) {
+    ctx.matmul({adapter.hidden_in(lora_hidden), adapter_input(ctx, adapter.a, x),
+                ctx.operand(adapter.b), 1, 0, ctx.adapter_precision});
+  }
   // y = scale x W^T
   if (packed != nullptr) {
     ctx.matmul({y, x, packed->forward, 1, 0, Precision::int8, true});
@@ -104,8 +112,11 @@ void Linear::forward(const Context& ctx, const Tensor& y, const Tensor& x,
                   ctx.weight_precision});
     }
   }
-  if (packed == nullptr || !packed->has_adapters) {
-    for (const FusedAdapter& adapter : adapters_) add_adapter(ctx, adapter, y, x, lora_hidden);
+  // y += s h A^T
+  const float has_base = weights_.empty() ? 0 : 1;
+  for (const FusedAdapter& adapter : adapters) {
+    ctx.matmul({adapter.outputs_in(y), adapter.hidden_in(lora_hidden).chunks(adapter.count),
+                ctx.operand(adapter.a).t(), adapter_scale_, has_base, ctx.adapter_precision});
   }
   // y += scale bias
   for (const Matrix& matrix : matrices_) {
@@ -115,19 +126,6 @@ void Linear::forward(const Context& ctx, const Tensor& y, const Tensor& x,
   }
 }
 
-void Linear::add_adapter(const Context& ctx, const FusedAdapter& adapter, const Tensor& y,
-                         const Tensor& x, const Tensor& lora_hidden) const {
-  const Tensor a = ctx.operand(adapter.a);
-  const Tensor h = adapter.hidden_in(lora_hidden);
-  const float has_base = weights_.empty() ? 0 : 1;
-  // h = dropout(x) B
-  ctx.matmul(
-      {h, adapter_input(ctx, adapter.a, x), ctx.operand(adapter.b), 1, 0, ctx.adapter_precision});
-  // y += s h A^T
-  ctx.matmul({adapter.outputs_in(y), h.chunks(adapter.count), a.t(), adapter_scale_, has_base,
-              ctx.adapter_precision});
-}
-
 void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
                       const Tensor& lora_hidden) const {
   // d_bias += scale * the sum over rows of d_y
@@ -135,25 +133,26 @@ void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, 
     if (const Tensor d_bias = ctx.gradient(matrix.bias))
       ctx.device.run(AddColumnSums{d_bias, d_y.slice_cols(matrix.column, matrix.size), {}, scale_});
   }
-  bool d_x_is_set = !weights_.empty();  // the first term sets it, and the others add to it
-  weights_backward(ctx, d_x, d_y, x);
+  bool d_x_is_set = false;  // the first term sets it, and the others add to it
   for (const FusedAdapter& adapter : adapters_)
     adapter_backward(ctx, adapter, d_x, d_y, x, lora_hidden, std::exchange(d_x_is_set, true));
+  weights_backward(ctx, d_x, d_y, x, d_x_is_set);
 }
 
 // d_x = scale d_y W, and d_W += scale d_y^T x
 void Linear::weights_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y,
-                              const Tensor& x) const {
+                              const Tensor& x, bool accumulates) const {
+  float beta = accumulates ? 1 : 0;
   if (!ctx.packed.empty()) {  // which are frozen
-    if (d_x) ctx.matmul({d_x, d_y, ctx.packed[index_].backward, 1, 0, Precision::int8, true});
+    if (d_x) ctx.matmul({d_x, d_y, ctx.packed[index_].backward, 1, beta, Precision::int8, true});
     return;
   }
   for (const auto& [weight, column] : weights_) {
     const Tensor d_part = d_y.slice_cols(column, weight.value.rows);
     if (const Tensor d_weight = ctx.gradient(&weight))
       ctx.matmul({d_weight, d_part.t(), x, scale_, 1, ctx.precision});
-    const float beta = column == weights_.front().column ? 0 : 1;
     if (d_x) ctx.matmul({d_x, d_part, ctx.operand(weight), scale_, beta, ctx.weight_precision});
+    beta = 1;
   }
 }
 

@@ -71,10 +71,8 @@ class Linear {
     }
   };
 
-  void add_adapter(const Context& ctx, const FusedAdapter& adapter, const Tensor& y,
-                   const Tensor& x, const Tensor& lora_hidden) const;
-  void weights_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y,
-                        const Tensor& x) const;
+  void weights_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
+                        bool accumulates) const;
   void adapter_backward(const Context& ctx, const FusedAdapter& adapter, const Tensor& d_x,
                         const Tensor& d_y, const Tensor& x, const Tensor& lora_hidden,
                         bool accumulates) const;

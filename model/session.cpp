@@ -1,5 +1,6 @@
 #include "model/session.h"
 
+#include "kernels/cpu/cpu_device.h"
 #include "model/rope.h"
 
 namespace loramuon {
@@ -62,8 +63,6 @@ Context Session::begin(Device& device, Index worker, const MicroBatch& batch) {
   if (rounded_parameters_) device.copy(rounded_parameters_, model_.parameters().values());
   const Precision precision =
       workload_.precision == Precision::int8 ? Precision::fp32 : workload_.precision;
-  const bool rounds_adapters = rounded_parameters_ || model_.parameters().adapters().rank >=
-                                                          workload_.tuning.min_rounded_rank;
   return {.device = device,
           .parameters = model_.parameters(),
           .batch = batch,
@@ -71,7 +70,7 @@ Context Session::begin(Device& device, Index worker, const MicroBatch& batch) {
           .row_count = batch.shape.rows,
           .precision = precision,
           .weight_precision = precision,
-          .adapter_precision = rounds_adapters ? precision : Precision::fp32,
+          .adapter_precision = for_adapters(precision),
           .checkpointing = Checkpointing::selective,  // which leaves no derivatives behind
           .rope_table = rope_table_,
           .local_rope_table = local_rope_table_,
@@ -89,6 +88,17 @@ Context Session::begin_training(Device& device, Index worker, const MicroBatch& 
 void Session::use_own_precision(Context& ctx) const {
   ctx.weight_precision = workload_.precision;
   ctx.packed = packed_linears_;
+  if (workload_.precision == Precision::int8 && workload_.purpose != Purpose::generate &&
+      cpu_has_fast_bf16_tiles()) {
+    ctx.precision = Precision::bf16;
+    ctx.adapter_precision = for_adapters(Precision::bf16);
+  }
+}
+
+Precision Session::for_adapters(Precision precision) const {
+  const bool rounds = rounded_parameters_ ||
+                      model_.parameters().adapters().rank >= workload_.tuning.min_rounded_rank;
+  return rounds ? precision : Precision::fp32;
 }
 
 Session::Session(Arenas& arenas, const Model& model, const Workload& workload)

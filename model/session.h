@@ -46,6 +46,7 @@ class Session {
   Context begin(Device& device, Index worker, const MicroBatch& batch);
   Context begin_training(Device& device, Index worker, const MicroBatch& batch);
   void use_own_precision(Context& ctx) const;
+  Precision for_adapters(Precision precision) const;
 
   const Model& model_;
   Workload workload_;

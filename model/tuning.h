@@ -12,7 +12,7 @@ struct Tuning {
   // The head makes the logits of one chunk of targets at a time, and reads all its weights for
   // each. So a chunk grows with the micro-batch, up to a limit.
   Index min_chunk_targets = 320, chunks_per_micro_batch = 4, max_chunk_logits = Index{1} << 26;
-  Index packed_chunk_targets = 96;
+  Index packed_chunk_targets = 160;
   // Rows whose length is a multiple of this would compete for the same cache sets, and are padded.
   Index padded_multiple = 256;
   // Up to this length the softmax of attention is smaller than the other activations, and is saved.

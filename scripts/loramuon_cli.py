@@ -38,6 +38,8 @@ class Verdicts:
 
 def records(file: Path) -> list[dict[str, Any]]:
     with file.open(newline="") as lines:
+        if file.suffix == ".json":
+            return list(json.load(lines))
         return list(csv.DictReader(lines) if file.suffix == ".csv" else map(json.loads, lines))
 
 

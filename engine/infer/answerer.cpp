@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "data/chat/python_text.h"
+#include "engine/job/workloads.h"
 #include "kernels/cpu/cpu_device.h"
 
 namespace loramuon {
@@ -51,7 +52,8 @@ GeneratorSettings settings_for(const Device& device, const Model& model, const M
   const Index average =
       std::min(ceil_div(prompts.tokens, count) + answer, settings.context) - prefix;
   const Index wanted = settings.context + settings.slots * average * 9 / 8;
-  settings.cache_rows = std::min(wanted, room / cache_bytes(model, {.rows = 1}));
+  const DType type = generation_workload(spec, device, settings.precision, 1, 1).cache_type();
+  settings.cache_rows = std::min(wanted, room / cache_bytes(model, {.rows = 1, .dtype = type}));
   return settings;
 }
 

@@ -26,23 +26,38 @@ Tensor weight_tile(const Attend& op, const QueryTile& tile) {
 }
 
 // Calls take(scores, first query, keys) for groups of a tile's queries, with each run of the keys
-// that the group sees. Two groups skip the masked corner of the tile.
+// that the group sees. Two groups skip the masked corner of the tile, but in bf16 each would round
+// the keys again.
 template <Index kGroup = kQueryTile / 2, class Take>
 void for_each_group(const QueryTile& tile, const Tensor& scores, const Take& take) {
-  for (Index first = 0; first < tile.queries; first += kGroup) {
-    const Index count = std::min(kGroup, tile.queries - first);
+  const Index group = tile.precision == Precision::bf16 ? kQueryTile : kGroup;
+  for (Index first = 0; first < tile.queries; first += group) {
+    const Index count = std::min(group, tile.queries - first);
     tile.for_each_run(tile.keys - tile.queries + first + count, [&](const KeyRun& run) {
       take(scores.slice_rows(run.offset, run.count).slice_cols(first, count), first, run);
     });
   }
 }
 
-// scores [keys, queries] = scale of_keys of_queries^T, but for the corner.
+// A tile's rows of x, and rows of zeros that fill up the last vector of queries.
+Tensor in_whole_vectors(const Tensor& x) {
+  if (x.rows % kLanes == 0) return x;
+  const Tensor padded = view(thread_scratch<struct PaddedQueries>(kQueryTile * x.cols),
+                             round_up(x.rows, kLanes), x.cols);
+  for (Index row = 0; row < x.rows; ++row) std::copy_n(x.row(row), x.cols, padded.row(row));
+  std::fill(padded.row(x.rows), padded.row(padded.rows), 0.0F);
+  return padded;
+}
+
+// scores [keys, queries] = scale of_keys of_queries^T, but for the corner, in whole vectors.
 void fill_tile(const QueryTile& tile, const Tensor& scores, const Tensor& of_keys,
                const Tensor& of_queries, float scale) {
   constexpr Index kGroup = std::max(kQueryTile / 2, 2 * kLanes);  // must fill the registers
-  for_each_group<kGroup>(tile, scores, [&](const Tensor& part, Index first, const KeyRun& run) {
-    tiled_matmul({part, run.of(of_keys), of_queries.slice_rows(first, part.cols).t(), scale});
+  const Tensor padded = in_whole_vectors(of_queries);
+  for_each_group<kGroup>(tile, scores, [&](Tensor part, Index first, const KeyRun& run) {
+    part.cols = round_up(part.cols, kLanes);
+    tiled_matmul(
+        {part, run.of(of_keys), padded.slice_rows(first, part.cols).t(), scale, 0, tile.precision});
   });
 }
 
@@ -51,7 +66,7 @@ void mix_keys(const QueryTile& tile, const Tensor& out, const Tensor& scores, co
               float scale) {
   for_each_group(tile, scores, [&](const Tensor& part, Index first, const KeyRun& run) {
     tiled_matmul({out.slice_rows(first, part.cols), part.t(), run.of(of_keys), scale,
-                  run.offset > 0 ? 1.0F : 0.0F});
+                  run.offset > 0 ? 1.0F : 0.0F, tile.precision});
   });
 }
 
@@ -71,11 +86,12 @@ void masked_scores(const AttentionInputs& in, const QueryTile& tile, const Tenso
 // within that many floats, and zeroes the keys after those.
 template <class Body>
 HWY_INLINE void for_each_column(const Tensor& scores, const Body& body) {
-  for_each_vector(scores.cols, [&](auto d, Index q) HWY_ATTR {
-    const Index seen = scores.rows - scores.cols + q + static_cast<Index>(hn::Lanes(d));
+  const Full d;
+  for (Index q = 0; q < scores.cols; q += kLanes) {
+    const Index seen = std::min(scores.rows - scores.cols + q + kLanes, scores.rows);
     body(d, q, seen * kQueryTile);
     for (Index k = seen; k < scores.rows; ++k) hn::StoreU(hn::Zero(d), d, scores.row(k) + q);
-  });
+  }
 }
 
 void softmax(const Tensor& scores, const Tensor& logsumexp) {
@@ -102,7 +118,7 @@ void softmax(const Tensor& scores, const Tensor& logsumexp) {
 }
 
 void softmax_again(const Tensor& scores, const Tensor& logsumexp) {
-  HWY_ALIGN float shifts[kQueryTile];
+  HWY_ALIGN float shifts[kQueryTile] = {};
   for (Index q = 0; q < scores.cols; ++q) shifts[q] = *logsumexp.row(q);
   for_each_column(scores, [&](auto d, Index q, Index end) HWY_ATTR {
     float* column = scores.data() + q;
@@ -116,7 +132,7 @@ void softmax_again(const Tensor& scores, const Tensor& logsumexp) {
 // Turns the gradient of the weights into that of the scores, in place.
 void softmax_backward(const Tensor& gradient, const Tensor& weights, const Tensor& out,
                       const Tensor& d_out) {
-  HWY_ALIGN float means[kQueryTile];  // of the gradient, under the weights
+  HWY_ALIGN float means[kQueryTile] = {};  // of the gradient, under the weights
   for (Index q = 0; q < out.rows; ++q) means[q] = dot(out.row(q), d_out.row(q), out.cols);
   for_each_column(gradient, [&](auto d, Index q, Index end) HWY_ATTR {
     const float* weight = weights.data() + q;
@@ -153,9 +169,10 @@ void attend_tile_backward(const AttendBackward& op, const QueryTile& tile, const
   softmax_backward(d_scores, weights, tile.of(op.forward.out), d_out);
   mix_keys(tile, tile.of(op.d_query), d_scores, tile.key_head(in.key), in.scale);
   tile.for_each_run(tile.keys, [&](const KeyRun& run) {
-    tiled_matmul({run.of(d_value), weights.slice_rows(run.offset, run.count), d_out, 1, 1});
+    tiled_matmul(
+        {run.of(d_value), weights.slice_rows(run.offset, run.count), d_out, 1, 1, tile.precision});
     tiled_matmul({run.of(d_key), d_scores.slice_rows(run.offset, run.count), tile.of(in.query),
-                  in.scale, 1});
+                  in.scale, 1, tile.precision});
   });
 }
 
@@ -238,11 +255,18 @@ void run(const AttendBackward& op, Index threads) {
       HWY_DYNAMIC_DISPATCH(attend_tile_backward)(op, tile, sums.d_key, sums.d_value);
     });
   });
-  for (Index part = 1; part < tiles.parts(); ++part) {
-    const auto [d_key, d_value] = gradients.real(tiles.key_head_before(part));
-    run(Combine{d_key, 1, d_key, 1, gradients.copy(part).d_key}, threads);
-    run(Combine{d_value, 1, d_value, 1, gradients.copy(part).d_value}, threads);
-  }
+  const Index row_cost = (tiles.parts() - 1) * 2 * op.forward.in.head_size;
+  parallel_for(op.d_key.rows, row_cost, threads, [&](Index begin, Index end) {
+    const auto add = [&](const Tensor& sum, const Tensor& copy) {
+      const Tensor rows = sum.slice_rows(begin, end - begin);
+      run(Combine{rows, 1, rows, 1, copy.slice_rows(begin, end - begin)}, 1);
+    };
+    for (Index part = 1; part < tiles.parts(); ++part) {
+      const auto [d_key, d_value] = gradients.real(tiles.key_head_before(part));
+      add(d_key, gradients.copy(part).d_key);
+      add(d_value, gradients.copy(part).d_value);
+    }
+  });
 }
 
 }  // namespace loramuon::cpu

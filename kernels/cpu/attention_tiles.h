@@ -3,6 +3,7 @@
 
 #include <span>
 
+#include "kernels/cpu/cpu_device.h"
 #include "kernels/cpu/kernels.h"
 
 namespace loramuon::cpu {
@@ -19,7 +20,9 @@ struct KeyRun {
 struct QueryTile {
   Index first, queries, keys;
   KeyRun shared, own;
-  Index head_size, group, head = 0, number = 0;
+  Index head_size, group;
+  Precision precision;
+  Index head = 0, number = 0;
 
   Tensor of(const Tensor& x) const {
     return x.slice_rows(first, queries).slice_cols(head * head_size, head_size);
@@ -111,7 +114,8 @@ class QueryTiles {
             {0, oldest, shared},
             {shared, span.start + oldest + shared - span.shared, keys - shared},
             in.head_size,
-            in.group()};
+            in.group(),
+            cpu_has_fast_bf16_tiles() ? in.precision : Precision::fp32};
   }
 
   std::span<QueryTile> tiles_;  // of one head

@@ -189,6 +189,16 @@ bool cpu_has_fast_int8() {
 #endif
 }
 
+bool cpu_has_fast_bf16_tiles() {
+#if defined(__x86_64__)
+  static const bool has =
+      __builtin_cpu_is("amd") && cpu_instruction_set() == "AVX-512" && cpu::onednn_has_fast_bf16();
+  return has;
+#else
+  return false;
+#endif
+}
+
 double cpu_gemm_ceiling(Index threads, Precision precision) {
   constexpr Index kSize = 1024;
   std::vector<float> a(kSize * kSize, 0.5F);

@@ -17,6 +17,9 @@ std::string cpu_instruction_set();
 
 // Whether GEMMs in 8-bit integers are faster than in fp32.
 bool cpu_has_fast_int8();
+// Whether even short GEMMs, such as those of attention and adapters, are faster in bf16. AMD's
+// AVX-512 BF16 has twice the rate of fp32, but Intel's is no faster.
+bool cpu_has_fast_bf16_tiles();
 
 // The best rate of a large GEMM, in GFLOP/s: the ceiling that `bench` compares with. In fp32 it is
 // oneDNN's.

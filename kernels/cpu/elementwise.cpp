@@ -194,7 +194,15 @@ void run(const Combine& op, Index threads) {
   split_rows(upright, upright.out, threads, HWY_DYNAMIC_DISPATCH(combine_rows));
 }
 void run(const Map& op, Index threads) {
-  split_rows(op, op.out, threads, HWY_DYNAMIC_DISPATCH(map_rows));
+  Map in_order = op;
+  // Chunks of one matrix go row by row, as they lie in memory.
+  if (op.out.batch_stride < op.out.row_stride && op.parameter.stride == 0) {
+    for (Tensor* x : {&in_order.out, &in_order.x, &in_order.y}) {
+      std::swap(x->batch, x->rows);
+      std::swap(x->batch_stride, x->row_stride);
+    }
+  }
+  split_rows(in_order, in_order.out, threads, HWY_DYNAMIC_DISPATCH(map_rows));
 }
 void run(const GatherRows& op, Index threads) {
   split_rows(op, op.out, threads, HWY_DYNAMIC_DISPATCH(gather_rows));

@@ -165,17 +165,22 @@ HWY_INLINE void round_panel(RoundedPanel& rounded, const float* values) {
 
 using TileTotals = float[kRowsInATile][kPanel];
 
-// The first kRows rows of a tile.
+// The first kRows rows of a tile. Between groups it fetches a row of `out` and a few of the next
+// weights, since a burst of fetches would hold it up.
 template <class Dots, int kRows>
 HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows* left,
-                                  const RoundedPanel* right, Index groups) {
+                                  const RoundedPanel* right, Index groups, const float* out,
+                                  Index out_stride, Lookahead& weights) {
   const Full d;
   // Spelled out, since a memset would wait for the lines that are being fetched.
 #pragma GCC unroll 6
   for (int i = 0; i < kRows; ++i) {
     for (int v = 0; v < kTileVectors; ++v) hn::Store(hn::Zero(d), d, totals[i] + v * kLanes);
   }
-  for (const RoundedRows* end = left + groups; left < end; ++left, ++right) {
+  for (Index group = 0; group < groups; ++group, ++left, ++right) {
+    for (Index j = 0; j < kPanel && group < kRows; j += kFloatsInALine)
+      __builtin_prefetch(out + group * out_stride + j, 1);
+    weights.fetch_some();
     WordVector sums[kRows][kTileVectors];
 #pragma GCC unroll 6
     for (auto& line : sums) {
@@ -240,18 +245,15 @@ void round_columns(RoundedPanel* right, Index stride, const Tensor& b) {
 // One tile of `op.out`.
 template <class Dots>
 HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows* left,
-                                 const RoundedPanel* right) {
+                                 const RoundedPanel* right, Lookahead& weights) {
   const Index groups = ceil_div(op.a.cols, kGroup);
   const Index rows = std::min(kRowsInATile, op.out.rows - row);
-  for (Index i = 0; i < rows; ++i) {
-    for (Index j = 0; j < kPanel; j += kFloatsInALine)
-      __builtin_prefetch(op.out.row(row + i) + panel * kPanel + j, 1);
-  }
   HWY_ALIGN TileTotals totals;
   const auto multiply = rows > 4   ? multiply_groups<Dots, kRowsInATile>
                         : rows > 2 ? multiply_groups<Dots, 4>
                                    : multiply_groups<Dots, 2>;
-  multiply(totals, left + row / kRowsInATile * groups, right + panel * groups, groups);
+  multiply(totals, left + row / kRowsInATile * groups, right + panel * groups, groups,
+           op.out.row(row) + panel * kPanel, op.out.row_stride, weights);
   store_tile(op, row, panel * kPanel, totals);
 }
 
@@ -259,16 +261,15 @@ HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const
 template <class Dots>
 void multiply_block(const WeightBlock& block, const RoundedRows* left, const RoundedPanel* right,
                     const Tensor& next) {
-  constexpr Index kRowsAtATime = 8 * kRowsInATile;
+  constexpr Index kRowsAtATime = 2 * kRowsInATile;
   const Matmul& op = block.op;
   const Index panels = ceil_div(op.b.cols, kPanel);
-  Lookahead weights(next, ceil_div(op.out.rows, kRowsInATile) * panels + 1);
+  const Index tiles = ceil_div(block.stripe.count, kRowsInATile) * panels;
+  Lookahead weights(next, tiles * ceil_div(op.a.cols, kGroup) + 1);
   block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
     for (Index row = first; row < first + rows; row += kRowsInATile) {
-      for (Index panel = 0; panel < panels; ++panel) {
-        weights.fetch_some();
-        multiply_rounded<Dots>(op, row, panel, left, right);
-      }
+      for (Index panel = 0; panel < panels; ++panel)
+        multiply_rounded<Dots>(op, row, panel, left, right, weights);
     }
   });
 }
@@ -302,6 +303,9 @@ void round_tiles(RoundedRows* rounded, const Tensor& a, Index begin, Index end) 
   const Index groups = ceil_div(a.cols, kGroup);
   for (Index row = begin * kRowsInATile; row < end * kRowsInATile; ++row) {
     const float* x = a.row(std::min(row, a.rows - 1));
+    // Rows of a part of K lie apart, which the hardware does not foresee.
+    const float* next = a.row(std::min(row + 2, a.rows - 1));
+    for (Index i = 0; i < a.cols; i += kFloatsInALine) __builtin_prefetch(next + i);
     RoundedRows* tile = rounded + row / kRowsInATile * groups;
     for (Index group = 0; group < a.cols / kGroup; group += kLanes)
       round_groups(tile + group, row % kRowsInATile, x + group * kGroup,
@@ -327,8 +331,7 @@ void multiply_with(const Matmul& op, Index threads) {
   const Partition parts = parts_of_k(op.a.cols);
   for (Index i = 0; i < parts.parts; ++i) {
     const Share k = parts.part(i);
-    const Matmul part{op.out, op.a.slice_cols(k.begin, k.count), op.b.slice_rows(k.begin, k.count),
-                      op.alpha, i == 0 ? op.beta : 1};
+    const Matmul part = part_of_k(op, k);
     const RoundedRows* left = rounded_rows(part.a, threads);
     share_weight_blocks(part, kBlockColumns, threads, [&](const WeightBlock& block) {
       if (op.b_is_packed)

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <vector>
 
 #include "kernels/cpu/threads.h"
@@ -118,6 +119,23 @@ T* thread_scratch(Index count) {
   const auto address = reinterpret_cast<std::intptr_t>(memory.data());
   return reinterpret_cast<T*>(round_up(address, kCacheLine));
 }
+
+// Counters that threads share, each in a cache line of its own.
+class Counters {
+ public:
+  template <class Purpose>
+  static Counters zeroed(Index count) {
+    const Counters counters(thread_scratch<Purpose, Index>(count * kApart));
+    for (Index i = 0; i < count; ++i) counters.values_[i * kApart] = 0;
+    return counters;
+  }
+  std::atomic_ref<Index> operator[](Index i) const { return std::atomic_ref(values_[i * kApart]); }
+
+ private:
+  static constexpr Index kApart = kCacheLine / sizeof(Index);
+  explicit Counters(Index* values) : values_(values) {}
+  Index* values_;
+};
 
 template <class T>
 Tensor view(T* data, Index rows, Index cols) {

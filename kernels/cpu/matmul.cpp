@@ -1,4 +1,5 @@
 // Chooses the kernel for a GEMM, and splits it over the threads.
+#include "kernels/cpu/cpu_device.h"
 #include "kernels/cpu/kernels.h"
 #include "kernels/cpu/partition.h"
 
@@ -9,7 +10,6 @@ namespace {
 // short, but for AVX-512, where the register tiles stay ahead.
 constexpr Index kLargeOperand = Index{1} << 19;
 constexpr Index kLargeSide = 128;
-constexpr Index kSmallestBf16Side = 16;
 constexpr Index kGramBand = 32;
 // bf16 copies of a GEMM's right side are made this many elements at a time.
 constexpr Index kBf16Block = Index{1} << 22;
@@ -47,6 +47,13 @@ void split_columns(const Matmul& op, Index widest, Index threads,
                });
 }
 
+bool suits_onednn_bf16(const Matmul& op) {
+  constexpr Index kShortestSide = 16;
+  const bool suits_tiles =
+      shortest_side(op) <= kShortSide && op.b.dtype == DType::f32 && cpu_has_fast_bf16_tiles();
+  return shortest_side(op) >= kShortestSide && onednn_has_fast_bf16() && !suits_tiles;
+}
+
 void native_bf16_matmul(Matmul op, Index threads) {
   op.a = as_bf16<struct LeftCopy>(op.a, threads);
   split_columns(op, ceil_div(kBf16Block, op.b.rows), threads, [](Matmul block) {
@@ -62,13 +69,6 @@ bool has_large_weights(const Matmul& op) {
          op.b.cols >= kColumnUnit;
 }
 
-// x B of an adapter: one block of weights, whose rows the threads share.
-bool is_narrow(const Matmul& op) {
-  constexpr Index kFewestColumns = 16, kFewestRows = 96;
-  return op.precision != Precision::bf16 && !op.a.column_major() && op.a.rows >= kFewestRows &&
-         op.a.cols > kShortSide && op.b.cols >= kFewestColumns && op.b.cols <= kShortSide;
-}
-
 // The scheme's sums need long sides to repay them. Whether they do beside wide tiles is not known.
 bool suits_scheme(const Matmul& op) {
   constexpr Index kFewestRows = 96, kShortestSide = 384;
@@ -76,27 +76,45 @@ bool suits_scheme(const Matmul& op) {
          !tiles_are_wide();
 }
 
-// Threads take blocks of the result in turn. The blocks are fixed, and so are the sums.
+// Whether K counts the rows of a micro-batch, and the result is an adapter's gradient.
+bool sums_over_rows(const Matmul& op) {
+  return op.a.column_major() && !op.b.column_major() &&
+         std::min(op.out.rows, op.out.cols) <= kShortSide;
+}
+
+// Threads take blocks of the result, a stripe of rows each. The blocks are fixed, and so are the
+// sums. Where the rows lie along K, each stripe has a result of its own, and these are added.
 void split_matmul(const Matmul& op, Index threads) {
   if (threads == 1) return tiled_matmul(op);
+  const Partition stripes = stripes_of(op.a.cols, sums_over_rows(op) ? threads : 1);
   // Whole register tiles, and enough of them to repay packing, which is quick with a short side.
-  Partition rows(op.out.rows, 24, op.a.cols <= kShortSide ? 96 : kTallestBlock);
+  Partition rows(op.out.rows, 24,
+                 std::min(op.b.rows, op.b.cols) <= kShortSide ? 96 : kTallestBlock);
   Partition cols(op.out.cols, 64, op.out.rows <= kShortSide ? 192 : 384);
-  const auto blocks = [&] { return rows.parts * cols.parts; };
+  const auto blocks = [&] { return stripes.parts * rows.parts * cols.parts; };
   while (blocks() < 4 * threads && blocks() % threads != 0 && rows.length() + cols.length() > 0) {
     ++(rows.length() >= cols.length() ? rows : cols).parts;
   }
-  const auto multiply = [&](Index block) {
-    const auto [row, height] = rows.part(block % rows.parts);
-    const auto [column, width] = cols.part(block / rows.parts);
-    tiled_matmul({op.out.slice_rows(row, height).slice_cols(column, width),
-                  op.a.slice_rows(row, height), op.b.slice_cols(column, width), op.alpha, op.beta,
-                  op.precision});
+  float* scratch = thread_scratch<struct StripeResults>((stripes.parts - 1) * op.out.size());
+  const auto result_of = [&](Index stripe) {
+    return stripe == 0 ? op.out
+                       : view(scratch + (stripe - 1) * op.out.size(), op.out.rows, op.out.cols);
   };
-  parallel_for(blocks(), op.out.size() / blocks() * op.a.cols / 8, threads,
+  const auto multiply = [&](Index block) {
+    const Index stripe = block / cols.parts / rows.parts;
+    const auto [row, height] = rows.part(block / cols.parts % rows.parts);
+    const auto [column, width] = cols.part(block % cols.parts);
+    const Matmul part = part_of_k(op, stripes.part(stripe));
+    tiled_matmul({result_of(stripe).slice_rows(row, height).slice_cols(column, width),
+                  part.a.slice_rows(row, height), part.b.slice_cols(column, width), op.alpha,
+                  stripe == 0 ? op.beta : 0, op.precision});
+  };
+  parallel_for(blocks(), op.out.size() * op.a.cols / blocks() / 8, threads,
                [&](Index begin, Index end) {
                  for (Index block = begin; block < end; ++block) multiply(block);
                });
+  for (Index stripe = 1; stripe < stripes.parts; ++stripe)
+    run(Combine{op.out, 1, op.out, 1, result_of(stripe)}, 1);
 }
 
 // Whether the product is x x^T, and large enough to repay leaving out a triangle.
@@ -124,7 +142,7 @@ void single_matmul(const Matmul& op, Index threads) {
   const bool rounds = op.precision == Precision::bf16;
   if (op.precision == Precision::int8) {
     integer_matmul(op, threads);
-  } else if (rounds && shortest_side(op) >= kSmallestBf16Side && onednn_has_fast_bf16()) {
+  } else if (rounds && suits_onednn_bf16(op)) {
     native_bf16_matmul(op, threads);
   } else if (!rounds && op.a.column_major() && op.b.dtype == DType::f32 &&
              shortest_side(op) >= kLargeSide &&
@@ -135,8 +153,6 @@ void single_matmul(const Matmul& op, Index threads) {
     gram_matmul(op);
   } else if (has_large_weights(op)) {
     suits_scheme(op) ? scheme_matmul(op, threads) : packed_matmul(op, threads);
-  } else if (threads > 1 && is_narrow(op)) {
-    packed_matmul(op, threads);
   } else {
     split_matmul(op, threads);
   }

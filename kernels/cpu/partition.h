@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "kernels/tensor.h"
+#include "kernels/operations.h"
 
 namespace loramuon::cpu {
 
@@ -20,5 +20,22 @@ struct Partition {
 
   Index extent, unit, parts;
 };
+
+// One term of a GEMM that is summed in parts of K. All but the first add to `out`.
+inline Matmul part_of_k(Matmul op, const Share& k) {
+  op.a = op.a.slice_cols(k.begin, k.count);
+  op.b = op.b.slice_rows(k.begin, k.count);
+  if (k.begin > 0) op.beta = 1;
+  return op;
+}
+
+// A micro-batch's rows as stripes, in whole register tiles. Threads keep to their own stripe where
+// they can, since a row that another core has written may be as far away as main memory.
+inline Partition stripes_of(Index rows, Index threads) {
+  constexpr Index kUnit = 12, kFewestRows = 64;
+  Partition stripes(rows, kUnit, 1);
+  stripes.parts = std::clamp<Index>(rows / kFewestRows, 1, threads);
+  return stripes;
+}
 
 }  // namespace loramuon::cpu

@@ -6,7 +6,7 @@
 #include <thread>
 #include <utility>
 
-#include "kernels/work_queue.h"
+#include "kernels/cpu/kernels.h"
 
 namespace loramuon::cpu {
 namespace {
@@ -151,12 +151,16 @@ void parallel_for(Index count, Index item_cost, Index threads, Callback<Index, I
   if (takers <= 1) return work(0, count);
   const Index parts = std::min(
       count, takers * std::clamp<Index>(cost / takers / kCostWorthAPart, 1, kPartsOnAThread));
-  WorkQueue queue(parts, threads);
+  const Counters taken = Counters::zeroed<struct PartsTaken>(threads);
   on_threads(threads, [&](Index thread) {
-    queue.take(thread, [&](Index part) {
-      const Share share = share_of(count, part, parts);
-      work(share.begin, share.begin + share.count);
-    });
+    for (Index turn = 0; turn < threads; ++turn) {
+      const Index owner = (thread + turn) % threads;
+      const Share owned = share_of(parts, owner, threads);
+      for (Index i = 0; taken[owner] < owned.count && (i = taken[owner]++) < owned.count;) {
+        const Share share = share_of(count, owned.begin + i, parts);
+        work(share.begin, share.begin + share.count);
+      }
+    }
   });
 }
 

@@ -10,9 +10,10 @@ namespace loramuon::cpu {
 // thread that is asleep, or that has no core.
 void on_threads(Index threads, Callback<Index> work);
 
-// Calls work(begin, end) on fixed, disjoint ranges of [0, count), which threads take in turn. An
-// item costs about `item_cost` multiplications; work too small to repay a hand-off stays on the
-// calling thread.
+// Calls work(begin, end) on fixed, disjoint ranges of [0, count). Each thread begins with its own
+// share of them, so that a row stays in one core's cache from one operation to the next, and then
+// helps the others. An item costs about `item_cost` multiplications; work too small to repay a
+// hand-off stays on the calling thread.
 void parallel_for(Index count, Index item_cost, Index threads, Callback<Index, Index> work);
 
 // The parallel regions that the calling thread has begun so far, and the time spent in them.

@@ -4,6 +4,9 @@
 #define HWY_TARGET_INCLUDE "kernels/cpu/tiled_matmul.cpp"
 #include <hwy/foreach_target.h>
 
+#include "kernels/cpu/bf16_pairs-inl.h"
+#include "kernels/cpu/cpu_device.h"
+#include "kernels/cpu/partition.h"
 #include "kernels/cpu/tiles-inl.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -40,6 +43,7 @@ Tensor packed_copy(const Tensor& a, bool rounds) {
   return copy.slice_cols(0, a.cols);
 }
 
+template <class Dots>
 void multiply_block(const Matmul& op) {
   HWY_ALIGN float panel[kBlockK * kPanel];
   const bool rounds = op.precision == Precision::bf16;
@@ -72,8 +76,8 @@ void multiply_block(const Matmul& op) {
         looks_ahead && next > 0
             ? Lookahead(op.b.slice_cols(column + width, next), a.rows / tile_rows(width / kLanes))
             : Lookahead();
-    left >= width ? multiply_strip(strip, a.rows, width, ahead)
-                  : multiply_edge(strip, a.rows, left);
+    left >= width ? multiply_strip<Dots>(strip, a.rows, width, ahead)
+                  : multiply_edge<Dots>(strip, a.rows, left);
   }
 }
 
@@ -82,13 +86,14 @@ bool is_shallow(const Matmul& op) {
          op.out.cols % kPanel == 0 && op.precision != Precision::bf16;
 }
 
-template <int kRows>
+template <class Dots, int kRows>
 HWY_NOINLINE void multiply_across(Strip strip, Index row, Index panels) {
   for (Index i = 0; i < panels; ++i, strip.out += kPanel, strip.b += strip.k_dim * kPanel)
-    multiply_tile<kRows, kTileVectors>(strip, row);
+    multiply_tile<Dots, kRows, kTileVectors>(strip, row);
 }
 
 // With so small a K, `out` sets the pace. The tiles walk along its rows, and fetch the next.
+template <class Dots>
 void multiply_shallow(const Matmul& op) {
   constexpr Index kFloats = 6144, kRows = tile_rows(kTileVectors);
   HWY_ALIGN float panels[kFloats];
@@ -103,24 +108,55 @@ void multiply_shallow(const Matmul& op) {
       pack_panel(panels + i * k_dim * kPanel, kPanel, op.b.slice_cols(column + i * kPanel, kPanel));
     strip.out = op.out.data() + column;
     Index row = 0;
-    for (; row + kRows <= op.out.rows; row += kRows) multiply_across<kRows>(strip, row, count);
-    for (; row + 2 <= op.out.rows; row += 2) multiply_across<2>(strip, row, count);
-    if (row < op.out.rows) multiply_across<1>(strip, row, count);
+    for (; row + kRows <= op.out.rows; row += kRows)
+      multiply_across<Dots, kRows>(strip, row, count);
+    for (; row + 2 <= op.out.rows; row += 2) multiply_across<Dots, 2>(strip, row, count);
+    if (row < op.out.rows) multiply_across<Dots, 1>(strip, row, count);
   }
 }
 
-}  // namespace
-
-void multiply(const Matmul& op) {
-  if (is_shallow(op)) return multiply_shallow(op);
+template <class Dots>
+void multiply_with(const Matmul& op) {
+  if (is_shallow(op)) return multiply_shallow<Dots>(op);
   for (Index k = 0; k < op.a.cols; k += kBlockK) {
     const Index k_dim = std::min(kBlockK, op.a.cols - k);
     for (Index row = 0; row < op.out.rows; row += kRowBlock) {
       const Index rows = std::min(kRowBlock, op.out.rows - row);
-      multiply_block({op.out.slice_rows(row, rows), op.a.slice_rows(row, rows).slice_cols(k, k_dim),
-                      op.b.slice_rows(k, k_dim), op.alpha, k == 0 ? op.beta : 1, op.precision});
+      multiply_block<Dots>(
+          {op.out.slice_rows(row, rows), op.a.slice_rows(row, rows).slice_cols(k, k_dim),
+           op.b.slice_rows(k, k_dim), op.alpha, k == 0 ? op.beta : 1, op.precision});
     }
   }
+}
+
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX3
+// In blocks whose pairs stay in cache until they are used.
+void multiply_pairs(const Matmul& op) {
+  constexpr Index kRows = 96, kColumns = 384;
+  for (Index k = 0; k < op.a.cols; k += 2 * kBlockK) {
+    const Matmul part = part_of_k(op, {k, std::min(2 * kBlockK, op.a.cols - k)});
+    for (Index column = 0; column < op.out.cols; column += kColumns) {
+      const Index cols = std::min(kColumns, op.out.cols - column);
+      const Tensor b = as_pairs<struct RightPairs>(part.b.slice_cols(column, cols).t()).t();
+      for (Index row = 0; row < op.out.rows; row += kRows) {
+        const Index rows = std::min(kRows, op.out.rows - row);
+        multiply_with<PairDots>({op.out.slice_rows(row, rows).slice_cols(column, cols),
+                                 as_pairs<struct LeftPairs>(part.a.slice_rows(row, rows)), b,
+                                 op.alpha, part.beta});
+      }
+    }
+  }
+}
+#endif
+
+}  // namespace
+
+void multiply(const Matmul& op) {
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX3
+  if (op.precision == Precision::bf16 && op.b.dtype == DType::f32 && cpu_has_fast_bf16_tiles())
+    return multiply_pairs(op);
+#endif
+  multiply_with<FloatDots>(op);
 }
 
 bool has_wide_tiles() { return kTileVectors > 2; }

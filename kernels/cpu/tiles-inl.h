@@ -60,7 +60,13 @@ class Lookahead {
   Index run_bytes_ = 0, stride_ = 0, runs_ = 0, lines_per_tile_ = 0;
 };
 
-template <int kRows, int kVectors, bool kFetchesB = false>
+struct FloatDots {
+  static HWY_INLINE Vector add(Vector sums, Vector left, Vector right) {
+    return hn::MulAdd(left, right, sums);
+  }
+};
+
+template <class Dots, int kRows, int kVectors, bool kFetchesB = false>
 HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   const Full d;
   Vector sums[kRows][kVectors];
@@ -84,7 +90,7 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
     for (int v = 0; v < kVectors; ++v) right[v] = hn::LoadU(d, b + v * kLanes);
     for (int i = 0; i < kRows; ++i) {
       const Vector left = hn::Set(d, a[i * strip.a_row_stride]);
-      for (int v = 0; v < kVectors; ++v) sums[i][v] = hn::MulAdd(left, right[v], sums[i][v]);
+      for (int v = 0; v < kVectors; ++v) sums[i][v] = Dots::add(sums[i][v], left, right[v]);
     }
   }
   const Vector alpha = hn::Set(d, strip.alpha);
@@ -110,29 +116,30 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   }
 }
 
-template <int kVectors>
-HWY_NOINLINE void multiply_strip(const Strip& strip, Index rows, Lookahead ahead) {
+template <class Dots, int kVectors>
+HWY_NOINLINE void multiply_tiles(const Strip& strip, Index rows, Lookahead ahead) {
   constexpr int kRows = tile_rows(kVectors);
   Index row = 0;
   if (strip.b_ahead != 0 && rows >= kRows && rows != kRows + 2) {
-    multiply_tile<kRows, kVectors, true>(strip, 0);
+    multiply_tile<Dots, kRows, kVectors, true>(strip, 0);
     row = kRows;
   }
   // A last tile of two rows would wait on latency, so such a rest goes in fours.
   for (; rows - row >= kRows && rows - row != kRows + 2; row += kRows) {
     ahead.fetch_some();
-    multiply_tile<kRows, kVectors>(strip, row);
+    multiply_tile<Dots, kRows, kVectors>(strip, row);
   }
-  for (; rows - row >= 4; row += 4) multiply_tile<4, kVectors>(strip, row);
-  for (; rows - row >= 2; row += 2) multiply_tile<2, kVectors>(strip, row);
-  if (row < rows) multiply_tile<1, kVectors>(strip, row);
+  for (; rows - row >= 4; row += 4) multiply_tile<Dots, 4, kVectors>(strip, row);
+  for (; rows - row >= 2; row += 2) multiply_tile<Dots, 2, kVectors>(strip, row);
+  if (row < rows) multiply_tile<Dots, 1, kVectors>(strip, row);
 }
 
 // `cols` is the width of a tile: a panel, half of one, or one vector.
-inline void multiply_strip(const Strip& strip, Index rows, Index cols,
-                           const Lookahead& ahead = {}) {
-  if (cols == kPanel) return multiply_strip<kTileVectors>(strip, rows, ahead);
-  cols > kLanes ? multiply_strip<2>(strip, rows, ahead) : multiply_strip<1>(strip, rows, ahead);
+template <class Dots = FloatDots>
+void multiply_strip(const Strip& strip, Index rows, Index cols, const Lookahead& ahead = {}) {
+  if (cols == kPanel) return multiply_tiles<Dots, kTileVectors>(strip, rows, ahead);
+  cols > kLanes ? multiply_tiles<Dots, 2>(strip, rows, ahead)
+                : multiply_tiles<Dots, 1>(strip, rows, ahead);
 }
 
 // AVX2 shuffles slowly between the halves of a vector.
@@ -199,13 +206,14 @@ inline void pack_panel(float* panel, Index width, const Tensor& b) {
 }
 
 // The last columns, too few for a vector, go through a buffer.
-inline void multiply_edge(Strip strip, Index rows, Index cols) {
+template <class Dots = FloatDots>
+void multiply_edge(Strip strip, Index rows, Index cols) {
   HWY_ALIGN float edge[kRowBlock * kLanes];
   const Strip target = strip;
   strip.out = edge;
   strip.out_stride = kLanes;
   strip.beta = 0;
-  multiply_strip(strip, rows, kLanes);
+  multiply_strip<Dots>(strip, rows, kLanes);
   for (Index i = 0; i < rows; ++i) {
     float* out = target.out + i * target.out_stride;
     for (Index j = 0; j < cols; ++j) {
