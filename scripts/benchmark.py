@@ -1,6 +1,7 @@
 """Times the engine and its peers in turn, on the same threads: training steps, or predictions."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
@@ -56,6 +57,15 @@ PEERS = [
     for batching in ("padded", "lean", "packed")
     for mode in ("eager", "compiled")
 ]
+OUR_FP32 = "our-fp32"  # a peer of int8
+# `finetune`'s optimizer does a little more work than the plain LoRA-Muon that the peers run.
+AS_FINETUNE: dict[str, object] = {"optimizer__curvature": True, "optimizer__nesterov": True}
+# With LORAMUON_CPU_ISA=avx2, these hold PyTorch to the same instructions.
+ONLY_AVX2 = {
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+}
 # Of each side from the engine's fp32 losses. Training amplifies rounding.
 LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2, "int8": 5e-2}
 
@@ -152,6 +162,7 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
     worst_gap = ours_gap
 
     def bench(**settings: object) -> Any:
+        settings |= {} if is_text else AS_FINETUNE
         return engine("bench", config, "--steps", steps, "--no-profile", **settings)
 
     def report(name: str, rounds: list[tuple[Any, Any]], gap: float) -> None:
@@ -164,10 +175,11 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
     # The peer has no int8. It meets ours in bf16 if the CPU has that, and otherwise in fp32.
     has_bf16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
     is_bf16 = precision == "bf16" or (precision == "int8" and has_bf16)
-    if precision == "int8":
+    if precision == "int8" and OUR_FP32 in arguments.peers:
         rounds = [(bench(train__precision="fp32"), bench()) for _ in range(arguments.rounds)]
         report("our fp32", rounds, 0)
-    for name in ("eager", "compiled") if is_text else arguments.peers:
+    peers = [name for name in arguments.peers if name != OUR_FP32]
+    for name in ("eager", "compiled") if is_text else peers:
         command = [sys.executable, str(ROOT / "scripts/torch_peer.py"), str(folder), *options]
         command += ["--first-steps", str(compared), *(["--compile"] if "compiled" in name else [])]
         command += [] if is_text else ["--batching", name.split("-")[0]]
@@ -192,7 +204,8 @@ def main() -> int:
     parser.add_argument("--server", type=Path, default="llama-server", help="for predictions")
     parser.add_argument("--peer-rows", type=int, help="time the best peer on a sample of the rows")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the runs that predict")
-    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS, help="for examples")
+    peers = [OUR_FP32, *PEERS]
+    parser.add_argument("--peers", nargs="+", choices=peers, default=peers, help="for examples")
     parser.add_argument(
         "--precisions", nargs="+", choices=list(LOSS_TOLERANCE), default=["fp32", "bf16"]
     )
@@ -206,6 +219,8 @@ def main() -> int:
         "--batch", type=int, nargs=2, metavar=("ROWS", "LENGTH"), help="in place of each job's own"
     )
     arguments = parser.parse_args()
+    if os.environ.get("LORAMUON_CPU_ISA") == "avx2":
+        os.environ.update(ONLY_AVX2)
     jobs = arguments.jobs or [*TEXT_JOBS, *(EXAMPLE_JOBS if arguments.data else ())]
     if not arguments.data and not (arguments.corpus and set(jobs) <= set(TEXT_JOBS)):
         parser.error("these jobs need --data")

@@ -1,13 +1,12 @@
 #include "engine/train/recipe.h"
 
-#include <cmath>
-
 #include "data/io/log.h"
 #include "engine/infer/answerer.h"
+#include "engine/train/hyperparameters.h"
 #include "engine/train/rounding_probe.h"
 #include "engine/train/stepper.h"
 #include "kernels/cpu/cpu_device.h"
-#include "optim/methods.h"
+#include "model/pretrained.h"
 
 namespace loramuon {
 namespace {
@@ -18,28 +17,6 @@ constexpr double kHeldOutShare = 0.1, kMostHeldOut = 200;
 // A validation costs a third of training on its examples, so these keep it near a tenth of a run.
 constexpr Index kMostValidations = 10, kTrainedPerValidated = 4;
 constexpr double kUsableMemory = 0.8;
-
-// Small sets bear repeating; large ones gain little from it.
-double epochs_for(Index sequences) {
-  if (sequences <= 1000) return 3;
-  return sequences <= 5000 ? 2 : 1;
-}
-
-// The lowest ranks move W in few directions, and need longer steps. Data that comes round again
-// needs shorter ones, or it is learned by heart. Feedback only adjusts a model that can already
-// answer.
-double rate_for(const ObjectiveConfig& objective, Index steps, Index rank, double epochs) {
-  const double rate = objective.name == ObjectiveName::sft ? 0.1
-                      : objective.has_reference()          ? 0.01
-                                                           : 0.03;
-  constexpr double kLowestRankAtThatRate = 8, kRankExponent = 0.75;
-  constexpr Index kStepsOfThatRate = 100;
-  const double for_rank =
-      std::pow(std::max(kLowestRankAtThatRate / static_cast<double>(rank), 1.0), kRankExponent);
-  const double for_repeats = 1 / std::sqrt(std::min(epochs, epochs_for(1)));
-  const double for_length = rate_factor(kStepsOfThatRate, std::max(steps, kStepsOfThatRate));
-  return std::stod(fmt::format("{:.2g}", rate * for_rank * std::min(for_length, for_repeats)));
-}
 
 // The least that any rank has, so that all choose alike.
 double usable_bytes(const Device& device, ProcessGroup& processes) {
@@ -85,6 +62,7 @@ class RecipeBuilder {
     adopt_shared_prompts();
     choose_length();
     choose_optimizer();
+    choose_dropout();
     const bool picks_int8 = choose_precision();
     fit_memory();
     choose_hold_out();
@@ -234,6 +212,13 @@ class RecipeBuilder {
     choose("optimizer.curvature", optimizer.curvature, true);
   }
 
+  // An adapter that goes on has its own, and those on experts take none.
+  void choose_dropout() {
+    if (config_.has_adapters() && config_.has_base() && config_.lora.init_from.empty() &&
+        std::ranges::none_of(model_.adapters.targets, is_of_experts))
+      choose("lora.dropout", config_.lora.dropout, Hyperparameters(config_, corpus_).dropout());
+  }
+
   // Every rank must have the fast path. Returns whether it chose int8.
   bool choose_precision() {
     if (model_.architecture.d_model < model_.tuning.min_d_model_to_round) return false;
@@ -328,14 +313,14 @@ class RecipeBuilder {
 
   void choose_schedule() {
     TrainConfig& train = config_.train;
-    if (!is_given("train.steps") && !train.epochs)
-      train.epochs = config_.objective.has_reference() ? 1 : epochs_for(corpus_.dataset.rows());
+    const Hyperparameters usual(config_, corpus_);
+    if (!is_given("train.steps") && !train.epochs) train.epochs = usual.epochs();
     const Job job = prepare_job(spec(), corpus_);
     const Index steps = job.config.train.steps;
     const double epochs =
         static_cast<double>(steps * train.batch_size) / static_cast<double>(job.data->train.rows());
     if (config_.optimizer.curvature && config_.has_base() && !config_.optimizer.lr)
-      config_.optimizer.lr = rate_for(config_.objective, steps, config_.lora.rank, epochs);
+      config_.optimizer.lr = usual.rate(steps, epochs, config_.lora.rank);
     const Index held_out = job.data->validation.rows();
     if (held_out == 0) return;
     choose_best_by(job.data->task, held_out);

@@ -89,6 +89,20 @@ TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapterOverManyRows) {
   }
 }
 
+// With AMD's bf16, these cross the blocks in which operands are paired, and end in half a pair.
+TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapterInBf16) {
+  Random random(8);
+  constexpr Index kRows = 131, kWidth = 531, kRank = 17;
+  for (const Index turned : {0, 2, 4}) {
+    const auto cpu = make_cpu_device(turned == 4 ? 1 : 2);
+    for (const ProductShape& shape :
+         {ProductShape{kRows, kRank, kWidth}, {kRows, 448, kRank}, {kRank, kWidth, kRows}}) {
+      EXPECT_LT(product_error(*cpu, random, shape, turned, Precision::bf16), 5e-6)
+          << shape.rows << " x " << shape.cols << " x " << shape.depth << ", " << turned;
+    }
+  }
+}
+
 TEST(CpuMatmul, MatchesFloat64OnTheFewRowsOfGeneration) {
   Random random(7);
   for (const Index rows : {3, 4, 23, 24})
@@ -128,6 +142,35 @@ TEST(CpuMatmul, MatchesFloat64WhereItMirrorsATriangle) {
     cpu->run(Matmul{host_view(out, size, size), x, x.t(), 0.5F});
     EXPECT_LT(largest_difference(out, expected) / std::sqrt(kDepth), 5e-6) << size;
   }
+}
+
+// Two segments behind a shared prefix, and two heads to a key head. Neither fills its last tile.
+TEST(CpuAttention, InBf16IsWithinItsRoundingOfFp32) {
+  constexpr Index kRows = 90, kSecond = 53, kHead = 24;
+  Random random(9);
+  std::vector<float> inputs = random.normals(kRows * 6 * kHead);
+  const Tensor x = host_view(inputs, kRows, 6 * kHead);  // query, d_out, key, value
+  std::vector<Span> spans(kRows, {7, kSecond});
+  std::fill_n(spans.begin(), kSecond, Span{0, 0});
+  const auto results = [&](Precision precision) {
+    std::vector<float> outputs(inputs.size(), NAN);
+    std::vector<float> logsumexp(kRows * 2);
+    const Tensor y = host_view(outputs, kRows, 6 * kHead);  // d_query, out, d_key, d_value
+    const Attend attend{
+        y.chunks(3).matrix(1),
+        host_view(logsumexp, kRows, 2),
+        {x.chunks(3).matrix(0), x.chunks(6).matrix(4), x.chunks(6).matrix(5),
+         Tensor::dense(reinterpret_cast<std::uintptr_t>(spans.data()), 1, kRows, 2, DType::i32),
+         kHead, 0.2F, 0, precision}};
+    const auto cpu = make_cpu_device(2);
+    cpu->run(attend);
+    cpu->run(AttendBackward{y.chunks(3).matrix(0), y.chunks(6).matrix(4), y.chunks(6).matrix(5),
+                            x.chunks(3).matrix(1), attend});
+    return outputs;
+  };
+  const double error = largest_difference(results(Precision::bf16), results(Precision::fp32));
+  EXPECT_LT(error, 0.05);  // eight bits, of gradients of up to about 6
+  EXPECT_EQ(error > 0, cpu_has_fast_bf16_tiles());
 }
 
 TEST(CpuActivate, GeluMatchesFloat64OverItsRange) {
@@ -174,6 +217,18 @@ TEST(CpuThreads, EachPieceOfWorkIsDoneOnceAndAFailureComesBack) {
               }),
               "failed");
     EXPECT_EQ(begun, 3);
+  }
+}
+
+TEST(CpuThreads, RangesCoverEachItemOnceWhoeverTakesThem) {
+  Random random(10);
+  for (Index round = 0; round < 300; ++round) {
+    std::vector<Index> done(1 + random.below(100));
+    cpu::parallel_for(std::ssize(done), Index{1} << random.below(18), 1 + random.below(6),
+                      [&](Index begin, Index end) {
+                        for (Index i = begin; i < end; ++i) ++done[i];
+                      });
+    ASSERT_EQ(std::ranges::count(done, 1), std::ssize(done));
   }
 }
 

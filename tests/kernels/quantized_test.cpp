@@ -129,10 +129,11 @@ TEST(WeightProducts, MatchFloat64InEachRowWhateverItsNeighbours) {
 
 TEST(WeightProducts, PackingBeforehandChangesNoBit) {
   Random random(7);
-  constexpr Index kRows = 13, kDepth = 1700, kCols = 210;  // three parts of K, and ragged ends
+  // Two stripes of rows, three parts of K, and ragged ends.
+  constexpr Index kRows = 133, kDepth = 1700, kCols = 210;
   std::vector<float> a = random.normals(kRows * kDepth);
   std::vector<float> b = random.normals(kDepth * kCols);
-  const auto device = make_cpu_device(2);
+  const auto device = make_cpu_device(3);
   std::vector<float> direct(kRows * kCols);
   Matmul op{host_view(direct, kRows, kCols),
             host_view(a, kRows, kDepth),

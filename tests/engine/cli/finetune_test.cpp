@@ -93,15 +93,36 @@ TEST_F(OneCommand, TextMayBeValidatedOnExamplesAndTheOtherWayRound) {
 }
 
 TEST_F(OneCommand, TheRateFollowsTheRankTheLengthAndTheRepeats) {
-  const auto rate = [&](const char* options) {
-    return succeed(
-        finetune("run", std::string("--dry-run ") + options))["config"]["optimizer"]["lr"];
+  const auto rate = [&](const std::string& options) {
+    const std::string command = finetune("run", "--dry-run --set data.task=text " + options);
+    return succeed(command)["config"]["optimizer"]["lr"];
   };
   EXPECT_EQ(rate("--rank 64 --set train.steps=5"), 0.1);
   EXPECT_EQ(rate("--rank 64 --set train.steps=100"), 0.058);  // three epochs or more
   EXPECT_EQ(rate("--rank 2 --set train.steps=5"), 0.28);
   EXPECT_EQ(rate("--set train.steps=1600"), 0.05);
   EXPECT_EQ(rate("--set optimizer.name=adamw"), 0.004);
+}
+
+TEST_F(OneCommand, TheRecipeFollowsTheKindOfAnswer) {
+  // epochs, rate and dropout
+  const auto recipe = [&](Index rows, const std::string& answer, const std::string& options = "") {
+    std::string table = "question,answer\n";
+    for (Index i = 0; i < rows; ++i)
+      table += fmt::format("q{},{}\n", i, fmt::format(fmt::runtime(answer), i, i % 2));
+    put("mine.csv", table);
+    const Json config =
+        succeed(finetune("run", "--dry-run --set data.validation_fraction=0 " + options))["config"];
+    return Json{config["train"]["epochs"], config["optimizer"]["lr"], config["lora"]["dropout"]};
+  };
+  EXPECT_EQ(recipe(100, "kind {1}"), (Json{4, 0.1, 0.2}));
+  EXPECT_EQ(recipe(100, "kind {1}", "--set lora.dropout=0"), (Json{4, 0.1, 0}));
+  EXPECT_EQ(recipe(5001, "kind {1}"), (Json{2, 0.086, 0.2}));
+  EXPECT_EQ(recipe(100, "[{0}]"), (Json{3, 0.058, 0}));
+  EXPECT_EQ(recipe(100, "{0}"), (Json{3, 0.058, 0}));
+  EXPECT_EQ(recipe(100, "after a long while of working it out it is {0}"), (Json{2, 0.03, 0}));
+  EXPECT_EQ(recipe(100, "{0} things"), (Json{2, 0.03, 0}));
+  EXPECT_EQ(recipe(99, "{0} things"), (Json{3, 0.058, 0}));
 }
 
 TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {

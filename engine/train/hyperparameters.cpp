@@ -1,0 +1,51 @@
+#include "engine/train/hyperparameters.h"
+
+#include <cmath>
+
+#include "optim/methods.h"
+
+namespace loramuon {
+
+Hyperparameters::Hyperparameters(const Config& config, const LoadedCorpus& corpus)
+    : objective_(config.objective), rows_(corpus.dataset.rows()) {
+  // A smaller set has so few steps that it needs them all to be long.
+  constexpr Index kFewestRowsOfProse = 100;
+  constexpr double kTokensOfANumber = 16;  // a longer answer works its number out
+  if (objective_.name != ObjectiveName::sft || !corpus.dataset.has_examples()) return;
+  const std::optional<Task> task = config.data.task ? config.data.task : corpus.answers.task();
+  const bool is_prose =
+      task == Task::text ||
+      (task == Task::number && corpus.dataset.shape().mean_targets > kTokensOfANumber);
+  if (task == Task::label) answers_ = Answers::labels;
+  if (is_prose && rows_ >= kFewestRowsOfProse) answers_ = Answers::prose;
+}
+
+// Small sets bear repeating; large ones gain little from it.
+double Hyperparameters::epochs() const {
+  if (objective_.has_reference()) return 1;
+  if (answers_ == Answers::labels) return rows_ <= 5000 ? 4 : rows_ <= 20000 ? 2 : 1;
+  if (answers_ == Answers::other && rows_ <= 1000) return 3;
+  return rows_ <= 5000 ? 2 : 1;
+}
+
+double Hyperparameters::dropout() const { return answers_ == Answers::labels ? 0.2 : 0; }
+
+// The lowest ranks move W in few directions, and need longer steps. Long runs need shorter ones,
+// and so does data that comes round again. Feedback only adjusts a model that can already answer.
+double Hyperparameters::rate(Index steps, double epochs, Index rank) const {
+  constexpr double kLowestRankAtThatRate = 8, kRankExponent = 0.75, kMostRepeats = 3;
+  const double rate = objective_.name == ObjectiveName::sft ? 0.1
+                      : objective_.has_reference()          ? 0.01
+                                                            : 0.03;
+  const Index steps_at_that_rate = answers_ == Answers::labels ? 700 : 100;
+  const double repeat_exponent = answers_ == Answers::labels  ? 0
+                                 : answers_ == Answers::prose ? 1.75
+                                                              : 0.5;
+  const double for_rank =
+      std::pow(std::max(kLowestRankAtThatRate / static_cast<double>(rank), 1.0), kRankExponent);
+  const double for_repeats = std::pow(std::min(epochs, kMostRepeats), -repeat_exponent);
+  const double for_length = rate_factor(steps_at_that_rate, std::max(steps, steps_at_that_rate));
+  return std::stod(fmt::format("{:.2g}", rate * for_rank * std::min(for_length, for_repeats)));
+}
+
+}  // namespace loramuon
