@@ -16,7 +16,10 @@ constexpr Index kRowBlock = kTallestBlock / 4 * kTileVectors;
 constexpr Index kBlockColumns = kPanel == 64 ? 2 * kColumnUnit : kColumnUnit;
 constexpr Index kFloatsInALine = kCacheLine / sizeof(float);
 
-constexpr int tile_rows(Index vectors) { return vectors == kTileVectors ? 6 : 8; }
+// Enough sums to hide their latency, as far as there are registers.
+constexpr int tile_rows(Index vectors) {
+  return vectors == kTileVectors ? 6 : vectors == 1 && kLanes == 16 ? 12 : 8;
+}
 
 // out = alpha a b + beta out, for some rows and one run of columns.
 struct Strip {
@@ -95,7 +98,7 @@ HWY_INLINE void multiply_tile(const Strip& strip, Index row) {
   }
   const Vector alpha = hn::Set(d, strip.alpha);
   const auto store = [&](const auto& result) HWY_ATTR {
-#pragma GCC unroll 8
+#pragma GCC unroll 12
     for (int i = 0; i < kRows; ++i) {
 #pragma GCC unroll 4
       for (int v = 0; v < kVectors; ++v) {
