@@ -10,12 +10,11 @@ Hyperparameters::Hyperparameters(const Config& config, const LoadedCorpus& corpu
     : objective_(config.objective), rows_(corpus.dataset.rows()) {
   // A smaller set has so few steps that it needs them all to be long.
   constexpr Index kFewestRowsOfProse = 100;
-  constexpr double kTokensOfANumber = 16;  // a longer answer works its number out
+  constexpr double kTokensOfAPhrase = 16;
   if (objective_.name != ObjectiveName::sft || !corpus.dataset.has_examples()) return;
   const std::optional<Task> task = config.data.task ? config.data.task : corpus.answers.task();
-  const bool is_prose =
-      task == Task::text ||
-      (task == Task::number && corpus.dataset.shape().mean_targets > kTokensOfANumber);
+  const bool is_prose = (task == Task::text || task == Task::number) &&
+                        corpus.dataset.shape().mean_targets > kTokensOfAPhrase;
   if (task == Task::label) answers_ = Answers::labels;
   if (is_prose && rows_ >= kFewestRowsOfProse) answers_ = Answers::prose;
 }

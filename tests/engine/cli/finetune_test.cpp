@@ -120,9 +120,11 @@ TEST_F(OneCommand, TheRecipeFollowsTheKindOfAnswer) {
   EXPECT_EQ(recipe(5001, "kind {1}"), (Json{2, 0.086, 0.2}));
   EXPECT_EQ(recipe(100, "[{0}]"), (Json{3, 0.058, 0}));
   EXPECT_EQ(recipe(100, "{0}"), (Json{3, 0.058, 0}));
-  EXPECT_EQ(recipe(100, "after a long while of working it out it is {0}"), (Json{2, 0.03, 0}));
-  EXPECT_EQ(recipe(100, "{0} things"), (Json{2, 0.03, 0}));
-  EXPECT_EQ(recipe(99, "{0} things"), (Json{3, 0.058, 0}));
+  EXPECT_EQ(recipe(100, "{0}", "--set data.task=text"), (Json{3, 0.058, 0}));
+  const std::string prose = "after a long while of working it out it is {0}";
+  EXPECT_EQ(recipe(100, prose), (Json{2, 0.03, 0}));
+  EXPECT_EQ(recipe(100, prose, "--set data.task=text"), (Json{2, 0.03, 0}));
+  EXPECT_EQ(recipe(99, prose), (Json{3, 0.058, 0}));
 }
 
 TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {
