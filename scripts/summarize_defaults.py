@@ -27,7 +27,7 @@ class Result:
 
 
 def confirmed() -> dict[Setting, list[Result]]:
-    results = defaultdict(list)
+    results: dict[Setting, list[Result]] = defaultdict(list)
     for row in records(RESULTS / "defaults.csv"):
         if row["stage"] == "confirm":
             figure = 100 * float(row["accuracy"]) if row["accuracy"] else float(row["loss"])

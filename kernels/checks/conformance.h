@@ -5,7 +5,6 @@
 #include <vector>
 
 #include "kernels/device.h"
-#include "kernels/random.h"
 
 namespace loramuon {
 
@@ -21,8 +20,5 @@ std::vector<ConformanceResult> check_conformance(Device& device, bool quick);
 
 // A sum and a broadcast between the ranks, in a recording. All ranks must call.
 ConformanceResult check_collectives(Device& device, ProcessGroup& processes);
-
-// The bytes of that many finite values, of any type.
-std::string random_blocks(Random& random, DType dtype, Index values);
 
 }  // namespace loramuon

@@ -1,9 +1,27 @@
+// The random tensors of the conformance cases.
 #pragma once
 
-#include "kernels/checks/conformance.h"
+#include "kernels/device.h"
+#include "kernels/random.h"
 #include "numbers/encoding.h"
 
 namespace loramuon {
+
+// The bytes of that many finite values, of any type.
+inline std::string random_blocks(Random& random, DType dtype, Index values) {
+  if (!is_quantized(dtype)) return encode(dtype, random.normals(values));
+  std::string bytes(bytes_in(dtype, values), '\0');
+  for (char& byte : bytes) byte = static_cast<char>(random.below(256));
+  // Wherever some type has a scale, make one that is between 2^-7 and 2^-3 in size.
+  const auto tame = [&](Index place) {
+    bytes[place + 1] = static_cast<char>((bytes[place + 1] & 0x8f) | 0x20);
+  };
+  for (Index start = 0; start < std::ssize(bytes); start += size_of(dtype)) {
+    for (const Index place : {Index{0}, Index{2}, size_of(dtype) - 4, size_of(dtype) - 2})
+      tame(start + place);
+  }
+  return bytes;
+}
 
 // Makes the same random tensors on any device, each in an allocation of its own.
 class Operands {

@@ -6,7 +6,7 @@
 #include <thread>
 #include <utility>
 
-#include "kernels/cpu/kernels.h"
+#include "kernels/cpu/scratch.h"
 
 namespace loramuon::cpu {
 namespace {

@@ -1,7 +1,7 @@
 // Weights in blocks, and products in integers.
 
 #include "data/io/json.h"
-#include "kernels/checks/conformance.h"
+#include "kernels/checks/operands.h"
 #include "numbers/encoding.h"
 #include "tests/support/checks.h"
 #include "tests/support/workspace.h"
