@@ -30,7 +30,7 @@ def confirmed() -> dict[Setting, list[Result]]:
     """The runs that differ from the default in no more than their optimizer and rate."""
     results: dict[Setting, list[Result]] = defaultdict(list)
     for row in records(RESULTS / "defaults.csv"):
-        if row["stage"] == "confirm" and "train.epochs" not in row["variant"]:
+        if row["stage"] == "confirm" and "train." not in row["variant"]:
             figure = 100 * float(row["accuracy"]) if row["accuracy"] else float(row["loss"])
             results[row["model"], row["task"], row["rows"]].append(
                 Result(
