@@ -8,7 +8,6 @@ import json
 import random
 import sys
 import tempfile
-import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -98,12 +97,10 @@ def measure(engine: Engine, data: Path, run: Run, folder: Path) -> dict[str, obj
     if settings.get("optimizer.name") == "adamw":
         steps = engine(*command, "--dry-run", **settings)["config"]["train"]["steps"]
         settings["train.warmup_steps"] = min(20, steps // 10)
-    start = time.perf_counter()
     # Validations on the way would not change the last weights.
     summary = engine(*command, "--out", folder / "run", train__eval_every=0, **settings)
-    seconds = time.perf_counter() - start
     config = json.loads((folder / "run" / "config.json").read_text())
-    result = {"steps": summary["steps"], "lr": config["optimizer"]["lr"], "seconds": round(seconds)}
+    result = {"steps": summary["steps"], "lr": config["optimizer"]["lr"]}
     if (answer := TASKS[run.task].scored_answer) is None:
         loss = engine("eval", folder / "run", "--data", test)["val_loss"]
         return result | {"accuracy": "", "loss": f"{loss:.4f}"}
