@@ -119,12 +119,11 @@ template <class Dots>
 void multiply_with(const Matmul& op) {
   if (is_shallow(op)) return multiply_shallow<Dots>(op);
   for (Index k = 0; k < op.a.cols; k += kBlockK) {
-    const Index k_dim = std::min(kBlockK, op.a.cols - k);
+    const Matmul part = part_of_k(op, {k, std::min(kBlockK, op.a.cols - k)});
     for (Index row = 0; row < op.out.rows; row += kRowBlock) {
       const Index rows = std::min(kRowBlock, op.out.rows - row);
-      multiply_block<Dots>(
-          {op.out.slice_rows(row, rows), op.a.slice_rows(row, rows).slice_cols(k, k_dim),
-           op.b.slice_rows(k, k_dim), op.alpha, k == 0 ? op.beta : 1, op.precision});
+      multiply_block<Dots>({op.out.slice_rows(row, rows), part.a.slice_rows(row, rows), part.b,
+                            op.alpha, part.beta, op.precision});
     }
   }
 }
