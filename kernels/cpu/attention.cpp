@@ -82,14 +82,14 @@ void masked_scores(const AttentionInputs& in, const QueryTile& tile, const Tenso
   }
 }
 
-// Calls body(tag, first query, floats) for each vector of queries, whose keys lie kQueryTile apart
+// Calls body(first query, floats) for each vector of queries, whose keys lie kQueryTile apart
 // within that many floats, and zeroes the keys after those.
 template <class Body>
 HWY_INLINE void for_each_column(const Tensor& scores, const Body& body) {
   const Full d;
   for (Index q = 0; q < scores.cols; q += kLanes) {
     const Index seen = std::min(scores.rows - scores.cols + q + kLanes, scores.rows);
-    body(d, q, seen * kQueryTile);
+    body(q, seen * kQueryTile);
     for (Index k = seen; k < scores.rows; ++k) hn::StoreU(hn::Zero(d), d, scores.row(k) + q);
   }
 }
@@ -97,7 +97,8 @@ HWY_INLINE void for_each_column(const Tensor& scores, const Body& body) {
 void softmax(const Tensor& scores, const Tensor& logsumexp) {
   HWY_ALIGN float peaks[kQueryTile];
   HWY_ALIGN float totals[kQueryTile];
-  for_each_column(scores, [&](auto d, Index q, Index end) HWY_ATTR {
+  const Full d;
+  for_each_column(scores, [&](Index q, Index end) HWY_ATTR {
     float* column = scores.data() + q;
     auto largest = hn::LoadU(d, column);
     for (Index i = kQueryTile; i < end; i += kQueryTile)
@@ -120,7 +121,8 @@ void softmax(const Tensor& scores, const Tensor& logsumexp) {
 void softmax_again(const Tensor& scores, const Tensor& logsumexp) {
   HWY_ALIGN float shifts[kQueryTile] = {};
   for (Index q = 0; q < scores.cols; ++q) shifts[q] = *logsumexp.row(q);
-  for_each_column(scores, [&](auto d, Index q, Index end) HWY_ATTR {
+  const Full d;
+  for_each_column(scores, [&](Index q, Index end) HWY_ATTR {
     float* column = scores.data() + q;
     const auto shift = hn::LoadU(d, shifts + q);
     for (Index i = 0; i < end; i += kQueryTile) {
@@ -134,7 +136,8 @@ void softmax_backward(const Tensor& gradient, const Tensor& weights, const Tenso
                       const Tensor& d_out) {
   HWY_ALIGN float means[kQueryTile] = {};  // of the gradient, under the weights
   for (Index q = 0; q < out.rows; ++q) means[q] = dot(out.row(q), d_out.row(q), out.cols);
-  for_each_column(gradient, [&](auto d, Index q, Index end) HWY_ATTR {
+  const Full d;
+  for_each_column(gradient, [&](Index q, Index end) HWY_ATTR {
     const float* weight = weights.data() + q;
     float* slope = gradient.data() + q;
     const auto mean = hn::LoadU(d, means + q);

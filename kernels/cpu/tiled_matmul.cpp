@@ -128,9 +128,11 @@ void multiply_with(const Matmul& op) {
   }
 }
 
+// In blocks whose pairs stay in cache until they are used. Returns whether it applies.
+bool multiply_if_pairs([[maybe_unused]] const Matmul& op) {
 #if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX3
-// In blocks whose pairs stay in cache until they are used.
-void multiply_pairs(const Matmul& op) {
+  if (op.precision != Precision::bf16 || op.b.dtype != DType::f32 || !cpu_has_fast_bf16_tiles())
+    return false;
   constexpr Index kRows = 96, kColumns = 384;
   for (Index k = 0; k < op.a.cols; k += 2 * kBlockK) {
     const Matmul part = part_of_k(op, {k, std::min(2 * kBlockK, op.a.cols - k)});
@@ -145,17 +147,16 @@ void multiply_pairs(const Matmul& op) {
       }
     }
   }
-}
+  return true;
+#else
+  return false;
 #endif
+}
 
 }  // namespace
 
 void multiply(const Matmul& op) {
-#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX3
-  if (op.precision == Precision::bf16 && op.b.dtype == DType::f32 && cpu_has_fast_bf16_tiles())
-    return multiply_pairs(op);
-#endif
-  multiply_with<FloatDots>(op);
+  if (!multiply_if_pairs(op)) multiply_with<FloatDots>(op);
 }
 
 bool has_wide_tiles() { return kTileVectors > 2; }
