@@ -8,6 +8,7 @@ import json
 import random
 import sys
 import tempfile
+import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -97,8 +98,11 @@ def measure(engine: Engine, data: Path, run: Run, folder: Path) -> dict[str, obj
     if settings.get("optimizer.name") == "adamw":
         steps = engine(*command, "--dry-run", **settings)["config"]["train"]["steps"]
         settings["train.warmup_steps"] = min(20, steps // 10)
-    # Validations on the way would not change the last weights.
-    summary = engine(*command, "--out", folder / "run", train__eval_every=0, **settings)
+    if run.variant != "default":  # validations on the way do not change the last weights
+        settings["train.eval_every"] = 0
+    start = time.monotonic()
+    summary = engine(*command, "--out", folder / "run", **settings)
+    print(f"finetune took {(time.monotonic() - start) / 60:.1f} minutes", file=sys.stderr)
     config = json.loads((folder / "run" / "config.json").read_text())
     result = {"steps": summary["steps"], "lr": config["optimizer"]["lr"]}
     if (answer := TASKS[run.task].scored_answer) is None:

@@ -2,9 +2,22 @@
 
 #include <cmath>
 
+#include "engine/train/weight_scale.h"
 #include "optim/methods.h"
 
 namespace loramuon {
+namespace {
+
+// A step has a fixed spectral norm, so it does more to a model whose weights are small. The rates
+// were found on SmolLM2-135M, whose are among the largest. A toy model's are as they were drawn.
+double rate_for_weights(const ModelSpec& spec) {
+  constexpr double kScaleAtThatRate = 4, kLeastFactor = 1.0 / 16;
+  constexpr Index kWidestToy = 255;
+  if (!spec.base || spec.architecture.d_model <= kWidestToy) return 1;
+  return std::clamp(weight_scale(spec) / kScaleAtThatRate, kLeastFactor, 1.0);
+}
+
+}  // namespace
 
 Hyperparameters::Hyperparameters(const Config& config, const LoadedCorpus& corpus)
     : objective_(config.objective), rows_(corpus.dataset.rows()) {
@@ -27,11 +40,16 @@ double Hyperparameters::epochs() const {
   return rows_ <= 5000 ? 2 : 1;
 }
 
-double Hyperparameters::dropout() const { return answers_ == Answers::labels ? 0.2 : 0; }
+double Hyperparameters::lora_dropout() const { return answers_ == Answers::labels ? 0.2 : 0; }
+
+// It slows learning, which a short run cannot afford.
+double Hyperparameters::embedding_dropout() const {
+  return answers_ == Answers::labels && rows_ > 1000 ? 0.15 : 0;
+}
 
 // The lowest ranks move W in few directions, and need longer steps. Long runs need shorter ones,
 // and so does data that comes round again. Feedback only adjusts a model that can already answer.
-double Hyperparameters::rate(Index steps, double epochs, Index rank) const {
+double Hyperparameters::rate(const ModelSpec& spec, Index steps, double epochs) const {
   constexpr double kLowestRankAtThatRate = 8, kRankExponent = 0.75, kMostRepeats = 3;
   const double rate = objective_.name == ObjectiveName::sft ? 0.1
                       : objective_.has_reference()          ? 0.01
@@ -40,11 +58,12 @@ double Hyperparameters::rate(Index steps, double epochs, Index rank) const {
   const double repeat_exponent = answers_ == Answers::labels  ? 0
                                  : answers_ == Answers::prose ? 1.75
                                                               : 0.5;
-  const double for_rank =
-      std::pow(std::max(kLowestRankAtThatRate / static_cast<double>(rank), 1.0), kRankExponent);
+  const auto rank = static_cast<double>(spec.config.lora.rank);
+  const double for_rank = std::pow(std::max(kLowestRankAtThatRate / rank, 1.0), kRankExponent);
   const double for_repeats = std::pow(std::min(epochs, kMostRepeats), -repeat_exponent);
   const double for_length = rate_factor(steps_at_that_rate, std::max(steps, steps_at_that_rate));
-  return std::stod(fmt::format("{:.2g}", rate * for_rank * std::min(for_length, for_repeats)));
+  const double factor = rate_for_weights(spec) * for_rank * std::min(for_length, for_repeats);
+  return std::stod(fmt::format("{:.2g}", rate * factor));
 }
 
 }  // namespace loramuon

@@ -10,9 +10,10 @@ class Hyperparameters {
   Hyperparameters(const Config& config, const LoadedCorpus& corpus);
 
   double epochs() const;
-  double dropout() const;
+  double lora_dropout() const;
+  double embedding_dropout() const;
   // The peak rate of LoRA-Muon with curvature, for the schedule as it is in the end.
-  double rate(Index steps, double epochs, Index rank) const;
+  double rate(const ModelSpec& spec, Index steps, double epochs) const;
 
  private:
   // What repeating an example does depends on its answer.

@@ -62,11 +62,12 @@ class RecipeBuilder {
     adopt_shared_prompts();
     choose_length();
     choose_optimizer();
-    choose_dropout();
+    const Hyperparameters usual(config_, corpus_);
+    choose_dropout(usual);
     const bool picks_int8 = choose_precision();
     fit_memory();
     choose_hold_out();
-    choose_schedule();
+    choose_schedule(usual);
     check_config(spec().config);
     if (picks_int8) check_int8();
     return {prepare_job(spec(), corpus_), corpus_};
@@ -213,10 +214,12 @@ class RecipeBuilder {
   }
 
   // An adapter that goes on has its own, and those on experts take none.
-  void choose_dropout() {
-    if (config_.has_adapters() && config_.has_base() && config_.lora.init_from.empty() &&
+  void choose_dropout(const Hyperparameters& usual) {
+    if (!config_.has_adapters() || !config_.has_base()) return;
+    choose("train.embedding_dropout", config_.train.embedding_dropout, usual.embedding_dropout());
+    if (config_.lora.init_from.empty() &&
         std::ranges::none_of(model_.adapters.targets, is_of_experts))
-      choose("lora.dropout", config_.lora.dropout, Hyperparameters(config_, corpus_).dropout());
+      choose("lora.dropout", config_.lora.dropout, usual.lora_dropout());
   }
 
   // Every rank must have the fast path. Returns whether it chose int8.
@@ -311,16 +314,15 @@ class RecipeBuilder {
     return task.task == Task::label ? 2 : 4;
   }
 
-  void choose_schedule() {
+  void choose_schedule(const Hyperparameters& usual) {
     TrainConfig& train = config_.train;
-    const Hyperparameters usual(config_, corpus_);
     if (!is_given("train.steps") && !train.epochs) train.epochs = usual.epochs();
     const Job job = prepare_job(spec(), corpus_);
     const Index steps = job.config.train.steps;
     const double epochs =
         static_cast<double>(steps * train.batch_size) / static_cast<double>(job.data->train.rows());
     if (config_.optimizer.curvature && config_.has_base() && !config_.optimizer.lr)
-      config_.optimizer.lr = usual.rate(steps, epochs, config_.lora.rank);
+      config_.optimizer.lr = usual.rate(job, steps, epochs);
     const Index held_out = job.data->validation.rows();
     if (held_out == 0) return;
     choose_best_by(job.data->task, held_out);

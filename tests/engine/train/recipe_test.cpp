@@ -48,6 +48,33 @@ TEST_F(Arithmetic, FinetunePicksIntegersWhereTheyAreFastAndHarmless) {
   EXPECT_LT(largest_difference(losses("moved"), losses("whole")), 0.05);
 }
 
+using WeightScale = Arithmetic;
+
+TEST_F(WeightScale, SmallWeightsGetALowerRate) {
+  // Each row's norm is the root of the width, times the size of an element.
+  const auto rate = [&](Index width, float element, const std::string& options = "") {
+    write_random_model(at("base"),
+                       {{"model_type", "llama"},
+                        {"vocab_size", 512},
+                        {"hidden_size", width},
+                        {"intermediate_size", 64},
+                        {"num_hidden_layers", 2},
+                        {"num_attention_heads", 2}},
+                       [&](const Parameter& weight, std::vector<float>& values) {
+                         if (weight.role != Role::matrix) return;
+                         for (float& value : values) value = std::copysign(element, value);
+                       });
+    return succeed(finetune("run", "--dry-run --precision fp32 --set train.steps=5 " +
+                                       options))["config"]["optimizer"]["lr"];
+  };
+  EXPECT_EQ(rate(256, 0.5F), 0.1);
+  EXPECT_EQ(rate(256, 0.125F), 0.05);
+  EXPECT_EQ(rate(1024, 0.02F), 0.016);
+  EXPECT_EQ(rate(256, 0), 0.0063);
+  EXPECT_EQ(rate(256, 0.125F, "--lr 0.3"), 0.3);
+  EXPECT_EQ(rate(252, 0.02F), 0.1);  // a toy
+}
+
 TEST_F(Arithmetic, ThreadsChangeNoTokenOfTheRecordsAndNoMessage) {
   std::string table = "question,answer\n";
   for (Index i = 0; i < 2500; ++i)
