@@ -2,7 +2,8 @@
 //
 // Each kind adds, in every 32-bit lane, the four products of the bytes of `left` and `right`. Those
 // of `left` come with kBias added, and `start` takes that off again, given the sums of the right
-// side's lower and upper pairs of bytes. All kinds give the same integers.
+// side's lower and upper pairs of bytes. `times` multiplies the sums by a 15-bit `multiple`. All
+// kinds give the same numbers.
 #if defined(LORAMUON_BYTE_DOTS_INL) == defined(HWY_TARGET_TOGGLE)
 #ifdef LORAMUON_BYTE_DOTS_INL
 #undef LORAMUON_BYTE_DOTS_INL
@@ -17,6 +18,7 @@ namespace loramuon::cpu::HWY_NAMESPACE {
 
 using Words = hn::RebindToSigned<Full>;
 using WordVector = hn::Vec<Words>;
+using TileRow = WordVector[kTileVectors];
 
 // Sums in whole lanes.
 template <int kAdded>
@@ -25,7 +27,12 @@ struct WideSums {
   static HWY_INLINE WordVector start(WordVector lower, WordVector upper) {
     return hn::Mul(hn::Add(lower, upper), hn::Set(Words(), -kBias));
   }
-  static HWY_INLINE WordVector finish(WordVector sums) { return sums; }
+  static HWY_INLINE WordVector multiple(WordVector x) {
+    return hn::BitCast(Words(), hn::ConvertTo(Full(), x));
+  }
+  static HWY_INLINE Vector times(WordVector sums, WordVector multiple) {
+    return hn::Mul(hn::ConvertTo(Full(), sums), hn::BitCast(Full(), multiple));
+  }
 };
 
 // Better targets have lower bits, so this takes in those that newer releases of Highway add.
@@ -39,52 +46,62 @@ struct UsualDots {
     return hn::Or(hn::And(hn::ShiftLeft<7>(hn::Neg(lower)), hn::Set(Words(), 0xffff)),
                   hn::ShiftLeft<23>(hn::Neg(upper)));
   }
-  // In assembly, or the compiler reorders the additions and runs out of registers.
-  static HWY_INLINE WordVector add(WordVector sums, WordVector left, WordVector right) {
-    WordVector pairs;
-    asm("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"
-        : "+v"(sums.raw), "=&v"(pairs.raw)
-        : "v"(left.raw), "v"(right.raw));
-    return sums;
+  // In assembly, or the compiler reorders the additions and runs out of registers. Two products and
+  // then two sums is the order in which Zen 3 spreads them best over its pipes.
+  static HWY_INLINE void add(TileRow& sums, WordVector left, const TileRow& right) {
+    for (int v = 0; v < kTileVectors; v += 2) {
+      WordVector pairs[2];
+      for (int i = 0; i < 2; ++i)
+        asm volatile("vpmaddubsw %2, %1, %0"
+                     : "=v"(pairs[i].raw)
+                     : "v"(left.raw), "v"(right[v + i].raw));
+      for (int i = 0; i < 2; ++i)
+        asm volatile("vpaddw %2, %1, %0"
+                     : "=v"(sums[v + i].raw)
+                     : "v"(pairs[i].raw), "v"(sums[v + i].raw));
+    }
   }
-  static HWY_INLINE WordVector finish(WordVector sums) {
-    asm("vpmaddwd %1, %0, %0" : "+v"(sums.raw) : "vm"(hn::Set(Words(), 0x10001).raw));
-    return sums;
+  static HWY_INLINE WordVector multiple(WordVector x) { return hn::Or(x, hn::ShiftLeft<16>(x)); }
+  static HWY_INLINE Vector times(WordVector sums, WordVector multiple) {
+    asm("vpmaddwd %1, %0, %0" : "+v"(sums.raw) : "v"(multiple.raw));
+    return hn::ConvertTo(Full(), sums);
   }
 };
 
 // VNNI, which older releases of Highway have no target for.
 struct NewerDots : WideSums<128> {
-  static HWY_INLINE WordVector add(WordVector sums, WordVector left, WordVector right) {
+  static HWY_INLINE void add(TileRow& sums, WordVector left, const TileRow& right) {
+    for (int v = 0; v < kTileVectors; ++v) {
 #if HWY_TARGET == HWY_AVX2
-    asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums.raw) : "x"(left.raw), "x"(right.raw));
+      asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums[v].raw) : "x"(left.raw), "x"(right[v].raw));
 #else
-    asm("vpdpbusd %2, %1, %0" : "+v"(sums.raw) : "v"(left.raw), "v"(right.raw));
+      asm("vpdpbusd %2, %1, %0" : "+v"(sums[v].raw) : "v"(left.raw), "v"(right[v].raw));
 #endif
-    return sums;
+    }
   }
 };
 
 #else
 
 struct UsualDots : WideSums<0> {
-  static HWY_INLINE WordVector add(WordVector sums, WordVector left, WordVector right) {
+  static HWY_INLINE void add(TileRow& sums, WordVector left, const TileRow& right) {
     for (int shift = 0; shift < 32; shift += 8) {
       const auto byte = [&](WordVector x)
                             HWY_ATTR { return hn::ShiftRight<24>(hn::ShiftLeftSame(x, shift)); };
-      sums = hn::Add(sums, hn::Mul(byte(left), byte(right)));
+      for (int v = 0; v < kTileVectors; ++v)
+        sums[v] = hn::Add(sums[v], hn::Mul(byte(left), byte(right[v])));
     }
-    return sums;
   }
 };
 
 #if defined(__aarch64__) && HWY_TARGET <= HWY_NEON
 struct NewerDots : WideSums<0> {
-  static HWY_INLINE WordVector add(WordVector sums, WordVector left, WordVector right) {
-    asm(".arch armv8.2-a+crypto+dotprod\n\tsdot %0.4s, %1.16b, %2.16b"
-        : "+w"(sums.raw)
-        : "w"(left.raw), "w"(right.raw));
-    return sums;
+  static HWY_INLINE void add(TileRow& sums, WordVector left, const TileRow& right) {
+    for (int v = 0; v < kTileVectors; ++v) {
+      asm(".arch armv8.2-a+crypto+dotprod\n\tsdot %0.4s, %1.16b, %2.16b"
+          : "+w"(sums[v].raw)
+          : "w"(left.raw), "w"(right[v].raw));
+    }
   }
 };
 #else

@@ -14,7 +14,7 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kKeysInABlock = 16;
+constexpr Index kKeysInABlock = 32;
 constexpr int kSumsInARow = 4;  // vectors of a register tile, for each of its up to three rows
 
 // One register tile's work on a block of keys or values of type T, for one key head.
@@ -23,11 +23,14 @@ struct CacheBlock {
   const T* cache;  // [keys, head_size]
   float* heads;    // [rows, head_size]: the queries, and later the outputs
   float* scores;   // [rows, keys]
+  const T* ahead;  // a head's share of the next block
   Index keys, head_size, cache_stride, score_stride;
 
-  // The hardware fetches too late for rows that are read in pieces.
-  HWY_INLINE void prefetch_next(const T* x) const {
-    __builtin_prefetch(x + kKeysInABlock * cache_stride);
+  // Fetches as much as one step of a tile reads. The hardware is too late for rows read in pieces.
+  HWY_INLINE void fetch_some() {
+    for (Index i = 0; i < kSumsInARow * kLanes; i += kCacheLine / sizeof(T))
+      __builtin_prefetch(ahead + i);
+    ahead += kSumsInARow * kLanes;
   }
 };
 
@@ -59,18 +62,19 @@ HWY_INLINE void store_four_sums(D d, float* totals, const hn::Vec<D> (&x)[4]) {
 
 // scores = heads cache^T. Up to three more are stored.
 template <int kRows, class T>
-HWY_NOINLINE void score_keys(const CacheBlock<T> block) {
+HWY_NOINLINE void score_keys(CacheBlock<T> block) {
   const Full d;
   const Index size = block.head_size;
   for (Index first = 0; first < block.keys; first += kSumsInARow) {
     const T* keys[kSumsInARow];
     Vector sums[kRows][kSumsInARow];
+#pragma GCC unroll 4
     for (int j = 0; j < kSumsInARow; ++j) {
       keys[j] = block.cache + std::min(first + j, block.keys - 1) * block.cache_stride;
-      for (Index i = 0; i < size; i += kCacheLine / sizeof(T)) block.prefetch_next(keys[j] + i);
       for (int row = 0; row < kRows; ++row) sums[row][j] = hn::Zero(d);
     }
     for (Index i = 0; i + kLanes <= size; i += kLanes) {
+      block.fetch_some();
       Vector queries[kRows];
       for (int row = 0; row < kRows; ++row) queries[row] = load(d, block.heads + row * size + i);
 #pragma GCC unroll 4
@@ -94,7 +98,7 @@ HWY_NOINLINE void score_keys(const CacheBlock<T> block) {
 
 // heads += scores cache, for kVectors vectors from `column` on.
 template <int kRows, int kVectors, class D, class T>
-HWY_INLINE void mix_columns(D d, const CacheBlock<T>& block, Index column) {
+HWY_INLINE void mix_columns(D d, CacheBlock<T>& block, Index column) {
   const auto out = [&](int row, int v) {
     return block.heads + row * block.head_size + column + v * kLanes;
   };
@@ -105,8 +109,7 @@ HWY_INLINE void mix_columns(D d, const CacheBlock<T>& block, Index column) {
   }
   const T* values = block.cache + column;
   for (Index j = 0; j < block.keys; ++j, values += block.cache_stride) {
-    for (Index i = 0; i < kVectors * kLanes; i += kCacheLine / sizeof(T))
-      block.prefetch_next(values + i);
+    if (kVectors == kSumsInARow) block.fetch_some();
     hn::Vec<D> weights[kRows];
     for (int row = 0; row < kRows; ++row)
       weights[row] = hn::Set(d, block.scores[row * block.score_stride + j]);
@@ -124,7 +127,7 @@ HWY_INLINE void mix_columns(D d, const CacheBlock<T>& block, Index column) {
 }
 
 template <int kRows, class T>
-HWY_NOINLINE void mix_values(const CacheBlock<T> block) {
+HWY_NOINLINE void mix_values(CacheBlock<T> block) {
   Index column = 0;
   for (; column + kSumsInARow * kLanes <= block.head_size; column += kSumsInARow * kLanes)
     mix_columns<kRows, kSumsInARow>(Full(), block, column);
@@ -133,19 +136,26 @@ HWY_NOINLINE void mix_values(const CacheBlock<T> block) {
 }
 
 // Calls kernels[rows - 1] for each block of the cache, each key head and each tile of its rows.
-// `heads` is [kv_heads, rows, head_size], and `scores` is [kv_heads, rows, keys].
+// `heads` is [kv_heads, rows, head_size], and `scores` is [kv_heads, rows, keys]. The sequence's
+// own rows of `next` are read afterwards.
 template <class T>
-void for_each_block(const QueryTile& tile, const Tensor& cache, const Tensor& heads,
-                    const Tensor& scores, const std::array<void (*)(CacheBlock<T>), 3>& kernels) {
+void for_each_block(const QueryTile& tile, const Tensor& cache, const Tensor& next,
+                    const Tensor& heads, const Tensor& scores,
+                    const std::array<void (*)(CacheBlock<T>), 3>& kernels) {
   tile.for_each_run(tile.keys, [&](const KeyRun& run) {
     for (Index first = 0; first < run.count; first += kKeysInABlock) {
+      const Index keys = std::min(kKeysInABlock, run.count - first);
+      const T* block = cache.row<T>(run.row + first);
+      const T* ahead = first + keys < run.count       ? block + keys * cache.row_stride
+                       : run.offset < tile.own.offset ? cache.row<T>(tile.own.row)
+                                                      : next.row<T>(tile.own.row);
       for (Index head = 0; head < heads.batch; ++head) {
         for (Index row = 0, rows = 0; row < heads.rows; row += rows) {
           rows = heads.rows - row == 4 ? 2 : std::min<Index>(heads.rows - row, 3);
-          kernels[rows - 1]({cache.row<T>(run.row + first) + head * heads.cols,
-                             &heads.at(head, row, 0), &scores.at(head, row, run.offset + first),
-                             std::min(kKeysInABlock, run.count - first), heads.cols,
-                             cache.row_stride, scores.row_stride});
+          kernels[rows - 1]({block + head * heads.cols, &heads.at(head, row, 0),
+                             &scores.at(head, row, run.offset + first),
+                             ahead + head * keys * heads.cols, keys, heads.cols, cache.row_stride,
+                             scores.row_stride});
         }
       }
     }
@@ -194,6 +204,7 @@ void attend_with(const Attend& op, const QueryTile& tile, Index kv_heads) {
     }
   };
   const Tensor query = tile.of(in.query);
+  const Tensor values = tile.key_head(in.value);
   const Tensor out = tile.of(op.out);
   const Tensor logsumexp = tile.logsumexp(op);
 
@@ -201,7 +212,7 @@ void attend_with(const Attend& op, const QueryTile& tile, Index kv_heads) {
   for_each_line([&](Index line, Index q, Index head) {
     scale_into(heads.row(line), query.row(q) + head * size, size, kLog2E * in.scale);
   });
-  for_each_block<T>(tile, tile.key_head(in.key), heads, scores,
+  for_each_block<T>(tile, tile.key_head(in.key), values, heads, scores,
                     {score_keys<1, T>, score_keys<2, T>, score_keys<3, T>});
   for_each_line([&](Index line, Index q, Index head) {
     const Index end = tile.keys - tile.queries + q + 1;
@@ -210,7 +221,7 @@ void attend_with(const Attend& op, const QueryTile& tile, Index kv_heads) {
   });
   // out = weights v / total
   std::fill_n(heads.data(), heads.size(), 0.0F);
-  for_each_block<T>(tile, tile.key_head(in.value), heads, scores,
+  for_each_block<T>(tile, values, values, heads, scores,
                     {mix_values<1, T>, mix_values<2, T>, mix_values<3, T>});
   for_each_line([&](Index line, Index q, Index head) {
     scale_into(out.row(q) + head * size, heads.row(line), size, 1 / totals[line]);

@@ -8,6 +8,8 @@
 #define HWY_TARGET_INCLUDE "kernels/cpu/integer_matmul.cpp"
 #include <hwy/foreach_target.h>
 
+#include <bit>
+
 #include "kernels/cpu/byte_dots-inl.h"
 #include "kernels/cpu/cpu_device.h"
 #include "kernels/cpu/partition.h"
@@ -18,11 +20,13 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kGroup = 64, kGroupWords = kGroup / 4, kRowsInATile = 6;
+constexpr Index kGroup = 64, kGroupWords = kGroup / 4, kMostGroups = 12, kRowsInATile = 6;
 
-// One group of the rows of a register tile. A tile's groups follow each other.
-struct RoundedRows {
-  std::int32_t words[kRowsInATile][kGroupWords];
+// The rows of a register tile, in one part of K. As in llama.cpp's K-quants, a group's scale is a
+// whole multiple of its row's, so that AVX2 applies it while it widens the sums.
+struct alignas(kCacheLine) RoundedRows {
+  std::int32_t words[kMostGroups][kRowsInATile][kGroupWords];
+  std::int32_t multiples[kMostGroups][kRowsInATile];  // as Dots::multiple gives them
   float scales[kRowsInATile];
 };
 
@@ -31,7 +35,7 @@ struct Limits {
 };
 // The right side keeps to 7 bits, so that AVX2's pairs of products cannot saturate.
 constexpr Limits kLeftLimits{127, 250}, kRightLimits{63, 126};
-constexpr Index kMostGroups = 12, kPanelsAtATime = kBlockColumns / kPanel;
+constexpr Index kPanelsAtATime = kBlockColumns / kPanel;
 
 // One group of a panel of the right side.
 struct alignas(kCacheLine) RoundedPanel {
@@ -39,19 +43,12 @@ struct alignas(kCacheLine) RoundedPanel {
   float scales[kPanel];
 };
 
-// What the values of groups are multiplied by, and its inverse. A NaN goes on in the latter.
-struct Scaling {
-  Vector factor, scale;
-
-  // From the halves' sums of squares, of values that were multiplied by `unit`.
-  static HWY_INLINE Scaling of(Vector unit, Vector lower, Vector upper, Limits limits) {
-    const Full d;
-    const Vector fitting =
-        hn::Div(hn::Set(d, limits.norm), hn::Sqrt(hn::Max(hn::Max(lower, upper), hn::Set(d, 1))));
-    const Vector factor = hn::Mul(unit, hn::Min(fitting, hn::Set(d, limits.value)));
-    return {factor, hn::MulAdd(hn::Add(lower, upper), hn::Zero(d), hn::Div(hn::Set(d, 1), factor))};
-  }
-};
+// The smallest scale that keeps groups within the limits, given their halves' sums of squares.
+HWY_INLINE Vector least_scale(Vector largest, Vector lower, Vector upper, Limits limits) {
+  const Full d;
+  return hn::Max(hn::Mul(largest, hn::Set(d, 1 / limits.value)),
+                 hn::Mul(hn::Sqrt(hn::Max(lower, upper)), hn::Set(d, 1 / limits.norm)));
+}
 
 // Squares are summed at this scale, where they can neither overflow nor vanish.
 HWY_INLINE Vector unit_for(Vector largest) {
@@ -65,70 +62,113 @@ HWY_INLINE Vector plus_square(Vector sum, const float* x, Vector unit) {
 
 // The levels of four vectors, `stride` apart, and the words that hold them as bytes.
 struct Quarters {
+  // Adding 1.5 * 2^23 rounds a value to an integer in the low bits.
+  static constexpr float kShifter = 12582912;
+  static constexpr std::uint32_t kShifterBits = std::bit_cast<std::uint32_t>(kShifter);
+
   HWY_INLINE Quarters(const float* x, Index stride, Vector factor) {
+    const Full d;
     for (int i = 0; i < 4; ++i)
-      levels[i] = hn::NearestInt(hn::Mul(hn::LoadU(Full(), x + i * stride), factor));
+      shifted[i] = hn::BitCast(
+          Words(), hn::MulAdd(hn::LoadU(d, x + i * stride), factor, hn::Set(d, kShifter + 128)));
   }
-  HWY_INLINE WordVector words() const {
-    const auto byte = [&](int i) HWY_ATTR { return hn::And(levels[i], hn::Set(Words(), 0xff)); };
-    return hn::Or(hn::Or(byte(0), hn::ShiftLeft<8>(byte(1))),
-                  hn::Or(hn::ShiftLeft<16>(byte(2)), hn::ShiftLeft<24>(levels[3])));
+  HWY_INLINE WordVector level(int i) const { return hn::Sub(shifted[i], word(kShifterBits + 128)); }
+  // Each byte is a level plus `bias`, which is 0 or 128.
+  HWY_INLINE WordVector words(std::uint32_t bias) const {
+    const WordVector sum = hn::Add(
+        hn::Add(hn::Sub(shifted[0], word(kShifterBits * 0x101)), hn::ShiftLeft<8>(shifted[1])),
+        hn::Add(hn::ShiftLeft<16>(shifted[2]), hn::ShiftLeft<24>(shifted[3])));
+    return bias == 128 ? sum : hn::Xor(sum, word(0x80808080));
+  }
+  static HWY_INLINE WordVector word(std::uint32_t bits) {
+    return hn::Set(Words(), static_cast<std::int32_t>(bits));
   }
 
-  WordVector levels[4];
+  WordVector shifted[4];
 };
 
-// The largest lane of each of kLanes vectors, as one vector.
-template <int kCount>
-HWY_INLINE Vector maxima_of_lanes(const Vector (&x)[kCount]) {
+// Lane i of the result is all lanes of x[i], folded together.
+template <Index kCount = kLanes, class Fold>
+HWY_INLINE Vector fold_lanes(const Vector* x, const Fold& fold) {
   if constexpr (kCount == 1) {
     return x[0];
   } else {
-    Vector folded[kCount / 2];
-#pragma GCC unroll 8
-    for (int i = 0; i < kCount; i += 2)
-      folded[i / 2] =
-          hn::Max(even_lanes(Full(), x[i], x[i + 1]), odd_lanes(Full(), x[i], x[i + 1]));
-    return maxima_of_lanes(folded);
+    const Vector first = fold_lanes<kCount / 2>(x, fold);
+    const Vector second = fold_lanes<kCount / 2>(x + kCount / 2, fold);
+    return fold(even_lanes(Full(), first, second), odd_lanes(Full(), first, second));
   }
 }
 
-// Rounds up to kLanes neighbouring groups of one row. Their scales are found together, a lane each.
-HWY_INLINE void round_groups(RoundedRows* rounded, Index row, const float* x, Index count) {
+// `a` has a tile's rows, in whole groups. Each pass takes all groups, so that none waits for the
+// division before it, and the scales are found a lane each.
+template <class Dots>
+void round_rows(RoundedRows& rounded, const Tensor& a) {
+  // A row's scale over its largest value. A group whose values are all that large then has a
+  // multiple of sqrt(32) / 250 / kRowScale, which fits 15 bits.
+  constexpr float kRowScale = 7e-7F;
+  constexpr Index kRoom = kRowsInATile * kMostGroups + kLanes;
   const Full d;
-  Vector sizes[kLanes];
-  Vector halves[2][kLanes];
-  for (Index g = 0; g < kLanes; ++g) sizes[g] = halves[0][g] = halves[1][g] = hn::Zero(d);
-  for (Index g = 0; g < count; ++g) {
-    Vector largest = hn::Zero(d);
-    for (Index i = 0; i < kGroup; i += kLanes)
-      largest = hn::Max(largest, hn::Abs(hn::LoadU(d, x + g * kGroup + i)));
-    sizes[g] = largest;
-  }
-  HWY_ALIGN float units[kLanes], sums[2][2 * kLanes], factors[kLanes], scales[kLanes];
-  hn::Store(unit_for(maxima_of_lanes(sizes)), d, units);
-  for (Index g = 0; g < count; ++g) {
-    for (Index half = 0; half < 2; ++half) {
-      Vector sum = hn::Zero(d);
-      for (Index i = 0; i < kGroup / 2; i += kLanes)
-        sum = plus_square(sum, x + g * kGroup + half * kGroup / 2 + i, hn::Set(d, units[g]));
-      halves[half][g] = sum;
+  const Index groups = a.cols / kGroup;
+  const Index count = a.rows * groups;
+  const auto for_each_group = [&](const auto& take) HWY_ATTR {
+    for (Index row = 0, n = 0; row < a.rows; ++row) {
+      for (Index group = 0; group < groups; ++group)
+        take(n++, row, group, a.row(row) + group * kGroup);
     }
+  };
+  const auto larger = [](Vector x, Vector y) HWY_ATTR { return hn::Max(x, y); };
+  const auto plus = [](Vector x, Vector y) HWY_ATTR { return hn::Add(x, y); };
+
+  Vector sizes[kRoom], lower[kRoom], upper[kRoom];
+  HWY_ALIGN float units[kRoom], factors[kRoom];
+  HWY_ALIGN std::int32_t multiples[kRoom];
+  for (Index n = count; n < count + kLanes; ++n) {
+    sizes[n] = lower[n] = upper[n] = hn::Zero(d);
+    units[n] = 1;
   }
-  for (Index half = 0; half < 2; ++half) store_sums_of_lanes(sums[half], halves[half]);
-  const Scaling scaling =
-      Scaling::of(hn::Load(d, units), hn::Load(d, sums[0]), hn::Load(d, sums[1]), kLeftLimits);
-  hn::Store(scaling.factor, d, factors);
-  hn::Store(scaling.scale, d, scales);
-  const WordVector bias =
-      hn::Set(Words(), static_cast<std::int32_t>(UsualDots::kBias * 0x01010101U));
-  for (Index g = 0; g < count; ++g) {
-    rounded[g].scales[row] = scales[g];
+  for (Index row = 0; row < a.rows; ++row) {
+    Vector of_row = hn::Zero(d);
+    for (Index group = 0; group < groups; ++group) {
+      const float* x = a.row(row) + group * kGroup;
+      Vector size = hn::Abs(hn::LoadU(d, x));
+      for (Index i = kLanes; i < kGroup; i += kLanes)
+        size = hn::Max(size, hn::Abs(hn::LoadU(d, x + i)));
+      of_row = hn::Max(of_row, sizes[row * groups + group] = size);
+    }
+    of_row = hn::MaxOfLanes(d, of_row);
+    rounded.scales[row] = hn::GetLane(of_row) * kRowScale;
+    std::fill_n(units + row * groups, groups, hn::GetLane(unit_for(of_row)));
+  }
+  for (Index row = 0; row < a.rows; ++row) {
+    Vector of_row = hn::Zero(d);
+    for (Index n = row * groups; n < (row + 1) * groups; ++n) {
+      const float* x = a.row(row) + (n - row * groups) * kGroup;
+      Vector first = hn::Zero(d), second = first;
+      for (Index i = 0; i < kGroup / 2; i += kLanes) {
+        first = plus_square(first, x + i, hn::Set(d, units[n]));
+        second = plus_square(second, x + kGroup / 2 + i, hn::Set(d, units[n]));
+      }
+      of_row = hn::Add(of_row, hn::Add(lower[n] = first, upper[n] = second));
+    }
+    rounded.scales[row] += 0 * sum_of_lanes(of_row);  // so that a NaN goes on
+  }
+  for (Index n = 0; n < count; n += kLanes) {
+    const Vector unit = hn::Load(d, units + n);
+    const Vector least =
+        least_scale(hn::Mul(fold_lanes(sizes + n, larger), unit), fold_lanes(lower + n, plus),
+                    fold_lanes(upper + n, plus), kLeftLimits);
+    const WordVector multiple =
+        hn::ConvertTo(Words(), hn::MulAdd(least, hn::Set(d, 1 / kRowScale), hn::Set(d, 1)));
+    hn::Store(Dots::multiple(multiple), Words(), multiples + n);
+    hn::Store(hn::Div(unit, hn::Mul(hn::ConvertTo(d, multiple), hn::Set(d, kRowScale))), d,
+              factors + n);
+  }
+  for_each_group([&](Index n, Index row, Index group, const float* x) HWY_ATTR {
+    rounded.multiples[group][row] = multiples[n];
     for (Index w = 0; w < kGroupWords; w += kLanes)
-      hn::StoreU(
-          hn::Xor(Quarters(x + g * kGroup + w, kGroupWords, hn::Set(d, factors[g])).words(), bias),
-          Words(), &rounded[g].words[row][w]);
-  }
+      hn::Store(Quarters(x + w, kGroupWords, hn::Set(d, factors[n])).words(Dots::kBias), Words(),
+                &rounded.words[group][row][w]);
+  });
 }
 
 // `values` is [kGroup, kPanel].
@@ -148,16 +188,19 @@ HWY_INLINE void round_panel(RoundedPanel& rounded, const float* values) {
       for (int i = 0; i < 4; ++i)
         squares[i] = plus_square(squares[i], x + (i * kGroupWords + w) * kPanel, unit);
     }
-    const auto [factor, scale] = Scaling::of(unit, hn::Add(squares[0], squares[1]),
-                                             hn::Add(squares[2], squares[3]), kRightLimits);
-    hn::StoreU(scale, d, rounded.scales + column);
+    const Vector first = hn::Add(squares[0], squares[1]);
+    const Vector second = hn::Add(squares[2], squares[3]);
+    const Vector factor = hn::Div(unit, least_scale(hn::Set(d, 1), first, second, kRightLimits));
+    // The product with zero lets a NaN go on.
+    hn::StoreU(hn::MulAdd(hn::Add(first, second), hn::Zero(d), hn::Div(hn::Set(d, 1), factor)), d,
+               rounded.scales + column);
     WordVector lower = hn::Zero(Words());
     WordVector upper = lower;
     for (Index w = 0; w < kGroupWords; ++w) {
       const Quarters quarters(x + w * kPanel, kGroupWords * kPanel, factor);
-      hn::StoreU(quarters.words(), Words(), &rounded.words[w][column]);
-      lower = hn::Add(lower, hn::Add(quarters.levels[0], quarters.levels[1]));
-      upper = hn::Add(upper, hn::Add(quarters.levels[2], quarters.levels[3]));
+      hn::StoreU(quarters.words(0), Words(), &rounded.words[w][column]);
+      lower = hn::Add(lower, hn::Add(quarters.level(0), quarters.level(1)));
+      upper = hn::Add(upper, hn::Add(quarters.level(2), quarters.level(3)));
     }
     hn::StoreU(Dots::start(lower, upper), Words(), rounded.starts + column);
   }
@@ -168,7 +211,7 @@ using TileTotals = float[kRowsInATile][kPanel];
 // The first kRows rows of a tile. Between groups it fetches a row of `out` and a few of the next
 // weights, since a burst of fetches would hold it up.
 template <class Dots, int kRows>
-HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows* left,
+HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows& left,
                                   const RoundedPanel* right, Index groups, const float* out,
                                   Index out_stride, Lookahead& weights) {
   const Full d;
@@ -177,7 +220,7 @@ HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows* left,
   for (int i = 0; i < kRows; ++i) {
     for (int v = 0; v < kTileVectors; ++v) hn::Store(hn::Zero(d), d, totals[i] + v * kLanes);
   }
-  for (Index group = 0; group < groups; ++group, ++left, ++right) {
+  for (Index group = 0; group < groups; ++group, ++right) {
     for (Index j = 0; j < kPanel && group < kRows; j += kFloatsInALine)
       __builtin_prefetch(out + group * out_stride + j, 1);
     weights.fetch_some();
@@ -193,37 +236,40 @@ HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows* left,
       for (int v = 0; v < kTileVectors; ++v)
         columns[v] = hn::Load(Words(), right->words[w] + v * kLanes);
 #pragma GCC unroll 6
-      for (int i = 0; i < kRows; ++i) {
-        const WordVector row = hn::Set(Words(), left->words[i][w]);
-        for (int v = 0; v < kTileVectors; ++v) sums[i][v] = Dots::add(sums[i][v], row, columns[v]);
-      }
+      for (int i = 0; i < kRows; ++i)
+        Dots::add(sums[i], hn::Set(Words(), left.words[group][i][w]), columns);
     }
 #pragma GCC unroll 6
     for (int i = 0; i < kRows; ++i) {
 #pragma GCC unroll 4
       for (int v = 0; v < kTileVectors; ++v) {
         float* total = totals[i] + v * kLanes;
-        const Vector sum = hn::Mul(hn::ConvertTo(d, Dots::finish(sums[i][v])),
-                                   hn::Load(d, right->scales + v * kLanes));
-        hn::Store(hn::MulAdd(sum, hn::Set(d, left->scales[i]), hn::Load(d, total)), d, total);
+        const Vector sum = Dots::times(sums[i][v], hn::Set(Words(), left.multiples[group][i]));
+        hn::Store(hn::MulAdd(sum, hn::Load(d, right->scales + v * kLanes), hn::Load(d, total)), d,
+                  total);
       }
     }
   }
 }
 
-// out = alpha totals + beta out, for the part of a tile that lies inside the result.
-HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const TileTotals& totals) {
+// out = alpha scales totals + beta out, for the part of a tile that lies inside the result.
+HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const TileTotals& totals,
+                           const RoundedRows& left) {
   const float alpha = op.alpha;
   const float beta = op.beta;
-  const Index cols = std::min(kPanel, op.out.cols - column);
-  for (Index i = 0; i < std::min(kRowsInATile, op.out.rows - row); ++i) {
-    float* out = op.out.row(row + i) + column;
-    for_each_vector(cols, [&](auto d, Index j) HWY_ATTR {
-      const auto result = hn::Mul(hn::Set(d, alpha), hn::LoadU(d, totals[i] + j));
-      hn::StoreU(beta != 0 ? hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, out + j), result) : result,
-                 d, out + j);
-    });
-  }
+  const Index rows = std::min(kRowsInATile, op.out.rows - row);
+  const Index stride = op.out.row_stride;
+  const auto store = [&](Index cols) HWY_ATTR {
+    float* out = op.out.row(row) + column;
+    for (Index i = 0; i < rows; ++i, out += stride) {
+      for_each_vector(cols, [&, scale = alpha * left.scales[i]](auto d, Index j) HWY_ATTR {
+        const auto result = hn::Mul(hn::Set(d, scale), hn::LoadU(d, totals[i] + j));
+        hn::StoreU(beta != 0 ? hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, out + j), result) : result,
+                   d, out + j);
+      });
+    }
+  };
+  column + kPanel <= op.out.cols ? store(kPanel) : store(op.out.cols - column);
 }
 
 // right [panels, groups] = b [K, columns], rounded. Its panels lie `stride` groups apart.
@@ -244,7 +290,7 @@ void round_columns(RoundedPanel* right, Index stride, const Tensor& b) {
 
 // One tile of `op.out`.
 template <class Dots>
-HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows* left,
+HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows& left,
                                  const RoundedPanel* right, Lookahead& weights) {
   const Index groups = ceil_div(op.a.cols, kGroup);
   const Index rows = std::min(kRowsInATile, op.out.rows - row);
@@ -252,9 +298,9 @@ HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const
   const auto multiply = rows > 4   ? multiply_groups<Dots, kRowsInATile>
                         : rows > 2 ? multiply_groups<Dots, 4>
                                    : multiply_groups<Dots, 2>;
-  multiply(totals, left + row / kRowsInATile * groups, right + panel * groups, groups,
-           op.out.row(row) + panel * kPanel, op.out.row_stride, weights);
-  store_tile(op, row, panel * kPanel, totals);
+  multiply(totals, left, right + panel * groups, groups, op.out.row(row) + panel * kPanel,
+           op.out.row_stride, weights);
+  store_tile(op, row, panel * kPanel, totals, left);
 }
 
 // A few panels of `b` stay in L2, while all tiles of rows pass them. `next` is fetched meanwhile.
@@ -269,7 +315,7 @@ void multiply_block(const WeightBlock& block, const RoundedRows* left, const Rou
   block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
     for (Index row = first; row < first + rows; row += kRowsInATile) {
       for (Index panel = 0; panel < panels; ++panel)
-        multiply_rounded<Dots>(op, row, panel, left, right, weights);
+        multiply_rounded<Dots>(op, row, panel, left[row / kRowsInATile], right, weights);
     }
   });
 }
@@ -299,30 +345,44 @@ class PackedPanels {
 
 Partition parts_of_k(Index k_dim) { return {k_dim, kGroup, kMostGroups * kGroup}; }
 
-void round_tiles(RoundedRows* rounded, const Tensor& a, Index begin, Index end) {
-  const Index groups = ceil_div(a.cols, kGroup);
-  for (Index row = begin * kRowsInATile; row < end * kRowsInATile; ++row) {
-    const float* x = a.row(std::min(row, a.rows - 1));
-    // Rows of a part of K lie apart, which the hardware does not foresee.
-    const float* next = a.row(std::min(row + 2, a.rows - 1));
-    for (Index i = 0; i < a.cols; i += kFloatsInALine) __builtin_prefetch(next + i);
-    RoundedRows* tile = rounded + row / kRowsInATile * groups;
-    for (Index group = 0; group < a.cols / kGroup; group += kLanes)
-      round_groups(tile + group, row % kRowsInATile, x + group * kGroup,
-                   std::min(kLanes, a.cols / kGroup - group));
-    if (a.cols % kGroup == 0) continue;
-    float rest[kGroup] = {};
-    std::copy(x + (groups - 1) * kGroup, x + a.cols, rest);
-    round_groups(tile + groups - 1, row % kRowsInATile, rest, 1);
-  }
+// x, with zeros that fill up its last group.
+Tensor in_whole_groups(const Tensor& x) {
+  if (x.cols % kGroup == 0) return x;
+  const Index cols = round_up(x.cols, kGroup);
+  const Tensor padded = view(thread_scratch<struct PaddedRows>(x.rows * cols), x.rows, cols);
+  for (Index row = 0; row < x.rows; ++row)
+    std::fill(std::copy_n(x.row(row), x.cols, padded.row(row)), padded.row(row + 1), 0.0F);
+  return padded;
 }
 
+template <class Dots>
 const RoundedRows* rounded_rows(const Tensor& a, Index threads) {
   const Index tiles = ceil_div(a.rows, kRowsInATile);
-  auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles * ceil_div(a.cols, kGroup));
-  parallel_for(tiles, kRowsInATile * a.cols, threads,
-               [&](Index begin, Index end) { round_tiles(rounded, a, begin, end); });
+  auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles);
+  parallel_for(tiles, kRowsInATile * a.cols, threads, [&](Index begin, Index end) {
+    for (Index tile = begin; tile < end; ++tile) {
+      const Index row = tile * kRowsInATile;
+      round_rows<Dots>(rounded[tile],
+                       in_whole_groups(a.slice_rows(row, std::min(kRowsInATile, a.rows - row))));
+    }
+  });
   return rounded;
+}
+
+// In decoding, the rows stay in L1 while each thread streams its own run of panels past them.
+template <class Dots>
+void multiply_few_rows(const Matmul& op, const RoundedRows* left, const PackedPanels& packed,
+                       const Share& k, Index threads) {
+  const Index steps = ceil_div(op.a.rows, kRowsInATile) * ceil_div(k.count, kGroup);
+  parallel_for(ceil_div(op.b.cols, kPanel), k.count * kPanel, threads,
+               [&](Index begin, Index end) HWY_ATTR {
+                 for (Index panel = begin; panel < end; ++panel) {
+                   Lookahead weights(packed.memory_of(k, (panel + 1) * kPanel, kPanel), steps + 1);
+                   for (Index row = 0; row < op.a.rows; row += kRowsInATile)
+                     multiply_rounded<Dots>(op, row, panel, left[row / kRowsInATile],
+                                            packed.at(k, 0), weights);
+                 }
+               });
 }
 
 template <class Dots>
@@ -332,7 +392,11 @@ void multiply_with(const Matmul& op, Index threads) {
   for (Index i = 0; i < parts.parts; ++i) {
     const Share k = parts.part(i);
     const Matmul part = part_of_k(op, k);
-    const RoundedRows* left = rounded_rows(part.a, threads);
+    const RoundedRows* left = rounded_rows<Dots>(part.a, threads);
+    if (op.b_is_packed && op.a.rows <= kShortSide) {
+      multiply_few_rows<Dots>(part, left, packed, k, threads);
+      continue;
+    }
     share_weight_blocks(part, kBlockColumns, threads, [&](const WeightBlock& block) {
       if (op.b_is_packed)
         return multiply_block<Dots>(
