@@ -1,0 +1,236 @@
+// Rounds both sides of a GEMM to 8 bits, in groups of 64 along K. Each group has a scale of its
+// own, since a few channels of the activations dwarf the rest. Guarded as simd-inl.h is.
+//
+// Word w of a group holds its values w, 16 + w, 32 + w and 48 + w. A scale keeps each value within
+// a limit, and the norm of each half of the group too. By Cauchy-Schwarz the product of two halves
+// then fits 16 bits: (250 + 3) (126 + 3) < 2^15, where rounding adds the 3.
+#if defined(LORAMUON_ROUNDING_INL) == defined(HWY_TARGET_TOGGLE)
+#ifdef LORAMUON_ROUNDING_INL
+#undef LORAMUON_ROUNDING_INL
+#else
+#define LORAMUON_ROUNDING_INL
+#endif
+
+#include <bit>
+
+#include "kernels/cpu/byte_dots-inl.h"
+#include "kernels/cpu/tiles-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace loramuon::cpu::HWY_NAMESPACE {
+
+constexpr Index kGroup = 64, kGroupWords = kGroup / 4, kMostGroups = 12, kRowsInATile = 6;
+
+// The rows of a register tile, in one part of K. As in llama.cpp's K-quants, a group's scale is a
+// whole multiple of its row's, so that AVX2 applies it while it widens the sums.
+struct alignas(kCacheLine) RoundedRows {
+  std::int32_t words[kMostGroups][kRowsInATile][kGroupWords];
+  std::int32_t multiples[kMostGroups][kRowsInATile];  // as Dots::multiple gives them
+  float scales[kRowsInATile];
+};
+
+struct Limits {
+  float value, norm;
+};
+// The right side keeps to 7 bits, so that AVX2's pairs of products cannot saturate.
+constexpr Limits kLeftLimits{127, 250}, kRightLimits{63, 126};
+
+// One group of a panel of the right side.
+struct alignas(kCacheLine) RoundedPanel {
+  std::int32_t words[kGroupWords][kPanel], starts[kPanel];
+  float scales[kPanel];
+};
+
+// The smallest scale that keeps groups within the limits, given their halves' sums of squares.
+HWY_INLINE Vector least_scale(Vector largest, Vector lower, Vector upper, Limits limits) {
+  const Full d;
+  return hn::Max(hn::Mul(largest, hn::Set(d, 1 / limits.value)),
+                 hn::Mul(hn::Sqrt(hn::Max(lower, upper)), hn::Set(d, 1 / limits.norm)));
+}
+
+// Squares are summed at this scale, where they can neither overflow nor vanish.
+HWY_INLINE Vector unit_for(Vector largest) {
+  return hn::Div(hn::Set(Full(), 1), hn::Max(largest, hn::Set(Full(), 1e-30F)));
+}
+
+HWY_INLINE Vector plus_square(Vector sum, const float* x, Vector unit) {
+  const Vector value = hn::Mul(hn::LoadU(Full(), x), unit);
+  return hn::MulAdd(value, value, sum);
+}
+
+// The levels of four vectors, `stride` apart, and the words that hold them as bytes.
+struct Quarters {
+  // Adding 1.5 * 2^23 rounds a value to an integer in the low bits.
+  static constexpr float kShifter = 12582912;
+  static constexpr std::uint32_t kShifterBits = std::bit_cast<std::uint32_t>(kShifter);
+
+  HWY_INLINE Quarters(const float* x, Index stride, Vector factor) {
+    const Full d;
+    for (int i = 0; i < 4; ++i)
+      shifted[i] = hn::BitCast(
+          Words(), hn::MulAdd(hn::LoadU(d, x + i * stride), factor, hn::Set(d, kShifter + 128)));
+  }
+  HWY_INLINE WordVector level(int i) const { return hn::Sub(shifted[i], word(kShifterBits + 128)); }
+  // Each byte is a level plus `bias`, which is 0 or 128.
+  HWY_INLINE WordVector words(std::uint32_t bias) const {
+    const WordVector sum = hn::Add(
+        hn::Add(hn::Sub(shifted[0], word(kShifterBits * 0x101)), hn::ShiftLeft<8>(shifted[1])),
+        hn::Add(hn::ShiftLeft<16>(shifted[2]), hn::ShiftLeft<24>(shifted[3])));
+    return bias == 128 ? sum : hn::Xor(sum, word(0x80808080));
+  }
+  static HWY_INLINE WordVector word(std::uint32_t bits) {
+    return hn::Set(Words(), static_cast<std::int32_t>(bits));
+  }
+
+  WordVector shifted[4];
+};
+
+// Lane i of the result is all lanes of x[i], folded together.
+template <Index kCount = kLanes, class Fold>
+HWY_INLINE Vector fold_lanes(const Vector* x, const Fold& fold) {
+  if constexpr (kCount == 1) {
+    return x[0];
+  } else {
+    const Vector first = fold_lanes<kCount / 2>(x, fold);
+    const Vector second = fold_lanes<kCount / 2>(x + kCount / 2, fold);
+    return fold(even_lanes(Full(), first, second), odd_lanes(Full(), first, second));
+  }
+}
+
+// x, with zeros that fill up its last group.
+inline Tensor in_whole_groups(const Tensor& x) {
+  if (x.cols % kGroup == 0) return x;
+  const Index cols = round_up(x.cols, kGroup);
+  const Tensor padded = view(thread_scratch<struct PaddedRows>(x.rows * cols), x.rows, cols);
+  for (Index row = 0; row < x.rows; ++row)
+    std::fill(std::copy_n(x.row(row), x.cols, padded.row(row)), padded.row(row + 1), 0.0F);
+  return padded;
+}
+
+// `a` has a tile's rows, in whole groups. Each pass takes all groups, so that none waits for the
+// division before it, and the scales are found a lane each.
+template <class Dots>
+void round_rows(RoundedRows& rounded, const Tensor& a) {
+  // A row's scale over its largest value. A group whose values are all that large then has a
+  // multiple of sqrt(32) / 250 / kRowScale, which fits 15 bits.
+  constexpr float kRowScale = 7e-7F;
+  constexpr Index kRoom = kRowsInATile * kMostGroups + kLanes;
+  const Full d;
+  const Index groups = a.cols / kGroup;
+  const Index count = a.rows * groups;
+  const auto larger = [](Vector x, Vector y) HWY_ATTR { return hn::Max(x, y); };
+  const auto plus = [](Vector x, Vector y) HWY_ATTR { return hn::Add(x, y); };
+
+  Vector sizes[kRoom], lower[kRoom], upper[kRoom];
+  HWY_ALIGN float units[kRoom], factors[kRoom];
+  HWY_ALIGN std::int32_t multiples[kRoom];
+  for (Index n = count; n < count + kLanes; ++n) {
+    sizes[n] = lower[n] = upper[n] = hn::Zero(d);
+    units[n] = 1;
+  }
+  // The largest values.
+  for (Index row = 0; row < a.rows; ++row) {
+    Vector of_row = hn::Zero(d);
+    for (Index group = 0; group < groups; ++group) {
+      const float* x = a.row(row) + group * kGroup;
+      Vector size = hn::Abs(hn::LoadU(d, x));
+      for (Index i = kLanes; i < kGroup; i += kLanes)
+        size = hn::Max(size, hn::Abs(hn::LoadU(d, x + i)));
+      of_row = hn::Max(of_row, sizes[row * groups + group] = size);
+    }
+    of_row = hn::MaxOfLanes(d, of_row);
+    rounded.scales[row] = hn::GetLane(of_row) * kRowScale;
+    std::fill_n(units + row * groups, groups, hn::GetLane(unit_for(of_row)));
+  }
+  // The squares of each half.
+  for (Index row = 0; row < a.rows; ++row) {
+    Vector of_row = hn::Zero(d);
+    for (Index n = row * groups; n < (row + 1) * groups; ++n) {
+      const float* x = a.row(row) + (n - row * groups) * kGroup;
+      Vector first = hn::Zero(d), second = first;
+      for (Index i = 0; i < kGroup / 2; i += kLanes) {
+        first = plus_square(first, x + i, hn::Set(d, units[n]));
+        second = plus_square(second, x + kGroup / 2 + i, hn::Set(d, units[n]));
+      }
+      of_row = hn::Add(of_row, hn::Add(lower[n] = first, upper[n] = second));
+    }
+    rounded.scales[row] += 0 * sum_of_lanes(of_row);  // so that a NaN goes on
+  }
+  // The scales, rounded up to whole multiples.
+  for (Index n = 0; n < count; n += kLanes) {
+    const Vector unit = hn::Load(d, units + n);
+    const Vector least =
+        least_scale(hn::Mul(fold_lanes(sizes + n, larger), unit), fold_lanes(lower + n, plus),
+                    fold_lanes(upper + n, plus), kLeftLimits);
+    const WordVector multiple =
+        hn::ConvertTo(Words(), hn::MulAdd(least, hn::Set(d, 1 / kRowScale), hn::Set(d, 1)));
+    hn::Store(Dots::multiple(multiple), Words(), multiples + n);
+    hn::Store(hn::Div(unit, hn::Mul(hn::ConvertTo(d, multiple), hn::Set(d, kRowScale))), d,
+              factors + n);
+  }
+  for (Index row = 0, n = 0; row < a.rows; ++row) {
+    for (Index group = 0; group < groups; ++group, ++n) {
+      const float* x = a.row(row) + group * kGroup;
+      rounded.multiples[group][row] = multiples[n];
+      for (Index w = 0; w < kGroupWords; w += kLanes)
+        hn::Store(Quarters(x + w, kGroupWords, hn::Set(d, factors[n])).words(Dots::kBias), Words(),
+                  &rounded.words[group][row][w]);
+    }
+  }
+}
+
+// `values` is [kGroup, kPanel].
+template <class Dots>
+HWY_INLINE void round_panel(RoundedPanel& rounded, const float* values) {
+  const Full d;
+  for (Index column = 0; column < kPanel; column += kLanes) {
+    const float* x = values + column;
+    Vector sizes[4] = {hn::Zero(d), hn::Zero(d), hn::Zero(d), hn::Zero(d)};
+    Vector squares[4] = {hn::Zero(d), hn::Zero(d), hn::Zero(d), hn::Zero(d)};
+    for (Index w = 0; w < kGroupWords; ++w) {
+      for (int i = 0; i < 4; ++i)
+        sizes[i] = hn::Max(sizes[i], hn::Abs(hn::LoadU(d, x + (i * kGroupWords + w) * kPanel)));
+    }
+    const Vector unit = unit_for(hn::Max(hn::Max(sizes[0], sizes[1]), hn::Max(sizes[2], sizes[3])));
+    for (Index w = 0; w < kGroupWords; ++w) {
+      for (int i = 0; i < 4; ++i)
+        squares[i] = plus_square(squares[i], x + (i * kGroupWords + w) * kPanel, unit);
+    }
+    const Vector first = hn::Add(squares[0], squares[1]);
+    const Vector second = hn::Add(squares[2], squares[3]);
+    const Vector factor = hn::Div(unit, least_scale(hn::Set(d, 1), first, second, kRightLimits));
+    // The product with zero lets a NaN go on.
+    hn::StoreU(hn::MulAdd(hn::Add(first, second), hn::Zero(d), hn::Div(hn::Set(d, 1), factor)), d,
+               rounded.scales + column);
+    WordVector lower = hn::Zero(Words());
+    WordVector upper = lower;
+    for (Index w = 0; w < kGroupWords; ++w) {
+      const Quarters quarters(x + w * kPanel, kGroupWords * kPanel, factor);
+      hn::StoreU(quarters.words(0), Words(), &rounded.words[w][column]);
+      lower = hn::Add(lower, hn::Add(quarters.level(0), quarters.level(1)));
+      upper = hn::Add(upper, hn::Add(quarters.level(2), quarters.level(3)));
+    }
+    hn::StoreU(Dots::start(lower, upper), Words(), rounded.starts + column);
+  }
+}
+
+// right [panels, groups] = b [K, columns], rounded. Its panels lie `stride` groups apart.
+template <class Dots>
+void round_columns(RoundedPanel* right, Index stride, const Tensor& b) {
+  const Index groups = ceil_div(b.rows, kGroup);
+  for (Index index = 0; index < groups * ceil_div(b.cols, kPanel); ++index) {
+    const Index k = index % groups * kGroup;
+    const Index column = index / groups * kPanel;
+    const Tensor part = b.slice_rows(k, std::min(kGroup, b.rows - k))
+                            .slice_cols(column, std::min(kPanel, b.cols - column));
+    HWY_ALIGN float values[kGroup * kPanel];
+    pack_panel(values, kPanel, part);
+    std::fill(values + part.rows * kPanel, std::end(values), 0.0F);
+    round_panel<Dots>(right[index / groups * stride + index % groups], values);
+  }
+}
+
+}  // namespace loramuon::cpu::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#endif
