@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -79,11 +80,25 @@ def peers_of(arguments: Any, engine: Engine, folder: Path, tokens: int) -> dict[
     return peers
 
 
-def decoding_share(predict: Callable[..., dict[str, Any]], rows: list[dict[str, Any]]) -> float:
-    """Tokens a second in decoding at batch 32, over those in prefill just before."""
-    prefill = predict(rows[: 2 * TRIAL_ROWS], "--tokens", 1)
-    decoding = predict(rows[:TRIAL_ROWS], "--batch-size", 32)["decoding_tokens_per_second"]
-    return float(decoding * prefill["seconds"] / prefill["prompt_tokens"])
+def report_decoding(
+    predict: Callable[..., dict[str, Any]], rows: list[dict[str, Any]], rounds: int
+) -> None:
+    """Times decoding at batch 32, with prefill before and after each round."""
+
+    def prefill_rate() -> float:
+        totals = predict(rows, "--tokens", 1)
+        return float(totals["prompt_tokens"] / totals["seconds"])
+
+    prefill, decoding = [prefill_rate()], []
+    for _ in range(rounds):
+        decoding.append(predict(rows, "--batch-size", 32)["decoding_tokens_per_second"])
+        prefill.append(prefill_rate())
+    shares = [rate / fmean(prefill[i : i + 2]) for i, rate in enumerate(decoding)]
+    print(
+        f"Tokens a second: {fmean(decoding):.0f} in decoding at batch 32, {fmean(prefill):.0f} in "
+        f"prefill. That is {fmean(decoding) / fmean(prefill):.1%}; single rounds give",
+        *(f"{share:.0%}" for share in sorted(shares)),
+    )
 
 
 def compare(arguments: Any, job: str, folder: Path) -> bool:
@@ -139,6 +154,5 @@ def compare(arguments: Any, job: str, folder: Path) -> bool:
     print(f"\n{job}: {(before + after) / 2 / peer_rate:.1f} times as fast as the best peer.")
     print(f"In fp32, {equal} of {TRIAL_ROWS} answers are those of `transformers`.")
     if job == "predict-gsm8k":
-        shares = [decoding_share(predict, rows) for _ in range(arguments.rounds)]
-        print("Decoding at batch 32, over prefill:", *(f"{share:.0%}" for share in sorted(shares)))
+        report_decoding(predict, rows[: 2 * TRIAL_ROWS], arguments.rounds)
     return equal >= TRIAL_ROWS - 1
