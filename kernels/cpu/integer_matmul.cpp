@@ -151,6 +151,8 @@ const RoundedRows* rounded_rows(const Tensor& a, Index threads) {
   return rounded;
 }
 
+bool streams_weights(const Matmul& op) { return op.b_is_packed && op.a.rows <= kShortSide; }
+
 // In decoding, the rows stay in L1 while each thread streams its own run of panels past them.
 template <class Dots>
 void multiply_few_rows(const Matmul& op, const RoundedRows* left, const PackedPanels& packed,
@@ -175,7 +177,7 @@ void multiply_with(const Matmul& op, Index threads) {
     const Share k = parts.part(i);
     const Matmul part = part_of_k(op, k);
     const RoundedRows* left = rounded_rows<Dots>(part.a, threads);
-    if (op.b_is_packed && op.a.rows <= kShortSide) {
+    if (streams_weights(op)) {
       multiply_few_rows<Dots>(part, left, packed, k, threads);
       continue;
     }
@@ -210,7 +212,18 @@ void pack_with(const Tensor& packed, const Tensor& piece, Index first_row, Index
 
 void multiply_integers(const Matmul& op, Index threads) {
   if (has_byte_dots(kLanes)) return multiply_with<NewerDots>(op, threads);
-  multiply_with<UsualDots>(op, threads);
+  // Without those instructions, this many rows take longer than the weights take to come from
+  // memory. Each thread can then read all the weights, and keep to rows that are in its own cache.
+  constexpr Index kFewestRowsInAStripe = 2 * kLanes;
+  if (!streams_weights(op) || op.a.rows < threads * kFewestRowsInAStripe)
+    return multiply_with<UsualDots>(op, threads);
+  on_threads(threads, [op, threads](Index thread) HWY_ATTR {
+    const auto [first, rows] = share_of(op.a.rows, thread, threads);
+    Matmul stripe = op;
+    stripe.a = op.a.slice_rows(first, rows);
+    stripe.out = op.out.slice_rows(first, rows);
+    multiply_with<UsualDots>(stripe, 1);
+  });
 }
 
 Index packed_size(Index rows, Index cols) {
