@@ -62,7 +62,7 @@ HWY_INLINE void store_four_sums(D d, float* totals, const hn::Vec<D> (&x)[4]) {
 
 // scores = heads cache^T. Up to three more are stored.
 template <int kRows, class T>
-HWY_NOINLINE void score_keys(CacheBlock<T> block) {
+HWY_NOINLINE void score_keys(CacheBlock<T>&& block) {
   const Full d;
   const Index size = block.head_size;
   for (Index first = 0; first < block.keys; first += kSumsInARow) {
@@ -127,7 +127,7 @@ HWY_INLINE void mix_columns(D d, CacheBlock<T>& block, Index column) {
 }
 
 template <int kRows, class T>
-HWY_NOINLINE void mix_values(CacheBlock<T> block) {
+HWY_NOINLINE void mix_values(CacheBlock<T>&& block) {
   Index column = 0;
   for (; column + kSumsInARow * kLanes <= block.head_size; column += kSumsInARow * kLanes)
     mix_columns<kRows, kSumsInARow>(Full(), block, column);
@@ -141,7 +141,7 @@ HWY_NOINLINE void mix_values(CacheBlock<T> block) {
 template <class T>
 void for_each_block(const QueryTile& tile, const Tensor& cache, const Tensor& next,
                     const Tensor& heads, const Tensor& scores,
-                    const std::array<void (*)(CacheBlock<T>), 3>& kernels) {
+                    const std::array<void (*)(CacheBlock<T>&&), 3>& kernels) {
   tile.for_each_run(tile.keys, [&](const KeyRun& run) {
     for (Index first = 0; first < run.count; first += kKeysInABlock) {
       const Index keys = std::min(kKeysInABlock, run.count - first);

@@ -211,7 +211,7 @@ void run(const ScatterAddRows& op, Index threads) {
   split_rows(op, op.x.t(), threads, HWY_DYNAMIC_DISPATCH(scatter_add_columns));
 }
 void run(const SetRows& op, Index threads) {
-  parallel_for(op.x.rows, op.x.cols / 4, threads, [&](Index begin, Index end) {
+  parallel_for(op.x.rows, op.x.cols * 4, threads, [&](Index begin, Index end) {
     for (Index row = begin; row < end; ++row) {
       const Index id = op.ids.data<std::int32_t>()[row];
       if (op.table.dtype == DType::bf16) {

@@ -3,6 +3,7 @@
 #include <chrono>
 #include <condition_variable>
 #include <deque>
+#include <optional>
 #include <thread>
 #include <utility>
 
@@ -40,8 +41,8 @@ class alignas(128) Helper {
     thread_.join();
   }
 
-  void offer(const Callback<Index>& work) {
-    work_ = &work;
+  void offer(Callback<Index> work) {
+    work_ = work;
     set(State::offered);
   }
   // Does the work here, unless the thread has begun it.
@@ -100,7 +101,7 @@ class alignas(128) Helper {
 
   std::atomic<State> state_ = State::idle;
   std::atomic<int> sleepers_ = 0;
-  const Callback<Index>* work_ = nullptr;
+  std::optional<Callback<Index>> work_;
   Index number_;
   std::exception_ptr failure_;
   std::mutex mutex_;
@@ -151,15 +152,18 @@ void parallel_for(Index count, Index item_cost, Index threads, Callback<Index, I
   if (takers <= 1) return work(0, count);
   const Index parts = std::min(
       count, takers * std::clamp<Index>(cost / takers / kCostWorthAPart, 1, kPartsOnAThread));
+  const auto do_part = [=](Index part) {
+    const Share share = share_of(count, part, parts);
+    work(share.begin, share.begin + share.count);
+  };
+  if (parts == threads) return on_threads(threads, do_part);
   const Counters taken = Counters::zeroed<struct PartsTaken>(threads);
-  on_threads(threads, [&](Index thread) {
+  on_threads(threads, [=](Index thread) {
     for (Index turn = 0; turn < threads; ++turn) {
       const Index owner = (thread + turn) % threads;
       const Share owned = share_of(parts, owner, threads);
-      for (Index i = 0; taken[owner] < owned.count && (i = taken[owner]++) < owned.count;) {
-        const Share share = share_of(count, owned.begin + i, parts);
-        work(share.begin, share.begin + share.count);
-      }
+      for (Index i = 0; taken[owner] < owned.count && (i = taken[owner]++) < owned.count;)
+        do_part(owned.begin + i);
     }
   });
 }
