@@ -18,10 +18,10 @@ using TileTotals = float[kRowsInATile][kPanel];
 
 // The first kRows rows of a tile. Between groups it fetches a row of `out` and a few of the next
 // weights, since a burst of fetches would hold it up.
-template <class Dots, int kRows>
+template <class Dots, int kRows, class Ahead>
 HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows& left,
                                   const RoundedPanel* right, Index groups, const float* out,
-                                  Index out_stride, Lookahead& weights) {
+                                  Index out_stride, Ahead& weights) {
   const Full d;
   // Spelled out, since a memset would wait for the lines that are being fetched.
 #pragma GCC unroll 6
@@ -81,15 +81,15 @@ HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const Tile
 }
 
 // One tile of `op.out`.
-template <class Dots>
+template <class Dots, class Ahead>
 HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows& left,
-                                 const RoundedPanel* right, Lookahead& weights) {
+                                 const RoundedPanel* right, Ahead& weights) {
   const Index groups = ceil_div(op.a.cols, kGroup);
   const Index rows = std::min(kRowsInATile, op.out.rows - row);
   HWY_ALIGN TileTotals totals;
-  const auto multiply = rows > 4   ? multiply_groups<Dots, kRowsInATile>
-                        : rows > 2 ? multiply_groups<Dots, 4>
-                                   : multiply_groups<Dots, 2>;
+  const auto multiply = rows > 4   ? multiply_groups<Dots, kRowsInATile, Ahead>
+                        : rows > 2 ? multiply_groups<Dots, 4, Ahead>
+                                   : multiply_groups<Dots, 2, Ahead>;
   multiply(totals, left, right + panel * groups, groups, op.out.row(row) + panel * kPanel,
            op.out.row_stride, weights);
   store_tile(op, row, panel * kPanel, totals, left);
@@ -153,15 +153,31 @@ const RoundedRows* rounded_rows(const Tensor& a, Index threads) {
 
 bool streams_weights(const Matmul& op) { return op.b_is_packed && op.a.rows <= kShortSide; }
 
+// A Lookahead for one run of memory. It needs no checks, which a few rows would not repay.
+struct NextPanel {
+  const char* next;
+  Index bytes_at_a_time;
+
+  HWY_INLINE void fetch_some() {
+    constexpr Index kLines = 3;
+    for (Index i = 0; i < bytes_at_a_time; i += kLines * kCacheLine) {
+      for (Index line = 0; line < kLines; ++line)
+        __builtin_prefetch(next + i + line * kCacheLine, 0, 2);
+    }
+    next += bytes_at_a_time;
+  }
+};
+
 // In decoding, the rows stay in L1 while each thread streams its own run of panels past them.
 template <class Dots>
 void multiply_few_rows(const Matmul& op, const RoundedRows* left, const PackedPanels& packed,
                        const Share& k, Index threads) {
-  const Index steps = ceil_div(op.a.rows, kRowsInATile) * ceil_div(k.count, kGroup);
+  const Index bytes = ceil_div(Index{sizeof(RoundedPanel)}, ceil_div(op.a.rows, kRowsInATile));
   parallel_for(ceil_div(op.b.cols, kPanel), k.count * kPanel, threads,
                [&](Index begin, Index end) HWY_ATTR {
                  for (Index panel = begin; panel < end; ++panel) {
-                   Lookahead weights(packed.memory_of(k, (panel + 1) * kPanel, kPanel), steps + 1);
+                   NextPanel weights{
+                       reinterpret_cast<const char*>(packed.at(k, (panel + 1) * kPanel)), bytes};
                    for (Index row = 0; row < op.a.rows; row += kRowsInATile)
                      multiply_rounded<Dots>(op, row, panel, left[row / kRowsInATile],
                                             packed.at(k, 0), weights);

@@ -48,19 +48,12 @@ class Lookahead {
   }
 
   HWY_INLINE void fetch_some() {
-    constexpr Index kBurst = 4;  // lines of a long run, which need no check between them
-    Index i = 0;
-    for (; i < lines_per_tile_ && run_ + run_bytes_ - next_ > kBurst * kCacheLine; i += kBurst) {
-      for (Index line = 0; line < kBurst; ++line)
-        __builtin_prefetch(next_ + line * kCacheLine, 0, 2);
-      next_ += kBurst * kCacheLine;
-    }
-    for (; i < lines_per_tile_; ++i) {
+    for (Index i = 0; i < lines_per_tile_ && runs_ > 0; ++i) {
       __builtin_prefetch(next_, 0, 2);
       next_ += kCacheLine;
       if (next_ - run_ < run_bytes_) continue;
       next_ = run_ += stride_;
-      if (--runs_ == 0) lines_per_tile_ = 0;
+      --runs_;
     }
   }
 
