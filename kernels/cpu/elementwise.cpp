@@ -211,7 +211,8 @@ void run(const ScatterAddRows& op, Index threads) {
   split_rows(op, op.x.t(), threads, HWY_DYNAMIC_DISPATCH(scatter_add_columns));
 }
 void run(const SetRows& op, Index threads) {
-  parallel_for(op.x.rows, op.x.cols * 4, threads, [&](Index begin, Index end) {
+  // Each row of the table is a wait for memory, and its reader is the thread that has its row of x.
+  parallel_for(op.x.rows, 4 * op.x.cols, threads, [&](Index begin, Index end) {
     for (Index row = begin; row < end; ++row) {
       const Index id = op.ids.data<std::int32_t>()[row];
       if (op.table.dtype == DType::bf16) {

@@ -159,8 +159,9 @@ TEST(WeightProducts, PackingBeforehandChangesNoBit) {
       Matmul{host_view(beforehand, kRows, kCols), op.a, packed, 0.5F, 0, Precision::int8, true});
   EXPECT_EQ(beforehand, direct);
 
-  // Up to 64 rows take another way through the weights. A row's neighbours change nothing.
-  for (const Index rows : {1, 3, 32, 64, 65}) {
+  // Up to 64 rows take another way through the weights, and on AVX2 each of the threads has a
+  // stripe from 48. A row's neighbours change nothing.
+  for (const Index rows : {1, 3, 32, 47, 48, 64, 65}) {
     std::vector<float> few(rows * kCols);
     device->run(Matmul{host_view(few, rows, kCols), op.a.slice_rows(0, rows), packed, 0.5F, 0,
                        Precision::int8, true});
