@@ -17,7 +17,8 @@ namespace {
 constexpr Index kKeysInABlock = 32;
 constexpr int kSumsInARow = 4;  // vectors of a register tile, for each of its up to three rows
 
-// One register tile's work on a block of keys or values of type T, for one key head.
+// One register tile's work on a block of keys or values of type T, for one key head. It goes by
+// reference, since a copy would wait for the stores that have just filled it in.
 template <class T>
 struct CacheBlock {
   const T* cache;  // [keys, head_size]
