@@ -161,9 +161,9 @@ void single_matmul(const Matmul& op, Index threads) {
 }  // namespace
 
 void run(const Matmul& op, Index threads) {
+  if (op.out.size() == 0) return;
   if (op.b_is_packed) return integer_matmul(op, threads);
   const Matmul stack = with_row_major_output(op);
-  if (stack.out.size() == 0) return;
   const auto run_matrices = [&](Index begin, Index end, Index threads_each) {
     for (Index i = begin; i < end; ++i) {
       single_matmul({stack.out.matrix(i), stack.a.matrix(i), stack.b.matrix(i), op.alpha, op.beta,

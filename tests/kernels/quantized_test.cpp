@@ -161,7 +161,7 @@ TEST(WeightProducts, PackingBeforehandChangesNoBit) {
 
   // Up to 64 rows take another way through the weights, and on AVX2 each of the threads has a
   // stripe from 48. A row's neighbours change nothing.
-  for (const Index rows : {1, 3, 32, 47, 48, 64, 65}) {
+  for (const Index rows : {0, 1, 3, 32, 47, 48, 64, 65}) {
     std::vector<float> few(rows * kCols);
     device->run(Matmul{host_view(few, rows, kCols), op.a.slice_rows(0, rows), packed, 0.5F, 0,
                        Precision::int8, true});
