@@ -34,8 +34,7 @@ struct Context {
   Precision weight_precision = Precision::fp32;  // of GEMMs with a whole weight matrix
   Precision adapter_precision = Precision::fp32;
   Checkpointing checkpointing = Checkpointing::none;
-  float embedding_dropout = 0;
-  Tensor dropout_seeds;                  // [rows, 1]; absent unless the adapters have dropout
+  Tensor dropout_seeds;                  // [rows, 1]; absent with no dropout
   Tensor rope_table, local_rope_table;   // [positions, rotary_dim]
   Tensor rounded_parameters;             // a bf16 copy of those that are trained, if GEMMs need one
   const KvCache* cache = nullptr;        // in generation

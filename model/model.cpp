@@ -1,15 +1,6 @@
 #include "model/model.h"
 
 namespace loramuon {
-namespace {
-
-// In place. The same mask serves the embeddings and their gradient.
-void drop_embeddings(const Context& ctx, const Tensor& x) {
-  if (ctx.embedding_dropout > 0)
-    ctx.device.run(Dropout{x, x, ctx.rows(ctx.batch.dropout_seeds), 0, ctx.embedding_dropout});
-}
-
-}  // namespace
 
 Tensor Model::forward(const Context& ctx, const Saved& saved) const {
   // x = embedding_scale embedding[token] + positions[position]: [rows, d_model]
@@ -18,7 +9,6 @@ Tensor Model::forward(const Context& ctx, const Saved& saved) const {
   if (shape_.embedding_scale != 1) ctx.device.scale(x.stream, shape_.embedding_scale);
   if (positions_ != nullptr)
     ctx.device.run(GatherRows{x.stream, positions_->value, ctx.rows(ctx.batch.positions), true});
-  drop_embeddings(ctx, x.stream);
   if (per_layer_) per_layer_->forward(ctx, saved.per_layer, x.stream);
 
   for (Index layer = 0; layer < shape_.layers; ++layer)
@@ -45,7 +35,6 @@ void Model::backward(const Context& ctx, const Saved& saved, const Tensor& d_hid
     per_layer_->backward(ctx, saved.per_layer, ctx.rows(saved.blocks.front().mixer.input()),
                          embedding_->frozen ? Tensor() : d_x);
   }
-  if (!embedding_->frozen) drop_embeddings(ctx, d_x);
   // d_positions[position] += d_x
   if (const Tensor d_positions = ctx.gradient(positions_))
     ctx.device.run(ScatterAddRows{d_positions, ctx.rows(ctx.batch.positions), d_x});

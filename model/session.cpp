@@ -81,7 +81,6 @@ Context Session::begin_training(Device& device, Index worker, const MicroBatch& 
   Context ctx = begin(device, worker, batch);
   use_own_precision(ctx);
   ctx.checkpointing = workload_.checkpointing;
-  ctx.embedding_dropout = workload_.embedding_dropout;
   if (model_.parameters().adapters().dropout > 0) ctx.dropout_seeds = batch.dropout_seeds;
   return ctx;
 }

@@ -96,7 +96,6 @@ struct TrainConfig {
   ScheduleKind schedule = ScheduleKind::linear;
   Index warmup_steps = 0, eval_every = 0, checkpoint_every = 0, diagnostics_every = 0, patience = 0;
   std::optional<double> checkpoint_seconds;
-  double embedding_dropout = 0;
   BestBy best_by = BestBy::loss;
   bool recompute = false, tensorboard = false;
 };

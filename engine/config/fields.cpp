@@ -380,8 +380,6 @@ std::vector<Field> fields_of(Config& config) {
                             {"constant", ScheduleKind::constant}}),
       "How the rate decays after the warm-up.");
   add("train.warmup_steps", train.warmup_steps, steps, "Steps of linear warm-up.");
-  add("train.embedding_dropout", train.embedding_dropout, fraction(),
-      "The chance that an element of an embedding is dropped in training.");
   add("train.eval_every", train.eval_every, steps,
       "Steps between validations; 0 is only at the end.");
   add("train.checkpoint_every", train.checkpoint_every, steps,

@@ -87,8 +87,6 @@ void check_objective(const Config& config) {
             "model.init_from");
   refuse_if(config.data.train_on == TrainOn::all,
             "data.train_on \"all\" applies only to objective.name sft");
-  refuse_if(config.train.embedding_dropout > 0,
-            "train.embedding_dropout applies only to objective.name sft");
   if (const std::string pattern = objective.reward_after("regex:"); !pattern.empty()) {
     const Pattern compiles(pattern);
   } else if (is_grpo && !objective.reward_task() && objective.reward_after("command:").empty()) {

@@ -197,7 +197,6 @@ Config with_objective(Config config, ObjectiveName name) {
       chosen.completion.pop_back();
   }
   config.objective = {.name = name, .beta = config.objective.beta};
-  config.train.embedding_dropout = 0;
   return config;
 }
 

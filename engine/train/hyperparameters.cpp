@@ -40,12 +40,7 @@ double Hyperparameters::epochs() const {
   return rows_ <= 5000 ? 2 : 1;
 }
 
-double Hyperparameters::lora_dropout() const { return answers_ == Answers::labels ? 0.2 : 0; }
-
-// It slows learning, which a short run cannot afford.
-double Hyperparameters::embedding_dropout() const {
-  return answers_ == Answers::labels && rows_ > 1000 ? 0.15 : 0;
-}
+double Hyperparameters::dropout() const { return answers_ == Answers::labels ? 0.2 : 0; }
 
 // The lowest ranks move W in few directions, and need longer steps. Long runs need shorter ones,
 // and so does data that comes round again. Feedback only adjusts a model that can already answer.

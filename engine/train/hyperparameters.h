@@ -10,8 +10,7 @@ class Hyperparameters {
   Hyperparameters(const Config& config, const LoadedCorpus& corpus);
 
   double epochs() const;
-  double lora_dropout() const;
-  double embedding_dropout() const;
+  double dropout() const;
   // The peak rate of LoRA-Muon with curvature, for the schedule as it is in the end.
   double rate(const ModelSpec& spec, Index steps, double epochs) const;
 

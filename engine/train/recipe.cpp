@@ -215,11 +215,9 @@ class RecipeBuilder {
 
   // An adapter that goes on has its own, and those on experts take none.
   void choose_dropout(const Hyperparameters& usual) {
-    if (!config_.has_adapters() || !config_.has_base()) return;
-    choose("train.embedding_dropout", config_.train.embedding_dropout, usual.embedding_dropout());
-    if (config_.lora.init_from.empty() &&
+    if (config_.has_adapters() && config_.has_base() && config_.lora.init_from.empty() &&
         std::ranges::none_of(model_.adapters.targets, is_of_experts))
-      choose("lora.dropout", config_.lora.dropout, usual.lora_dropout());
+      choose("lora.dropout", config_.lora.dropout, usual.dropout());
   }
 
   // Every rank must have the fast path. Returns whether it chose int8.

@@ -1,5 +1,4 @@
 #include <numeric>
-#include <set>
 
 #include "kernels/placed.h"
 #include "model/model.h"
@@ -145,32 +144,23 @@ TEST(Packing, GivesTheGradientsOfOneExampleAtATime) {
 TEST(Dropout, ItsGradientsAgreeWithFiniteDifferences) {
   const auto cpu = make_cpu_device(1);
   const MicroBatchLimits limits{12, 12, 2, true};
-  std::set<double> losses;
-  // At rank 0 the embeddings have a gradient too.
-  for (const auto& [adapters, of_embeddings] : {std::pair(Adapters{.rank = 2}, 0.0F),
-                                                {{.rank = 2, .dropout = 0.4F}, 0},
-                                                {{.rank = 2}, 0.4F},
-                                                {{}, 0.4F}}) {
-    const PlacedModel model(
-        *cpu, like_qwen(), adapters,
-        Workload{.limits = limits, .positions = 6, .embedding_dropout = of_embeddings});
-    Random random(5);
-    randomize(*cpu, *model, random);
-    const RandomBatch batch(random, 2, 6, 11, true);
-    EXPECT_TRUE(losses.insert(model.add_gradients(batch.views)).second);
-    const std::vector<float> gradient = cpu->read(model->parameters().gradients(0));
-    const double square =
-        std::inner_product(gradient.begin(), gradient.end(), gradient.begin(), 0.0);
-    const auto moved_by = [&](double change) {
-      std::vector<float> step = gradient;
-      const Tensor values = model->parameters().values();
-      cpu->combine(values, 1, values, static_cast<float>(change / square),
-                   host_view(step, 1, values.cols));
-      return model.add_gradients(batch.views);
-    };
-    const double ahead = moved_by(0.01);
-    EXPECT_NEAR(ahead - moved_by(-0.02), 0.02, 1e-4) << losses.size();
-  }
+  const PlacedModel model(*cpu, like_qwen(), Adapters{.rank = 2, .dropout = 0.4F},
+                          Workload{.limits = limits, .positions = 6});
+  Random random(5);
+  randomize(*cpu, *model, random);
+  const RandomBatch batch(random, 2, 6, 11, true);
+  model.add_gradients(batch.views);
+  const std::vector<float> gradient = cpu->read(model->parameters().gradients(0));
+  const double square = std::inner_product(gradient.begin(), gradient.end(), gradient.begin(), 0.0);
+  const auto moved_by = [&](double change) {
+    std::vector<float> step = gradient;
+    const Tensor values = model->parameters().values();
+    cpu->combine(values, 1, values, static_cast<float>(change / square),
+                 host_view(step, 1, values.cols));
+    return model.add_gradients(batch.views);
+  };
+  const double ahead = moved_by(0.01);
+  EXPECT_NEAR(ahead - moved_by(-0.02), 0.02, 1e-4);
 }
 
 TEST(Dropout, DropsItsShareAndKeepsTheMean) {

@@ -226,7 +226,6 @@ inline double packing_error(Device& device, std::uint64_t seed) {
                             Workload{.limits = limits,
                                      .positions = longest,
                                      .checkpointing = checkpointing,
-                                     .embedding_dropout = seed % 3 == 0 ? 0.2F : 0,
                                      .tuning = tuning});
     Random weights(seed);
     randomize(device, *model, weights);

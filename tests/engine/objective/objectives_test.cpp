@@ -37,12 +37,6 @@ TEST_F(Objectives, AHeadThatIsTrainedGetsItsGradient) {
             1e-5);
 }
 
-// It would set the policy apart from its reference.
-TEST_F(Objectives, OnlySupervisedTrainingDropsEmbeddings) {
-  use_case("dpo");
-  expect_refusal(train("run", "--set train.embedding_dropout=0.1"), {"embedding_dropout", "sft"});
-}
-
 TEST_F(SlowObjectives, AKilledRunResumesToTheSameBits) {
   for (const std::string name : {"dpo", "kto", "grpo"}) {
     use_case(name);
