@@ -16,6 +16,7 @@ namespace {
 
 constexpr Index kKeysInABlock = 32;
 constexpr int kSumsInARow = 4;  // vectors of a register tile, for each of its up to three rows
+constexpr Index kValuesInAStep = kSumsInARow * kLanes;
 
 // One register tile's work on a block of keys or values of type T, for one key head. It goes by
 // reference, since a copy would wait for the stores that have just filled it in.
@@ -24,14 +25,14 @@ struct CacheBlock {
   const T* cache;  // [keys, head_size]
   float* heads;    // [rows, head_size]: the queries, and later the outputs
   float* scores;   // [rows, keys]
-  const T* ahead;  // a head's share of the next block
-  Index keys, head_size, cache_stride, score_stride;
+  const T* ahead;  // a head's share of what is read next
+  Index pace, keys, head_size, cache_stride, score_stride;
 
-  // Fetches as much as one step of a tile reads. The hardware is too late for rows read in pieces.
+  // Each step of a tile fetches `pace` values. The hardware is too late for rows read in pieces.
   HWY_INLINE void fetch_some() {
-    for (Index i = 0; i < kSumsInARow * kLanes; i += kCacheLine / sizeof(T))
-      __builtin_prefetch(ahead + i);
-    ahead += kSumsInARow * kLanes;
+    for (Index i = 0; i < kValuesInAStep; i += kCacheLine / sizeof(T))
+      __builtin_prefetch(ahead + i, 0, 2);
+    ahead += pace;
   }
 };
 
@@ -137,26 +138,29 @@ HWY_NOINLINE void mix_values(CacheBlock<T>&& block) {
 }
 
 // Calls kernels[rows - 1] for each block of the cache, each key head and each tile of its rows.
-// `heads` is [kv_heads, rows, head_size], and `scores` is [kv_heads, rows, keys]. The sequence's
-// own rows of `next` are read afterwards.
+// `heads` is [kv_heads, rows, head_size], and `scores` is [kv_heads, rows, keys]. `next` is read
+// afterwards. Only the sequence's own rows come from memory, so they are fetched at an even pace
+// over all its keys, a block ahead.
 template <class T>
-void for_each_block(const QueryTile& tile, const Tensor& cache, const Tensor& next,
-                    const Tensor& heads, const Tensor& scores,
-                    const std::array<void (*)(CacheBlock<T>&&), 3>& kernels) {
+void for_each_block(const QueryTile& tile, const Tensor& cache, const T* next, const Tensor& heads,
+                    const Tensor& scores, const std::array<void (*)(CacheBlock<T>&&), 3>& kernels) {
+  const Index own = tile.own.count;
+  const Index pace = ceil_div(kValuesInAStep * own, tile.keys);
   tile.for_each_run(tile.keys, [&](const KeyRun& run) {
     for (Index first = 0; first < run.count; first += kKeysInABlock) {
       const Index keys = std::min(kKeysInABlock, run.count - first);
       const T* block = cache.row<T>(run.row + first);
-      const T* ahead = first + keys < run.count       ? block + keys * cache.row_stride
-                       : run.offset < tile.own.offset ? cache.row<T>(tile.own.row)
-                                                      : next.row<T>(tile.own.row);
+      const Index fetched = (run.offset + first) * pace / kValuesInAStep + kKeysInABlock;
+      const T* ahead = fetched + keys / 2 < own
+                           ? cache.row<T>(tile.own.row + fetched)
+                           : next + std::max<Index>(fetched - own, 0) * cache.row_stride;
+      const Index share = keys * heads.cols * pace / kValuesInAStep;
       for (Index head = 0; head < heads.batch; ++head) {
         for (Index row = 0, rows = 0; row < heads.rows; row += rows) {
           rows = heads.rows - row == 4 ? 2 : std::min<Index>(heads.rows - row, 3);
           kernels[rows - 1]({block + head * heads.cols, &heads.at(head, row, 0),
-                             &scores.at(head, row, run.offset + first),
-                             ahead + head * keys * heads.cols, keys, heads.cols, cache.row_stride,
-                             scores.row_stride});
+                             &scores.at(head, row, run.offset + first), ahead + head * share, pace,
+                             keys, heads.cols, cache.row_stride, scores.row_stride});
         }
       }
     }
@@ -185,7 +189,7 @@ void scale_into(float* out, const float* x, Index count, float scale) {
 }
 
 template <class T>
-void attend_with(const Attend& op, const QueryTile& tile, Index kv_heads) {
+void attend_with(const Attend& op, const QueryTile& tile, Index kv_heads, Index next_row) {
   const AttentionInputs& in = op.in;
   const Index size = in.head_size;
   const Index rows = tile.queries * tile.group;  // of a key head: each query's heads in turn
@@ -213,7 +217,7 @@ void attend_with(const Attend& op, const QueryTile& tile, Index kv_heads) {
   for_each_line([&](Index line, Index q, Index head) {
     scale_into(heads.row(line), query.row(q) + head * size, size, kLog2E * in.scale);
   });
-  for_each_block<T>(tile, tile.key_head(in.key), values, heads, scores,
+  for_each_block<T>(tile, tile.key_head(in.key), values.row<T>(tile.own.row), heads, scores,
                     {score_keys<1, T>, score_keys<2, T>, score_keys<3, T>});
   for_each_line([&](Index line, Index q, Index head) {
     const Index end = tile.keys - tile.queries + q + 1;
@@ -222,7 +226,7 @@ void attend_with(const Attend& op, const QueryTile& tile, Index kv_heads) {
   });
   // out = weights v / total
   std::fill_n(heads.data(), heads.size(), 0.0F);
-  for_each_block<T>(tile, values, values, heads, scores,
+  for_each_block<T>(tile, values, in.key.row<T>(next_row), heads, scores,
                     {mix_values<1, T>, mix_values<2, T>, mix_values<3, T>});
   for_each_line([&](Index line, Index q, Index head) {
     scale_into(out.row(q) + head * size, heads.row(line), size, 1 / totals[line]);
@@ -231,10 +235,10 @@ void attend_with(const Attend& op, const QueryTile& tile, Index kv_heads) {
 
 }  // namespace
 
-// The heads of `kv_heads` key heads, from `tile.head` on.
-void attend_groups(const Attend& op, const QueryTile& tile, Index kv_heads) {
-  op.in.key.dtype == DType::bf16 ? attend_with<BFloat16>(op, tile, kv_heads)
-                                 : attend_with<float>(op, tile, kv_heads);
+// The heads of `kv_heads` key heads, from `tile.head` on. The next tile's keys are at `next_row`.
+void attend_groups(const Attend& op, const QueryTile& tile, Index kv_heads, Index next_row) {
+  op.in.key.dtype == DType::bf16 ? attend_with<BFloat16>(op, tile, kv_heads, next_row)
+                                 : attend_with<float>(op, tile, kv_heads, next_row);
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE
@@ -256,7 +260,8 @@ void attend_to_cache(const Attend& op, Index threads) {
                    tile.head = item % kv_heads * group;
                    // One query takes its key heads together, since whole rows come fastest.
                    count = tile.queries > 1 ? 1 : std::min(end - item, kv_heads - item % kv_heads);
-                   HWY_DYNAMIC_DISPATCH(attend_groups)(op, tile, count);
+                   const QueryTile& next = tiles[(item + count) / kv_heads % std::ssize(tiles)];
+                   HWY_DYNAMIC_DISPATCH(attend_groups)(op, tile, count, next.own.row);
                  }
                });
 }
