@@ -14,7 +14,7 @@ import benchmark_predict
 import torch
 import transformers
 from huggingface_hub import hf_hub_download
-from loramuon_cli import MODEL, ROOT, Engine, argument_parser
+from loramuon_cli import MODEL, ROOT, Engine, argument_parser, has_bf16_instructions
 
 # name: config, steps timed in each round
 TEXT_JOBS = {
@@ -173,8 +173,7 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
         print("|", " | ".join([*cells, f"{ours_gap:.0e}", f"{gap:.0e}"]), "|", flush=True)
 
     # The peer has no int8. It meets ours in bf16 if the CPU has that, and otherwise in fp32.
-    has_bf16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    is_bf16 = precision == "bf16" or (precision == "int8" and has_bf16)
+    is_bf16 = precision == "bf16" or (precision == "int8" and has_bf16_instructions())
     if precision == "int8" and OUR_FP32 in arguments.peers:
         rounds = [(bench(train__precision="fp32"), bench()) for _ in range(arguments.rounds)]
         report("our fp32", rounds, 0)

@@ -7,8 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import torch
-from loramuon_cli import MODEL, ROOT, Engine, records, write_records
+from loramuon_cli import MODEL, ROOT, Engine, has_bf16_instructions, records, write_records
 
 # name: file, records in a step, sequences for each as TRL counts them, TRL's micro-batches to try
 JOBS = {
@@ -39,7 +38,7 @@ def compare(arguments: Any, job: str, folder: Path) -> bool:
     print("|---" * 7 + "|")
     for size in micro_batches:
         settings |= {
-            "bf16": torch.ops.mkldnn._is_mkldnn_bf16_supported(),
+            "bf16": has_bf16_instructions(),
             "per_device_train_batch_size": size,
             "gradient_accumulation_steps": count * each // size,
             "max_steps": 1 + arguments.steps,

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 import transformers
 from llama_server import server
-from loramuon_cli import MODEL, Engine, records, write_records
+from loramuon_cli import MODEL, Engine, has_bf16_instructions, records, write_records
 
 # name: training file, rows trained on, test file, prompt field, most tokens of an answer
 JOBS = {
@@ -67,8 +67,7 @@ def peers_of(arguments: Any, engine: Engine, folder: Path, tokens: int) -> dict[
         engine("export", folder / "run", "--format", "merged", "--out", merged)
         engine("export", folder / "run", "--format", "gguf", "--dtype", "q8_0", "--out", gguf)
     peers: dict[str, Peer] = {}
-    has_bf16 = torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    narrowest = torch.bfloat16 if has_bf16 else torch.float32
+    narrowest = torch.bfloat16 if has_bf16_instructions() else torch.float32
     for dtype, batch in dict.fromkeys([(torch.float32, 32), (narrowest, 32), (narrowest, 64)]):
         peers[f"transformers, {dtype}, {batch}"] = partial(
             with_transformers, merged, dtype, batch, tokens

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import json
+import os
 import subprocess
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,12 @@ class Verdicts:
     def report(self, name: str, holds: bool, detail: object = "") -> None:
         self.failed |= not holds
         print(f"{'ok    ' if holds else 'FAILED'} {name} {detail}", flush=True)
+
+
+def has_bf16_instructions() -> bool:
+    """PyTorch also offers bf16 on any AVX-512, where it emulates it, slower than fp32."""
+    is_capped = "LORAMUON_CPU_ISA" in os.environ
+    return not is_capped and "bf16" in Path("/proc/cpuinfo").read_text()
 
 
 def records(file: Path) -> list[dict[str, Any]]:
