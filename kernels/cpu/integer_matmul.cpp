@@ -47,13 +47,15 @@ HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows& left,
       for (int i = 0; i < kRows; ++i)
         Dots::add(sums[i], hn::Set(Words(), left.words[group][i][w]), columns);
     }
+    Vector scales[kTileVectors];
+    for (int v = 0; v < kTileVectors; ++v) scales[v] = hn::Load(d, right->scales + v * kLanes);
 #pragma GCC unroll 6
     for (int i = 0; i < kRows; ++i) {
+      const WordVector multiple = hn::Set(Words(), left.multiples[group][i]);
 #pragma GCC unroll 4
       for (int v = 0; v < kTileVectors; ++v) {
         float* total = totals[i] + v * kLanes;
-        const Vector sum = Dots::times(sums[i][v], hn::Set(Words(), left.multiples[group][i]));
-        hn::Store(hn::MulAdd(sum, hn::Load(d, right->scales + v * kLanes), hn::Load(d, total)), d,
+        hn::Store(hn::MulAdd(Dots::times(sums[i][v], multiple), scales[v], hn::Load(d, total)), d,
                   total);
       }
     }

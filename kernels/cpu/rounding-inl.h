@@ -171,6 +171,9 @@ void round_rows(RoundedRows& rounded, const Tensor& a) {
   for (Index row = 0, n = 0; row < a.rows; ++row) {
     for (Index group = 0; group < groups; ++group, ++n) {
       const float* x = a.row(row) + group * kGroup;
+      // The next tile's first pass would otherwise wait for memory.
+      for (Index i = 0; i < kGroup; i += kFloatsInALine)
+        __builtin_prefetch(x + kRowsInATile * a.row_stride + i);
       rounded.multiples[group][row] = multiples[n];
       for (Index w = 0; w < kGroupWords; w += kLanes)
         hn::Store(Quarters(x + w, kGroupWords, hn::Set(d, factors[n])).words(Dots::kBias), Words(),
