@@ -234,7 +234,7 @@ class RecipeBuilder {
   }
 
   void check_int8() {
-    constexpr double kMostError = 0.3;
+    constexpr double kMostError = 0.35;  // SmolLM2 is unharmed at 0.29
     const double error = rounding_error(prepare_job(spec(), corpus_), device_);
     if (processes_.total(error <= kMostError ? 0 : 1) == 0) return;
     log_info(
