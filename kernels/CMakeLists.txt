@@ -13,7 +13,8 @@ target_link_libraries(loramuon_device PUBLIC loramuon_numbers)
 set(vector_sources cpu/attention.cpp cpu/cached_attention.cpp cpu/elementwise.cpp
                    cpu/nonlinear.cpp cpu/normalization.cpp
                    cpu/expansion.cpp cpu/integer_matmul.cpp cpu/packed_matmul.cpp
-                   cpu/scheme_matmul.cpp cpu/thin_matmul.cpp cpu/tiled_matmul.cpp)
+                   cpu/scheme_matmul.cpp cpu/sparse_matmul.cpp cpu/thin_matmul.cpp
+                   cpu/tiled_matmul.cpp)
 add_library(loramuon_kernels STATIC
   backend.cpp checks/conformance.cpp machine.cpp process_group.cpp
   cpu/cpu_device.cpp cpu/factorizations.cpp cpu/matmul.cpp cpu/onednn.cpp cpu/threads.cpp

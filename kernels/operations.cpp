@@ -5,6 +5,8 @@
 #include <initializer_list>
 #include <stdexcept>
 
+#include "kernels/adapter_gemms.h"
+
 namespace loramuon {
 namespace {
 
@@ -23,8 +25,13 @@ class ShapeCheck {
             (op.out.dtype == DType::f32 || op.precision == Precision::bf16) &&
             (is_activation(op.b) || !op.out.column_major()) &&
             (!op.b_is_packed || (op.precision == Precision::int8 && !takes_bf16_)) &&
-            (op.precision != Precision::int8 || (!op.a.column_major() && !op.out.column_major())),
+            (op.precision < Precision::int8 || (!op.a.column_major() && !op.out.column_major())) &&
+            (op.precision != Precision::sparse || !op.b.column_major()),
         {&op.out, &op.a, &op.b});
+    if (op.adapters == nullptr) return;
+    require(op.b_is_packed, {&op.b});
+    for (const Matmul& down : op.adapters->down) (*this)(down);
+    for (const Matmul& up : op.adapters->up) (*this)(up);
   }
   void operator()(const GroupedMatmul& op) const {
     Matmul one = op.gemm;

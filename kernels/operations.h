@@ -9,10 +9,13 @@
 
 namespace loramuon {
 
-// How a GEMM rounds its inputs. Sums are fp32. Only the CPU has int8, for a row-major `a`.
-enum class Precision : std::uint8_t { fp32, tf32, bf16, int8 };
+// How a GEMM rounds its inputs. Sums are fp32. Only the CPU has the last two, for a row-major `a`.
+// `sparse` rounds most small values of `a` to zero, and needs a row-major `b` too.
+enum class Precision : std::uint8_t { fp32, tf32, bf16, int8, sparse };
 
 // ---- Stacks of matrices, in any orientation ----
+
+struct AdapterGemms;
 
 // GEMM: out = alpha a b + beta out. `b` may be of any type. With beta = 0, `out` is not read.
 struct Matmul {
@@ -20,7 +23,8 @@ struct Matmul {
   Tensor out, a, b;
   float alpha = 1, beta = 0;
   Precision precision = Precision::fp32;
-  bool b_is_packed = false;  // b is what `pack_int8` wrote, which only a CPU reads
+  bool b_is_packed = false;                // b is what `pack_int8` wrote, which only a CPU reads
+  const AdapterGemms* adapters = nullptr;  // only beside a packed b
 };
 
 // The GEMMs of experts. Group g has the tokens from offsets[g] up to offsets[g + 1], and matrix g

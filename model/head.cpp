@@ -1,6 +1,17 @@
 #include "model/head.h"
 
 namespace loramuon {
+namespace {
+
+// Few tokens are likely, so where rounding is allowed, d_hidden needs only a few rows of W.
+Context for_sparse_gradient(Context ctx) {
+  if (ctx.weight_precision != Precision::int8) return ctx;
+  ctx.weight_precision = Precision::sparse;
+  ctx.packed = {};
+  return ctx;
+}
+
+}  // namespace
 
 Index Head::chunk_rows(Index targets, const Tuning& tuning, bool is_packed) const {
   if (is_packed) return std::min(targets, tuning.packed_chunk_targets);
@@ -42,7 +53,7 @@ Tensor Head::losses(const Context& ctx, const Saved& saved, const Tensor& hidden
     ctx.device.run(CrossEntropy{chunk.rows(saved.losses), z, chunk.rows(ctx.batch.targets),
                                 weights.from(first), cap_});
     if (d_hidden)
-      linear.backward(chunk, chunk.rows(d_hidden), z, chunk.rows(hidden),
+      linear.backward(for_sparse_gradient(chunk), chunk.rows(d_hidden), z, chunk.rows(hidden),
                       saved.lora_hidden.first_rows(count));
   }
   return saved.losses.first_rows(hidden.rows);

@@ -1,8 +1,9 @@
 #include "model/linear.h"
 
 #include <algorithm>
-#include <utility>
+#include <array>
 
+#include "kernels/adapter_gemms.h"
 #include "kernels/random.h"
 
 namespace loramuon {
@@ -31,6 +32,27 @@ Tensor adapter_input(const Context& ctx, const Parameter& a, const Tensor& x) {
   const Tensor dropped = ctx.scratch.dropped.reshape(1, x.rows, x.cols);
   ctx.device.run(dropout(ctx, a, dropped, x));
   return dropped;
+}
+
+// At most one GEMM for each of a Linear's matrices.
+struct Gemms {
+  void add(const Matmul& gemm) { room.at(count++) = gemm; }
+  std::span<const Matmul> all() const { return std::span(room).first(count); }
+
+  std::array<Matmul, 4> room;
+  std::size_t count = 0;
+};
+
+// In this order. A GEMM with packed weights takes the adapters' GEMMs along.
+void multiply(const Context& ctx, const Gemms& down, const Gemms& base, const Gemms& up) {
+  if (Matmul fused = base.room.front(); fused.b_is_packed && !ctx.expert_offsets) {
+    const AdapterGemms adapters{down.all(), up.all()};
+    fused.adapters = &adapters;
+    return ctx.matmul(fused);
+  }
+  for (const Gemms* gemms : {&down, &base, &up}) {
+    for (const Matmul& gemm : gemms->all()) ctx.matmul(gemm);
+  }
 }
 
 }  // namespace
@@ -92,32 +114,31 @@ void Linear::fuse(bool has_dropout) {
   }
 }
 
-// Here and in the backward pass the adapters go first, while their input is still in cache.
 void Linear::forward(const Context& ctx, const Tensor& y, const Tensor& x,
                      const Tensor& lora_hidden) const {
   const PackedLinear* packed = ctx.packed.empty() ? nullptr : &ctx.packed[index_];
   const bool is_merged = packed != nullptr && packed->has_adapters;
-  const auto adapters = std::span(adapters_).first(is_merged ? 0 : adapters_.size());
-  // h = dropout(x) B
-  for (const FusedAdapter& adapter : adapters) {
-    ctx.matmul({adapter.hidden_in(lora_hidden), adapter_input(ctx, adapter.a, x),
-                ctx.operand(adapter.b), 1, 0, ctx.adapter_precision});
-  }
+  Gemms down, base, up;
   // y = scale x W^T
   if (packed != nullptr) {
-    ctx.matmul({y, x, packed->forward, 1, 0, Precision::int8, true});
+    base.add({y, x, packed->forward, 1, 0, Precision::int8, true});
   } else {
     for (const auto& [weight, column] : weights_) {
-      ctx.matmul({y.slice_cols(column, weight.value.rows), x, ctx.operand(weight).t(), scale_, 0,
-                  ctx.weight_precision});
+      base.add({y.slice_cols(column, weight.value.rows), x, ctx.operand(weight).t(), scale_, 0,
+                ctx.weight_precision});
     }
   }
-  // y += s h A^T
-  const float has_base = weights_.empty() ? 0 : 1;
-  for (const FusedAdapter& adapter : adapters) {
-    ctx.matmul({adapter.outputs_in(y), adapter.hidden_in(lora_hidden).chunks(adapter.count),
-                ctx.operand(adapter.a).t(), adapter_scale_, has_base, ctx.adapter_precision});
+  for (const FusedAdapter& adapter : std::span(adapters_).first(is_merged ? 0 : adapters_.size())) {
+    // h = dropout(x) B. What dropout leaves does not last, so that GEMM cannot wait.
+    const Tensor h = adapter.hidden_in(lora_hidden);
+    const Matmul gemm{
+        h, adapter_input(ctx, adapter.a, x), ctx.operand(adapter.b), 1, 0, ctx.adapter_precision};
+    ctx.dropout_seeds ? ctx.matmul(gemm) : down.add(gemm);
+    // y += s h A^T
+    up.add({adapter.outputs_in(y), h.chunks(adapter.count), ctx.operand(adapter.a).t(),
+            adapter_scale_, base.count > 0 ? 1.0F : 0.0F, ctx.adapter_precision});
   }
+  multiply(ctx, down, base, up);
   // y += scale bias
   for (const Matrix& matrix : matrices_) {
     if (matrix.bias == nullptr) continue;
@@ -133,56 +154,59 @@ void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, 
     if (const Tensor d_bias = ctx.gradient(matrix.bias))
       ctx.device.run(AddColumnSums{d_bias, d_y.slice_cols(matrix.column, matrix.size), {}, scale_});
   }
-  bool d_x_is_set = false;  // the first term sets it, and the others add to it
-  for (const FusedAdapter& adapter : adapters_)
-    adapter_backward(ctx, adapter, d_x, d_y, x, lora_hidden, std::exchange(d_x_is_set, true));
-  weights_backward(ctx, d_x, d_y, x, d_x_is_set);
-}
-
-// d_x = scale d_y W, and d_W += scale d_y^T x
-void Linear::weights_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y,
-                              const Tensor& x, bool accumulates) const {
-  float beta = accumulates ? 1 : 0;
-  if (!ctx.packed.empty()) {  // which are frozen
-    if (d_x) ctx.matmul({d_x, d_y, ctx.packed[index_].backward, 1, beta, Precision::int8, true});
-    return;
-  }
+  // d_W += scale d_y^T x
   for (const auto& [weight, column] : weights_) {
-    const Tensor d_part = d_y.slice_cols(column, weight.value.rows);
     if (const Tensor d_weight = ctx.gradient(&weight))
-      ctx.matmul({d_weight, d_part.t(), x, scale_, 1, ctx.precision});
-    if (d_x) ctx.matmul({d_x, d_part, ctx.operand(weight), scale_, beta, ctx.weight_precision});
-    beta = 1;
+      ctx.matmul(
+          {d_weight, d_y.slice_cols(column, weight.value.rows).t(), x, scale_, 1, ctx.precision});
+  }
+  // d_A += s d_y^T h
+  for (const FusedAdapter& adapter : adapters_) {
+    ctx.matmul({ctx.gradient(&adapter.a), adapter.outputs_in(d_y).t(),
+                adapter.hidden_in(lora_hidden).chunks(adapter.count), adapter_scale_, 1,
+                ctx.adapter_precision});
+  }
+  const Tensor d_lora =
+      adapters_.empty() ? Tensor() : ctx.scratch.d_lora.reshape(1, x.rows, lora_dim());
+  input_backward(ctx, d_x, d_lora, d_y);
+  for (const FusedAdapter& adapter : adapters_) {
+    // d_B += dropout(x)^T d_h
+    const Tensor input = adapter_input(ctx, adapter.a, x);
+    const Tensor d_h = adapter.hidden_in(d_lora);
+    ctx.matmul({ctx.gradient(&adapter.b), input.t(), d_h, 1, 1, ctx.adapter_precision});
+    if (!d_x || !ctx.dropout_seeds) continue;
+    // d_x += dropout(d_h B^T), where `input` is needed no more
+    ctx.matmul({input, d_h, ctx.operand(adapter.b).t(), 1, 0, ctx.adapter_precision});
+    Dropout back = dropout(ctx, adapter.a, d_x, input);
+    back.accumulate = !weights_.empty() || &adapter != adapters_.data();
+    ctx.device.run(back);
   }
 }
 
-void Linear::adapter_backward(const Context& ctx, const FusedAdapter& adapter, const Tensor& d_x,
-                              const Tensor& d_y, const Tensor& x, const Tensor& lora_hidden,
-                              bool accumulates) const {
-  const auto matmul = [&](const Tensor& out, const Tensor& left, const Tensor& right, float alpha,
-                          float beta) {
-    ctx.matmul({out, left, right, alpha, beta, ctx.adapter_precision});
-  };
-  const Tensor a = ctx.operand(adapter.a);
-  const Tensor b = ctx.operand(adapter.b);
-  const Tensor h = adapter.hidden_in(lora_hidden);                   // [rows, count * rank]
-  const Tensor d_h = ctx.scratch.d_lora.reshape(1, h.rows, h.cols);  // the same
-  const Tensor d_part = adapter.outputs_in(d_y);  // [count, rows, outputs of each]
-  const Tensor input = adapter_input(ctx, adapter.a, x);
-  // d_h = s d_y A
-  matmul(d_h.chunks(adapter.count), d_part, a, adapter_scale_, 0);
-  // d_A += s d_y^T h
-  matmul(ctx.gradient(&adapter.a), d_part.t(), h.chunks(adapter.count), adapter_scale_, 1);
-  // d_B += dropout(x)^T d_h
-  matmul(ctx.gradient(&adapter.b), input.t(), d_h, 1, 1);
-  if (!d_x) return;
-  // d_x += dropout(d_h B^T)
-  if (!ctx.dropout_seeds) return matmul(d_x, d_h, b.t(), 1, accumulates ? 1 : 0);
-  const Tensor& d_dropped = input;  // it is needed no more
-  matmul(d_dropped, d_h, b.t(), 1, 0);
-  Dropout back = dropout(ctx, adapter.a, d_x, d_dropped);
-  back.accumulate = accumulates;
-  ctx.device.run(back);
+// Sets each adapter's d_h in `d_lora`, and d_x but for what goes through dropout.
+void Linear::input_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_lora,
+                            const Tensor& d_y) const {
+  Gemms down, base, up;
+  const auto beta = [&] { return base.count + up.count > 0 ? 1.0F : 0.0F; };
+  // d_x = scale d_y W
+  if (d_x && !ctx.packed.empty()) {
+    base.add({d_x, d_y, ctx.packed[index_].backward, 1, 0, Precision::int8, true});
+  } else if (d_x) {
+    for (const auto& [weight, column] : weights_) {
+      base.add({d_x, d_y.slice_cols(column, weight.value.rows), ctx.operand(weight), scale_, beta(),
+                ctx.weight_precision});
+    }
+  }
+  for (const FusedAdapter& adapter : adapters_) {
+    // d_h = s d_y A
+    const Tensor d_h = adapter.hidden_in(d_lora);
+    down.add({d_h.chunks(adapter.count), adapter.outputs_in(d_y), ctx.operand(adapter.a),
+              adapter_scale_, 0, ctx.adapter_precision});
+    // d_x += d_h B^T
+    if (d_x && !ctx.dropout_seeds)
+      up.add({d_x, d_h, ctx.operand(adapter.b).t(), 1, beta(), ctx.adapter_precision});
+  }
+  multiply(ctx, down, base, up);
 }
 
 void Linear::read_rows(Device& cpu, const Tensor& out, Index expert,

@@ -71,11 +71,8 @@ class Linear {
     }
   };
 
-  void weights_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
-                        bool accumulates) const;
-  void adapter_backward(const Context& ctx, const FusedAdapter& adapter, const Tensor& d_x,
-                        const Tensor& d_y, const Tensor& x, const Tensor& lora_hidden,
-                        bool accumulates) const;
+  void input_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_lora,
+                      const Tensor& d_y) const;
 
   std::vector<Matrix> matrices_;
   std::vector<FusedWeight> weights_;

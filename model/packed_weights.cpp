@@ -17,10 +17,11 @@ PackedWeights::PackedWeights(Arenas& arenas, const Model& model, const Workload&
       stack.batch_stride = memory.cols;
       return stack;
     };
-    const bool is_part = linear == &model.head().linear && !head_tokens_.empty();
+    const bool is_head = linear == &model.head().linear;  // whose backward pass is sparse
+    const bool is_part = is_head && !head_tokens_.empty();
     PackedLinear& packed = linears_.emplace_back();
     packed.forward = take(linear->inputs(), is_part ? std::ssize(head_tokens_) : linear->outputs());
-    if (workload.trains()) packed.backward = take(linear->outputs(), linear->inputs());
+    if (workload.trains() && !is_head) packed.backward = take(linear->outputs(), linear->inputs());
     packed.has_adapters = workload.merges_adapters;
   }
 }

@@ -4,8 +4,7 @@
 #include <hwy/foreach_target.h>
 
 #include "kernels/cpu/cpu_device.h"
-#include "kernels/cpu/partition.h"
-#include "kernels/cpu/rounding-inl.h"
+#include "kernels/cpu/fused_adapters-inl.h"
 #include "kernels/cpu/weight_blocks.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -14,103 +13,22 @@ namespace {
 
 constexpr Index kPanelsAtATime = kBlockColumns / kPanel;
 
-using TileTotals = float[kRowsInATile][kPanel];
-
-// The first kRows rows of a tile. Between groups it fetches a row of `out` and a few of the next
-// weights, since a burst of fetches would hold it up.
-template <class Dots, int kRows, class Ahead>
-HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows& left,
-                                  const RoundedPanel* right, Index groups, const float* out,
-                                  Index out_stride, Ahead& weights) {
-  const Full d;
-  // Spelled out, since a memset would wait for the lines that are being fetched.
-#pragma GCC unroll 6
-  for (int i = 0; i < kRows; ++i) {
-    for (int v = 0; v < kTileVectors; ++v) hn::Store(hn::Zero(d), d, totals[i] + v * kLanes);
-  }
-  for (Index group = 0; group < groups; ++group, ++right) {
-    for (Index j = 0; j < kPanel && group < kRows; j += kFloatsInALine)
-      __builtin_prefetch(out + group * out_stride + j, 1);
-    weights.fetch_some();
-    WordVector sums[kRows][kTileVectors];
-#pragma GCC unroll 6
-    for (auto& line : sums) {
-      for (int v = 0; v < kTileVectors; ++v)
-        line[v] = hn::Load(Words(), right->starts + v * kLanes);
-    }
-#pragma GCC unroll 16
-    for (Index w = 0; w < kGroupWords; ++w) {
-      WordVector columns[kTileVectors];
-      for (int v = 0; v < kTileVectors; ++v)
-        columns[v] = hn::Load(Words(), right->words[w] + v * kLanes);
-#pragma GCC unroll 6
-      for (int i = 0; i < kRows; ++i)
-        Dots::add(sums[i], hn::Set(Words(), left.words[group][i][w]), columns);
-    }
-    Vector scales[kTileVectors];
-    for (int v = 0; v < kTileVectors; ++v) scales[v] = hn::Load(d, right->scales + v * kLanes);
-#pragma GCC unroll 6
-    for (int i = 0; i < kRows; ++i) {
-      const WordVector multiple = hn::Set(Words(), left.multiples[group][i]);
-#pragma GCC unroll 4
-      for (int v = 0; v < kTileVectors; ++v) {
-        float* total = totals[i] + v * kLanes;
-        hn::Store(hn::MulAdd(Dots::times(sums[i][v], multiple), scales[v], hn::Load(d, total)), d,
-                  total);
-      }
-    }
-  }
-}
-
-// out = alpha scales totals + beta out, for the part of a tile that lies inside the result.
-HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const TileTotals& totals,
-                           const RoundedRows& left) {
-  const float alpha = op.alpha;
-  const float beta = op.beta;
-  const Index rows = std::min(kRowsInATile, op.out.rows - row);
-  const Index stride = op.out.row_stride;
-  const auto store = [&](Index cols) HWY_ATTR {
-    float* out = op.out.row(row) + column;
-    for (Index i = 0; i < rows; ++i, out += stride) {
-      for_each_vector(cols, [&, scale = alpha * left.scales[i]](auto d, Index j) HWY_ATTR {
-        const auto result = hn::Mul(hn::Set(d, scale), hn::LoadU(d, totals[i] + j));
-        hn::StoreU(beta != 0 ? hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, out + j), result) : result,
-                   d, out + j);
-      });
-    }
-  };
-  column + kPanel <= op.out.cols ? store(kPanel) : store(op.out.cols - column);
-}
-
-// One tile of `op.out`.
-template <class Dots, class Ahead>
-HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows& left,
-                                 const RoundedPanel* right, Ahead& weights) {
-  const Index groups = ceil_div(op.a.cols, kGroup);
-  const Index rows = std::min(kRowsInATile, op.out.rows - row);
-  HWY_ALIGN TileTotals totals;
-  const auto multiply = rows > 4   ? multiply_groups<Dots, kRowsInATile, Ahead>
-                        : rows > 2 ? multiply_groups<Dots, 4, Ahead>
-                                   : multiply_groups<Dots, 2, Ahead>;
-  multiply(totals, left, right + panel * groups, groups, op.out.row(row) + panel * kPanel,
-           op.out.row_stride, weights);
-  store_tile(op, row, panel * kPanel, totals, left);
-}
-
 // A few panels of `b` stay in L2, while all tiles of rows pass them. `next` is fetched meanwhile.
 template <class Dots>
 void multiply_block(const WeightBlock& block, const RoundedRows* left, const RoundedPanel* right,
-                    const Tensor& next) {
+                    const Tensor& next, std::span<const Matmul> up_gemms = {}) {
   constexpr Index kRowsAtATime = 2 * kRowsInATile;
   const Matmul& op = block.op;
   const Index panels = ceil_div(op.b.cols, kPanel);
   const Index tiles = ceil_div(block.stripe.count, kRowsInATile) * panels;
   Lookahead weights(next, tiles * ceil_div(op.a.cols, kGroup) + 1);
+  const UpProjections up(up_gemms, op.out);
   block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
     for (Index row = first; row < first + rows; row += kRowsInATile) {
       for (Index panel = 0; panel < panels; ++panel)
         multiply_rounded<Dots>(op, row, panel, left[row / kRowsInATile], right, weights);
     }
+    up.multiply(first, rows);
   });
 }
 
@@ -140,7 +58,9 @@ class PackedPanels {
 Partition parts_of_k(Index k_dim) { return {k_dim, kGroup, kMostGroups * kGroup}; }
 
 template <class Dots>
-const RoundedRows* rounded_rows(const Tensor& a, Index threads) {
+const RoundedRows* rounded_rows(const Tensor& a, std::span<const Matmul> down_gemms,
+                                Index threads) {
+  const DownProjections<Dots> down(down_gemms, a, threads);
   const Index tiles = ceil_div(a.rows, kRowsInATile);
   auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles);
   parallel_for(tiles, kRowsInATile * a.cols, threads, [&](Index begin, Index end) {
@@ -148,6 +68,7 @@ const RoundedRows* rounded_rows(const Tensor& a, Index threads) {
       const Index row = tile * kRowsInATile;
       round_rows<Dots>(rounded[tile],
                        in_whole_groups(a.slice_rows(row, std::min(kRowsInATile, a.rows - row))));
+      down.multiply(row, rounded[tile]);
     }
   });
   return rounded;
@@ -188,22 +109,24 @@ void multiply_few_rows(const Matmul& op, const RoundedRows* left, const PackedPa
 }
 
 template <class Dots>
-void multiply_with(const Matmul& op, Index threads) {
+void multiply_with(const Matmul& op, const AdapterGemms& adapters, Index threads) {
   const PackedPanels packed(op.b);
   const Partition parts = parts_of_k(op.a.cols);
   for (Index i = 0; i < parts.parts; ++i) {
     const Share k = parts.part(i);
     const Matmul part = part_of_k(op, k);
-    const RoundedRows* left = rounded_rows<Dots>(part.a, threads);
-    if (streams_weights(op)) {
+    const RoundedRows* left = rounded_rows<Dots>(part.a, adapters.down, threads);
+    if (streams_weights(op) && adapters.up.empty()) {
       multiply_few_rows<Dots>(part, left, packed, k, threads);
       continue;
     }
+    // Only in the last part are the down projections whole.
+    const auto up = adapters.up.first(i == parts.parts - 1 ? adapters.up.size() : 0);
     share_weight_blocks(part, kBlockColumns, threads, [&](const WeightBlock& block) {
       if (op.b_is_packed)
         return multiply_block<Dots>(
             block, left, packed.at(k, block.column),
-            packed.memory_of(k, block.next_column, block.next ? block.next.cols : 0));
+            packed.memory_of(k, block.next_column, block.next ? block.next.cols : 0), up);
       auto* right = reinterpret_cast<RoundedPanel*>(thread_scratch<RoundedPanel, std::byte>(
           kMostGroups * kPanelsAtATime * sizeof(RoundedPanel)));
       round_columns<Dots>(right, ceil_div(k.count, kGroup), block.op.b);
@@ -226,22 +149,31 @@ void pack_with(const Tensor& packed, const Tensor& piece, Index first_row, Index
   }
 }
 
-}  // namespace
-
-void multiply_integers(const Matmul& op, Index threads) {
-  if (has_byte_dots(kLanes)) return multiply_with<NewerDots>(op, threads);
+void multiply_fused(const Matmul& op, const AdapterGemms& adapters, Index threads) {
+  if (has_byte_dots(kLanes)) return multiply_with<NewerDots>(op, adapters, threads);
   // Without those instructions, this many rows take longer than the weights take to come from
   // memory. Each thread can then read all the weights, and keep to rows that are in its own cache.
   constexpr Index kFewestRowsInAStripe = 2 * kLanes;
-  if (!streams_weights(op) || op.a.rows < threads * kFewestRowsInAStripe)
-    return multiply_with<UsualDots>(op, threads);
+  if (!streams_weights(op) || op.a.rows < threads * kFewestRowsInAStripe ||
+      !adapters.down.empty() || !adapters.up.empty())
+    return multiply_with<UsualDots>(op, adapters, threads);
   on_threads(threads, [op, threads](Index thread) HWY_ATTR {
     const auto [first, rows] = share_of(op.a.rows, thread, threads);
     Matmul stripe = op;
     stripe.a = op.a.slice_rows(first, rows);
     stripe.out = op.out.slice_rows(first, rows);
-    multiply_with<UsualDots>(stripe, 1);
+    multiply_with<UsualDots>(stripe, {}, 1);
   });
+}
+
+}  // namespace
+
+void multiply_integers(const Matmul& op, Index threads) {
+  if (op.adapters == nullptr) return multiply_fused(op, {}, threads);
+  const AdapterGemms fused = fusable_adapters(op);
+  for (const Matmul& down : op.adapters->down.subspan(fused.down.size())) run(down, threads);
+  multiply_fused(op, fused, threads);
+  for (const Matmul& up : op.adapters->up.subspan(fused.up.size())) run(up, threads);
 }
 
 Index packed_size(Index rows, Index cols) {

@@ -65,6 +65,8 @@ bool tiles_are_wide();
 void packed_matmul(const Matmul& op, Index threads);
 void scheme_matmul(const Matmul& op, Index threads);
 void integer_matmul(const Matmul& op, Index threads);
+// A GEMM in Precision::sparse.
+void sparse_matmul(const Matmul& op, Index threads);
 
 // Attend with `key_rows`.
 void attend_to_cache(const Attend& op, Index threads);

@@ -142,6 +142,8 @@ void single_matmul(const Matmul& op, Index threads) {
   const bool rounds = op.precision == Precision::bf16;
   if (op.precision == Precision::int8) {
     integer_matmul(op, threads);
+  } else if (op.precision == Precision::sparse) {
+    sparse_matmul(op, threads);
   } else if (rounds && suits_onednn_bf16(op)) {
     native_bf16_matmul(op, threads);
   } else if (!rounds && op.a.column_major() && op.b.dtype == DType::f32 &&

@@ -48,15 +48,19 @@ HWY_INLINE Gate<D> gate_of(D d, hn::Vec<D> x) {
   }
 }
 
+// The next row, `stride` floats on, is fetched meanwhile: it may have left the caches.
 template <Nonlinearity kKind>
-void activate_row(float* out, float* x, float* linear, Index count, bool keeps_inputs) {
+void activate_row(float* out, float* x, float* linear, Index count, Index stride,
+                  bool keeps_inputs) {
   for_each_vector(count, [&](auto d, Index i) HWY_ATTR {
+    __builtin_prefetch(x + stride + i);
     const auto input = hn::LoadU(d, x + i);
     const auto gate = gate_of<kKind>(d, input);
     constexpr bool kIsGate = kKind == Nonlinearity::sigmoid;
     auto value = kIsGate ? gate.value : hn::Mul(input, gate.value);
     auto slope = kIsGate ? gate.slope : hn::MulAdd(input, gate.slope, gate.value);
     if (linear != nullptr) {
+      __builtin_prefetch(linear + stride + i);
       const auto factor = hn::LoadU(d, linear + i);
       if (!keeps_inputs) hn::StoreU(value, d, linear + i);
       value = hn::Mul(value, factor);
@@ -76,7 +80,7 @@ void activate_rows(const Activate& op, Index begin, Index end) {
   if (op.nonlinearity == Nonlinearity::sigmoid) kernel = activate_row<Nonlinearity::sigmoid>;
   for (Index row = begin; row < end; ++row) {
     kernel(op.out.row(row), op.x.row(row), op.linear ? op.linear.row(row) : nullptr, op.x.cols,
-           op.keeps_inputs);
+           op.x.row_stride, op.keeps_inputs);
   }
 }
 

@@ -68,7 +68,8 @@ void normalize_rows(const Normalize& op, Index begin, Index end) {
     }
     const Moments moments = moments_of(x, width, op.centered, op.epsilon);
     float* out = op.out.line(row);
-    for_each_vector(width, [&](auto d, Index i) HWY_ATTR {
+    for_each_vector(width, [&, stride = op.x.row_stride](auto d, Index i) HWY_ATTR {
+      __builtin_prefetch(x + 2 * stride + i);  // saved rows have left the caches
       auto result = moments.normalized(d, x + i);
       if (gain != nullptr) result = hn::Mul(result, hn::LoadU(d, gain + i));
       if (bias != nullptr) result = hn::Add(result, hn::LoadU(d, bias + i));

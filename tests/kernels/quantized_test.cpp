@@ -248,6 +248,55 @@ TEST(IntegerProducts, AnOutlierSpoilsOnlyItsGroupAndANanGoesOn) {
   }
 }
 
+// softmax - onehot, from flat to peaked, and from tiny to huge. One row is all zeros.
+std::vector<float> gradient_of_logits(Random& random, Index vocabulary) {
+  std::vector<float> rows;
+  for (const auto& [spread, size] :
+       {std::pair(0.1, 1.0F), {2.0, 1e-25F}, {4.0, 0.0F}, {4.0, -1.0F}, {8.0, 1e25F}}) {
+    std::vector<float> row = random.normals(vocabulary, spread);
+    double total = 0;
+    for (float& value : row) total += value = std::exp(value);
+    row[random.below(vocabulary)] -= static_cast<float>(total);
+    for (const float value : row) rows.push_back(static_cast<float>(value / total) * size);
+  }
+  return rows;
+}
+
+// Embeddings share a large mean, which cancels only if no part of a row's sum is dropped.
+TEST(SparseProducts, AreAsNearFloat64AsIntegersAre) {
+  Random random(8);
+  for (const DType dtype : {DType::f32, DType::bf16, DType::f16, DType::q8_0}) {
+    for (const Index vocabulary : {31, 20'011}) {
+      const Index width = round_up(45, block_length(dtype));
+      std::vector<float> values = random.normals(vocabulary * width);
+      for (float& value : values) value += 3;
+      const std::string bytes = encode(dtype, values);
+      EXPECT_LT(error_against_float64(*make_cpu_device(3), gradient_of_logits(random, vocabulary),
+                                      view_of(bytes, dtype, vocabulary, width), Precision::sparse),
+                kIntegerError / 2)
+          << name_of(dtype) << ", " << vocabulary;
+    }
+  }
+}
+
+TEST(SparseProducts, SkipWhatIsSmallAndLetANanGoOn) {
+  std::vector<float> a(100, 1e-7F);
+  std::vector<float> b(100, NAN);
+  std::tie(a[70], b[70]) = std::pair(2.0F, 3.0F);
+  const auto product = [&] {
+    std::vector<float> out = {10};
+    make_cpu_device(1)->run(Matmul{host_view(out, 1, 1), host_view(a, 1, 100), host_view(b, 100, 1),
+                                   0.5F, 2, Precision::sparse});
+    return out[0];
+  };
+  EXPECT_EQ(product(), 23);
+  std::ranges::fill(b, 1.0F);
+  for (const float fault : {NAN, INFINITY}) {
+    a[5] = fault;
+    EXPECT_FALSE(std::isfinite(product()));
+  }
+}
+
 }  // namespace
 
 }  // namespace loramuon

@@ -1,3 +1,4 @@
+#include "engine/train/rounding_probe.h"
 #include "tests/support/stepper_cases.h"
 
 namespace loramuon {
@@ -31,6 +32,46 @@ TEST(Stepper, PackedWeightsGiveNearlyTheStepOfFloat64) {
     ASSERT_EQ(stepper.session().workload().packs_weights, packs);
     EXPECT_LT(step_error(*cpu, stepper, batch, random), 0.05);
   }
+}
+
+// With whole groups and panels, the adapters' GEMMs go inside those of the weights.
+TEST(Stepper, FusedAdaptersGiveNearlyTheStepOfFloat64) {
+  Architecture shape = like_qwen();
+  std::tie(shape.d_model, shape.head_size, shape.ffn_dim) = std::tuple(64, 32, 448);
+  for (const Index rank : {16, 64}) {
+    Random random(4);
+    const RandomBatch batch(random, 4, 12, shape.vocabulary, false, 3);
+    Job job = job_of_one_step(shape, rank, batch);
+    job.config.train.precision = Precision::int8;
+    job.tuning.min_d_model_to_split = 4;
+    job.tuning.packed_tokens = 20;
+    const auto cpu = make_cpu_device(2);
+    ProcessGroup alone;
+    Stepper stepper(job, *cpu, alone);
+    ASSERT_TRUE(stepper.session().workload().packs_weights);
+    EXPECT_LT(step_error(*cpu, stepper, batch, random), 0.05) << rank;
+  }
+}
+
+// Text that starts midway makes rounding look far worse than it is, and so do targets already
+// known.
+TEST(RoundingProbe, TakesExamplesAsTheyBegin) {
+  Random random(5);
+  const Architecture shape = paper_architecture(11, 8, 1, 2);
+  RandomBatch batch(random, 3, 200, shape.vocabulary, false);
+  const auto error = [&] {
+    Job job = job_of_one_step(shape, 0, batch);
+    job.config.train.precision = Precision::bf16;
+    return rounding_error(job, *make_cpu_device(1));
+  };
+  const double whole = error();
+  EXPECT_GT(whole, 1e-4);
+  EXPECT_LT(whole, 0.05);
+  for (auto& ids : batch.ids) std::reverse(ids.begin() + 128, ids.end());
+  for (auto& targets : batch.targets) std::fill_n(targets.begin(), 150, 0);
+  EXPECT_EQ(error(), whole);
+  for (auto& ids : batch.ids) std::reverse(ids.begin(), ids.begin() + 128);
+  EXPECT_NE(error(), whole);
 }
 
 TEST(Datasets, ExamplesThatSpillToDiskReadBackWhole) {

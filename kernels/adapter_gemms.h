@@ -1,0 +1,16 @@
+#pragma once
+
+#include <span>
+
+#include "kernels/operations.h"
+
+namespace loramuon {
+
+// The GEMMs that adapters add to a layer's own, to be done while its rows are in cache. Each `down`
+// comes first, and reads columns of its `a`; it may share their rounding. Each `up` comes last, and
+// adds to columns of its `out`.
+struct AdapterGemms {
+  std::span<const Matmul> down, up;
+};
+
+}  // namespace loramuon
