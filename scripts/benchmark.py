@@ -125,6 +125,17 @@ def first_losses(
     return [json.loads(line)["loss"] for line in lines]
 
 
+def check_finetune_picks_int8(engine: Engine, config: Path) -> None:
+    """A figure in int8 is what a user gets only if `finetune` would choose that."""
+    given = json.loads(config.read_text())
+    data = given["data"]["train"]
+    files = data if isinstance(data, list) else [data]
+    command = ("finetune", given["model"]["pretrained"], *files, "--dry-run")
+    plan = engine(*command, data__fields=given["data"]["fields"])
+    if (choice := plan["config"]["train"]["precision"]) != "int8":
+        print(f"finetune would train this model in {choice}, not in int8", file=sys.stderr)
+
+
 def exchange(peer: "subprocess.Popen[str]", request: int | None = None) -> Any:
     assert peer.stdin and peer.stdout
     if request is not None:
@@ -149,6 +160,8 @@ def compare(arguments: Any, job: str, precision: str, folder: Path) -> bool:
     engine = Engine(arguments.binary, *options)
     config = prepare(engine, job, arguments, folder, precision)
     is_text = job in TEXT_JOBS
+    if precision == "int8" and not is_text:
+        check_finetune_picks_int8(engine, config)
     steps, time = (
         (TEXT_JOBS[job][1], "ms_per_step") if is_text else (arguments.steps, "mean_ms_per_step")
     )

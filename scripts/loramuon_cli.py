@@ -39,7 +39,7 @@ class Verdicts:
 
 def has_bf16_instructions() -> bool:
     """PyTorch also offers bf16 on any AVX-512, where it emulates it, slower than fp32."""
-    is_capped = "LORAMUON_CPU_ISA" in os.environ
+    is_capped = os.environ.get("LORAMUON_CPU_ISA") == "avx2"
     return not is_capped and "bf16" in Path("/proc/cpuinfo").read_text()
 
 

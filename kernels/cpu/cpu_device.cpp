@@ -19,13 +19,17 @@
 namespace loramuon {
 namespace {
 
+std::string instruction_set_cap() {
+  const char* setting = std::getenv("LORAMUON_CPU_ISA");
+  return setting != nullptr ? setting : "";
+}
+
 // Highway's targets that may be used. The first call applies LORAMUON_CPU_ISA. Highway 1.0 forgets
 // that cap whenever it is asked for the supported targets, so it is asked only once, beforehand.
 std::int64_t allowed_targets() {
   static const std::int64_t allowed = [] {
     const std::int64_t supported = hwy::SupportedTargets() & HWY_TARGETS;
-    const char* setting = std::getenv("LORAMUON_CPU_ISA");
-    const std::string cap = setting != nullptr ? setting : "";
+    const std::string cap = instruction_set_cap();
     if (cap.empty()) return supported;
     if (cap != "avx2" && cap != "portable") {
       throw InputError("LORAMUON_CPU_ISA is '{}': use avx2 or portable", cap);
@@ -153,7 +157,7 @@ bool cpu::has_byte_dots([[maybe_unused]] Index lanes) {
            (words.at(word) >> bit & 1U) != 0;
   };
   static const bool avx512_vnni = has(0, 2, 11);
-  static const bool avx_vnni = has(1, 0, 4) && std::getenv("LORAMUON_CPU_ISA") == nullptr;
+  static const bool avx_vnni = has(1, 0, 4) && instruction_set_cap().empty();
   return lanes == 16 ? avx512_vnni : avx_vnni;
 #else
   return has_arm_dot_product();
