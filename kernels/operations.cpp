@@ -5,8 +5,6 @@
 #include <initializer_list>
 #include <stdexcept>
 
-#include "kernels/adapter_gemms.h"
-
 namespace loramuon {
 namespace {
 
@@ -28,10 +26,7 @@ class ShapeCheck {
             (op.precision < Precision::int8 || (!op.a.column_major() && !op.out.column_major())) &&
             (op.precision != Precision::sparse || !op.b.column_major()),
         {&op.out, &op.a, &op.b});
-    if (op.adapters == nullptr) return;
-    require(op.b_is_packed, {&op.b});
-    for (const Matmul& down : op.adapters->down) (*this)(down);
-    for (const Matmul& up : op.adapters->up) (*this)(up);
+    require(op.adapters == nullptr || op.b_is_packed, {&op.b});
   }
   void operator()(const GroupedMatmul& op) const {
     Matmul one = op.gemm;

@@ -170,6 +170,9 @@ void multiply_fused(const Matmul& op, const AdapterGemms& adapters, Index thread
 
 void multiply_integers(const Matmul& op, Index threads) {
   if (op.adapters == nullptr) return multiply_fused(op, {}, threads);
+  for (const auto gemms : {op.adapters->down, op.adapters->up}) {
+    for (const Matmul& gemm : gemms) check_shapes(gemm, false);
+  }
   const AdapterGemms fused = fusable_adapters(op);
   for (const Matmul& down : op.adapters->down.subspan(fused.down.size())) run(down, threads);
   multiply_fused(op, fused, threads);
