@@ -16,7 +16,7 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-// The error is at most about 1 / sqrt(this) of the L1 norm, which is below that of 7-bit weights.
+// A row of softmax - onehot is then off by about sqrt(2 / this) at worst, when the softmax is flat.
 constexpr float kStepsInARow = 2048;
 
 struct Nonzero {
