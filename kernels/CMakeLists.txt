@@ -11,7 +11,7 @@ add_library(loramuon_device STATIC tensor.cpp operations.cpp device.cpp)
 target_link_libraries(loramuon_device PUBLIC loramuon_numbers)
 
 set(vector_sources cpu/attention.cpp cpu/cached_attention.cpp cpu/elementwise.cpp
-                   cpu/nonlinear.cpp cpu/normalization.cpp
+                   cpu/integer_attention.cpp cpu/nonlinear.cpp cpu/normalization.cpp
                    cpu/expansion.cpp cpu/integer_matmul.cpp cpu/packed_matmul.cpp
                    cpu/scheme_matmul.cpp cpu/sparse_matmul.cpp cpu/thin_matmul.cpp
                    cpu/tiled_matmul.cpp)

@@ -57,8 +57,10 @@ void Attention::backward(const Context& ctx, const Saved& saved, const Tensor& d
   if (ctx.recomputes() && shape_.query_key_norm != QueryKeyNorm::none) rotate(ctx, saved);
   const Tensor d_query = queries_and_keys(ctx.rows(saved.d_qkv)).slice_cols(0, query_dim());
   const Tensor d_all = ctx.rows_with_prefix(saved.d_qkv);  // the prefix's keys are seen too
-  ctx.device.run(AttendBackward{d_query, keys(d_all), values(d_all), ctx.rows(saved.d_heads),
-                                attend_operation(ctx, saved)});
+  Attend attend = attend_operation(ctx, saved);
+  if (ctx.weight_precision == Precision::int8) attend.in.precision = Precision::int8;
+  ctx.device.run(
+      AttendBackward{d_query, keys(d_all), values(d_all), ctx.rows(saved.d_heads), attend});
   sum_kv_gradients(ctx, saved);
   rotate_backward(ctx, saved);
 

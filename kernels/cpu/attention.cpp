@@ -5,8 +5,10 @@
 #include <hwy/foreach_target.h>
 
 #include <cmath>
+#include <optional>
 
 #include "kernels/cpu/attention_tiles.h"
+#include "kernels/cpu/integer_attention.h"
 #include "kernels/cpu/simd-inl.h"
 
 HWY_BEFORE_NAMESPACE();
@@ -34,7 +36,7 @@ void for_each_group(const QueryTile& tile, const Tensor& scores, const Take& tak
   for (Index first = 0; first < tile.queries; first += group) {
     const Index count = std::min(group, tile.queries - first);
     tile.for_each_run(tile.keys - tile.queries + first + count, [&](const KeyRun& run) {
-      take(scores.slice_rows(run.offset, run.count).slice_cols(first, count), first, run);
+      take(run.in_tile(scores).slice_cols(first, count), first, run);
     });
   }
 }
@@ -73,13 +75,7 @@ void mix_keys(const QueryTile& tile, const Tensor& out, const Tensor& scores, co
 // In base 2, and minus infinity where a query does not see a key.
 void masked_scores(const AttentionInputs& in, const QueryTile& tile, const Tensor& scores) {
   fill_tile(tile, scores, tile.key_head(in.key), tile.of(in.query), kLog2E * in.scale);
-  const Index first_own = tile.keys - tile.queries;
-  for (Index masked = 1; masked < tile.queries; ++masked)
-    std::fill_n(scores.row(first_own + masked), masked, -INFINITY);
-  for (Index key = 0; in.window > 0 && key + in.window < tile.keys; ++key) {
-    std::fill(scores.row(key) + key + in.window - first_own, scores.row(key) + tile.queries,
-              -INFINITY);
-  }
+  tile.mask(scores, in.window);
 }
 
 // Calls body(first query, floats) for each vector of queries, whose keys lie kQueryTile apart
@@ -172,10 +168,9 @@ void attend_tile_backward(const AttendBackward& op, const QueryTile& tile, const
   softmax_backward(d_scores, weights, tile.of(op.forward.out), d_out);
   mix_keys(tile, tile.of(op.d_query), d_scores, tile.key_head(in.key), in.scale);
   tile.for_each_run(tile.keys, [&](const KeyRun& run) {
+    tiled_matmul({run.of(d_value), run.in_tile(weights), d_out, 1, 1, tile.precision});
     tiled_matmul(
-        {run.of(d_value), weights.slice_rows(run.offset, run.count), d_out, 1, 1, tile.precision});
-    tiled_matmul({run.of(d_key), d_scores.slice_rows(run.offset, run.count), tile.of(in.query),
-                  in.scale, 1, tile.precision});
+        {run.of(d_key), run.in_tile(d_scores), tile.of(in.query), in.scale, 1, tile.precision});
   });
 }
 
@@ -244,7 +239,10 @@ class KeyGradients {
 }  // namespace
 
 void run(const AttendBackward& op, Index threads) {
-  const QueryTiles tiles(op.forward.in, threads);
+  const AttentionInputs& in = op.forward.in;
+  std::optional<IntegerAttention> integers;
+  if (IntegerAttention::suits(in)) integers.emplace(op, threads);
+  const QueryTiles tiles(in, threads, integers ? integers->tile_shape() : TileShape());
   const KeyGradients gradients(op, tiles.parts());
   tiles.for_each_part([&](Index part) {
     Index kv_head = tiles.key_head_before(part);
@@ -255,10 +253,11 @@ void run(const AttendBackward& op, Index threads) {
         kv_head = tile.head / tile.group;
         sums = KeyGradients::cleared(gradients.real(kv_head));
       }
+      if (integers) return integers->backward(tile, sums.d_key, sums.d_value);
       HWY_DYNAMIC_DISPATCH(attend_tile_backward)(op, tile, sums.d_key, sums.d_value);
     });
   });
-  const Index row_cost = (tiles.parts() - 1) * 2 * op.forward.in.head_size;
+  const Index row_cost = (tiles.parts() - 1) * 2 * in.head_size;
   parallel_for(op.d_key.rows, row_cost, threads, [&](Index begin, Index end) {
     const auto add = [&](const Tensor& sum, const Tensor& copy) {
       const Tensor rows = sum.slice_rows(begin, end - begin);

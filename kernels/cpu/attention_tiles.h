@@ -1,6 +1,7 @@
 // Attention's work as tiles of queries, and how threads share them.
 #pragma once
 
+#include <cmath>
 #include <span>
 
 #include "kernels/cpu/cpu_device.h"
@@ -14,27 +15,45 @@ constexpr Index kQueryTile = Attend::kSoftmaxTile;
 struct KeyRun {
   Index offset, row, count;
   Tensor of(const Tensor& x) const { return x.slice_rows(row, count); }
+  Tensor in_tile(const Tensor& scores) const { return scores.slice_rows(offset, count); }
 };
 
-// Up to kQueryTile queries of one segment and one head, with the keys that any of them sees.
+// The most queries of a tile, and the heads that it takes of each. These share a key head.
+struct TileShape {
+  Index queries = kQueryTile, heads = 1;
+};
+
+// Queries of one segment, with the keys that any of them sees. Their scores are [keys, columns].
 struct QueryTile {
   Index first, queries, keys;
   KeyRun shared, own;
-  Index head_size, group;
+  Index heads, head_size, group;
   Precision precision;
   Index head = 0, number = 0;
 
+  Index columns() const { return queries * heads; }
   Tensor of(const Tensor& x) const {
-    return x.slice_rows(first, queries).slice_cols(head * head_size, head_size);
+    return x.slice_rows(first, queries).slice_cols(head * head_size, heads * head_size);
   }
   Tensor key_head(const Tensor& x) const {
     return x.slice_cols(head / group * head_size, head_size);
   }
   Tensor logsumexp(const Attend& op) const {
-    return op.logsumexp.slice_rows(first, queries).slice_cols(head, 1);
+    return op.logsumexp.slice_rows(first, queries).slice_cols(head, heads);
   }
   bool is_in(const Tensor& saved) const {
     return number < saved.rows && keys * kQueryTile <= saved.cols;
+  }
+
+  // Sets a score to minus infinity where its query does not see its key.
+  void mask(const Tensor& scores, Index window) const {
+    const Index first_own = keys - queries;
+    for (Index masked = 1; masked < queries; ++masked)
+      std::fill_n(scores.row(first_own + masked), masked * heads, -INFINITY);
+    for (Index key = 0; window > 0 && key + window < keys; ++key) {
+      std::fill(scores.row(key) + (key + window - first_own) * heads, scores.row(key) + columns(),
+                -INFINITY);
+    }
   }
 
   // The runs that make up the first `count` keys.
@@ -48,7 +67,8 @@ struct QueryTile {
 // The tiles of all heads, head by head, cut into parts of equal work, which threads take in turn.
 class QueryTiles {
  public:
-  QueryTiles(const AttentionInputs& in, Index threads) : heads_(in.heads()), threads_(threads) {
+  QueryTiles(const AttentionInputs& in, Index threads, const TileShape& shape = {})
+      : shape_(shape), heads_(in.heads() / shape.heads), threads_(threads) {
     Index count = 0;
     for (Index row = 0; row < in.query.rows; row += tile_at(in, row).queries) ++count;
     tiles_ = {thread_scratch<QueryTiles, QueryTile>(count), static_cast<std::size_t>(count)};
@@ -56,7 +76,7 @@ class QueryTiles {
     for (QueryTile& tile : tiles_) {
       tile = tile_at(in, row);
       row += tile.queries;
-      work_of_a_head_ += tile.keys * tile.queries;
+      work_of_a_head_ += tile.keys * tile.columns();
     }
     constexpr Index kWorkWorthAPart = 256, kFewestParts = 8;
     parts_ = std::clamp<Index>(heads_ * work_of_a_head_ / kWorkWorthAPart, 1,
@@ -82,10 +102,10 @@ class QueryTiles {
       Index done = head * work_of_a_head_;
       Index number = head * std::ssize(tiles_);
       for (QueryTile tile : tiles_) {
-        tile.head = head;
+        tile.head = head * shape_.heads;
         tile.number = number++;
         if (done >= share.begin && done < share.begin + share.count) take(tile);
-        done += tile.keys * tile.queries;
+        done += tile.keys * tile.columns();
       }
     }
   }
@@ -93,17 +113,20 @@ class QueryTiles {
   // The last key head that earlier parts begin, or -1.
   Index key_head_before(Index part) const {
     if (part == 0) return -1;
-    return (share_of(heads_ * work_of_a_head_, part, parts_).begin - 1) / work_of_a_head_ /
-           tiles_.front().group;
+    return (share_of(heads_ * work_of_a_head_, part, parts_).begin - 1) / work_of_a_head_ *
+           shape_.heads / tiles_.front().group;
   }
 
  private:
-  static QueryTile tile_at(const AttentionInputs& in, Index first) {
+  // A segment's short tile comes first, where it has the fewest keys.
+  QueryTile tile_at(const AttentionInputs& in, Index first) const {
     const Span span = in.span(first);
-    Index queries = 1;
-    while (queries < kQueryTile && first + queries < in.query.rows &&
-           in.span(first + queries).start == span.start)
-      ++queries;
+    Index queries = shape_.queries;
+    if (first == 0 || in.span(first - 1).start != span.start) {
+      Index last = first;
+      while (last + 1 < in.query.rows && in.span(last + 1).start == span.start) ++last;
+      queries = (last - first) % shape_.queries + 1;
+    }
     const Index position = span.shared + in.own_key(first) - span.start;
     const Index oldest = in.window > 0 ? std::max<Index>(position - in.window + 1, 0) : 0;
     const Index shared = std::max<Index>(span.shared - oldest, 0);
@@ -113,12 +136,15 @@ class QueryTiles {
             keys,
             {0, oldest, shared},
             {shared, span.start + oldest + shared - span.shared, keys - shared},
+            shape_.heads,
             in.head_size,
             in.group(),
-            cpu_has_fast_bf16_tiles() ? in.precision : Precision::fp32};
+            in.precision >= Precision::bf16 && cpu_has_fast_bf16_tiles() ? Precision::bf16
+                                                                         : Precision::fp32};
   }
 
-  std::span<QueryTile> tiles_;  // of one head
+  TileShape shape_;
+  std::span<QueryTile> tiles_;  // of one head, or of those that go together
   Index heads_, threads_, work_of_a_head_ = 0, parts_ = 1;
 };
 

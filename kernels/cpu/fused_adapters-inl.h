@@ -10,6 +10,7 @@
 #include "kernels/adapter_gemms.h"
 #include "kernels/cpu/integer_tiles-inl.h"
 #include "kernels/cpu/partition.h"
+#include "kernels/cpu/short_groups-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
@@ -36,8 +37,7 @@ inline AdapterGemms fusable_adapters(const Matmul& op) {
     if (first_column(down.a, op.a) % kGroup != 0 || down.out.cols % kPanel != 0) fused.down = {};
   });
   for_each_matrix(op.adapters->up, [&](const Matmul& up) {
-    if (first_column(up.out, op.out) % kPanel != 0 || up.out.cols % kPanel != 0 ||
-        up.precision != Precision::fp32)
+    if (first_column(up.out, op.out) % kPanel != 0 || up.out.cols % kPanel != 0 || up.beta != 1)
       fused.up = {};
   });
   return fused;
@@ -69,12 +69,12 @@ class DownProjections {
     });
   }
 
-  void multiply(Index row, const RoundedRows& left) const {
+  void multiply(Index row, const RoundedRows* left) const {
     Lookahead none;
     for (const Part& part : parts_) {
       for (Index panel = 0; panel < part.op.out.cols / kPanel; ++panel)
-        multiply_rounded<Dots>(part.op, row, panel, left, right_ + part.first_piece, none,
-                               part.first_group);
+        multiply_rounded<Dots>(part.op, row, panel, left + part.first_group,
+                               right_ + part.first_piece, none);
     }
   }
 
@@ -100,50 +100,76 @@ class DownProjections {
   RoundedPanel* right_;
 };
 
-// The up projections, in fp32, for one block of the layer's output.
+// The left sides of the up projections, which are the adapters' hidden values, in short groups.
+class RoundedHidden {
+ public:
+  struct Part {
+    Matmul op;  // one short group of an up projection's K
+    ShortRow* rows;
+  };
+
+  explicit RoundedHidden(std::span<const Matmul> stacks) {
+    if (stacks.empty()) return;
+    Index count = 0;
+    for (const Matmul& stack : stacks)
+      count += stack.out.batch * ceil_div(stack.a.cols, kShortGroup);
+    Part* part = thread_scratch<RoundedHidden, Part>(count);
+    parts_ = {part, static_cast<std::size_t>(count)};
+    auto* rows = thread_scratch<RoundedHidden, ShortRow>(count * stacks.front().out.rows);
+    for_each_matrix(stacks, [&](const Matmul& up) {
+      for (Index k = 0; k < up.a.cols; k += kShortGroup, rows += up.out.rows)
+        *part++ = {part_of_k(up, {k, std::min(kShortGroup, up.a.cols - k)}), rows};
+    });
+  }
+
+  template <class Dots>
+  void round(Index first, Index count) const {
+    for (const Part& part : parts_)
+      round_short_rows<Dots>(part.rows + first, part.op.a.slice_rows(first, count));
+  }
+  std::span<const Part> parts() const { return parts_; }
+
+ private:
+  std::span<const Part> parts_;
+};
+
+// The up projections, for one block of the layer's output.
+template <class Dots>
 class UpProjections {
  public:
-  UpProjections(std::span<const Matmul> stacks, const Tensor& block) {
-    Index count = 0;
-    Index depth = 0;
-    for (const Matmul& stack : stacks) {
-      count += kBlockColumns / kPanel;
-      depth += stack.a.cols;
-    }
-    Strip* strips = thread_scratch<UpProjections, Strip>(count);
-    float* panel = thread_scratch<UpProjections>(depth * kBlockColumns);
+  UpProjections(const RoundedHidden& hidden, const Tensor& block) : out_stride_(block.row_stride) {
+    Piece* pieces =
+        thread_scratch<UpProjections, Piece>(std::ssize(hidden.parts()) * kBlockColumns / kPanel);
     std::size_t used = 0;
-    for_each_matrix(stacks, [&](const Matmul& up) HWY_ATTR {
+    for (const auto& [up, rows] : hidden.parts()) {
       const Index offset = first_column(block, up.out);
       for (Index column = std::max<Index>(offset, 0);
            column < std::min(offset + block.cols, up.out.cols); column += kPanel) {
-        pack_panel(panel, kPanel, up.b.slice_cols(column, kPanel));
-        strips[used++] = {up.out.data() + column,
-                          up.a.data(),
-                          panel,
-                          up.out.row_stride,
-                          up.a.row_stride,
-                          1,
-                          kPanel,
-                          up.a.cols,
-                          up.alpha,
-                          up.beta};
-        panel += up.a.cols * kPanel;
+        Piece& piece = pieces[used++];
+        round_short_columns<Dots>(piece.right, up.b.slice_cols(column, kPanel), up.alpha);
+        piece.left = rows;
+        piece.out = up.out.data() + column;
       }
-    });
-    strips_ = {strips, used};
+    }
+    pieces_ = {pieces, used};
   }
 
   void multiply(Index row, Index rows) const {
-    for (Strip strip : strips_) {
-      strip.out += row * strip.out_stride;
-      strip.a += row * strip.a_row_stride;
-      multiply_strip(strip, rows, kPanel);
-    }
+    for (const Piece& piece : pieces_)
+      add_short_products<Dots>(piece.out + row * out_stride_, out_stride_, piece.left + row, rows,
+                               piece.right);
   }
 
  private:
-  std::span<const Strip> strips_;
+  // One short group of one panel.
+  struct Piece {
+    ShortPanel right;
+    const ShortRow* left;
+    float* out;
+  };
+
+  std::span<const Piece> pieces_;
+  Index out_stride_;
 };
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE

@@ -16,17 +16,18 @@ constexpr Index kPanelsAtATime = kBlockColumns / kPanel;
 // A few panels of `b` stay in L2, while all tiles of rows pass them. `next` is fetched meanwhile.
 template <class Dots>
 void multiply_block(const WeightBlock& block, const RoundedRows* left, const RoundedPanel* right,
-                    const Tensor& next, std::span<const Matmul> up_gemms = {}) {
+                    const Tensor& next, const RoundedHidden& hidden) {
   constexpr Index kRowsAtATime = 2 * kRowsInATile;
   const Matmul& op = block.op;
   const Index panels = ceil_div(op.b.cols, kPanel);
   const Index tiles = ceil_div(block.stripe.count, kRowsInATile) * panels;
-  Lookahead weights(next, tiles * ceil_div(op.a.cols, kGroup) + 1);
-  const UpProjections up(up_gemms, op.out);
+  const Index groups = ceil_div(op.a.cols, kGroup);
+  Lookahead weights(next, tiles * groups + 1);
+  const UpProjections<Dots> up(hidden, op.out);
   block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
     for (Index row = first; row < first + rows; row += kRowsInATile) {
       for (Index panel = 0; panel < panels; ++panel)
-        multiply_rounded<Dots>(op, row, panel, left[row / kRowsInATile], right, weights);
+        multiply_rounded<Dots>(op, row, panel, left + row / kRowsInATile * groups, right, weights);
     }
     up.multiply(first, rows);
   });
@@ -59,16 +60,18 @@ Partition parts_of_k(Index k_dim) { return {k_dim, kGroup, kMostGroups * kGroup}
 
 template <class Dots>
 const RoundedRows* rounded_rows(const Tensor& a, std::span<const Matmul> down_gemms,
-                                Index threads) {
+                                const RoundedHidden& hidden, Index threads) {
   const DownProjections<Dots> down(down_gemms, a, threads);
   const Index tiles = ceil_div(a.rows, kRowsInATile);
-  auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles);
+  const Index groups = ceil_div(a.cols, kGroup);
+  auto* rounded = thread_scratch<RoundedRows, RoundedRows>(tiles * groups);
   parallel_for(tiles, kRowsInATile * a.cols, threads, [&](Index begin, Index end) {
     for (Index tile = begin; tile < end; ++tile) {
       const Index row = tile * kRowsInATile;
-      round_rows<Dots>(rounded[tile],
-                       in_whole_groups(a.slice_rows(row, std::min(kRowsInATile, a.rows - row))));
-      down.multiply(row, rounded[tile]);
+      const Index rows = std::min(kRowsInATile, a.rows - row);
+      round_rows<Dots>(rounded + tile * groups, a.slice_rows(row, rows));
+      down.multiply(row, rounded + tile * groups);
+      hidden.round<Dots>(row, rows);
     }
   });
   return rounded;
@@ -95,6 +98,7 @@ struct NextPanel {
 template <class Dots>
 void multiply_few_rows(const Matmul& op, const RoundedRows* left, const PackedPanels& packed,
                        const Share& k, Index threads) {
+  const Index groups = ceil_div(k.count, kGroup);
   const Index bytes = ceil_div(Index{sizeof(RoundedPanel)}, ceil_div(op.a.rows, kRowsInATile));
   parallel_for(ceil_div(op.b.cols, kPanel), k.count * kPanel, threads,
                [&](Index begin, Index end) HWY_ATTR {
@@ -102,7 +106,7 @@ void multiply_few_rows(const Matmul& op, const RoundedRows* left, const PackedPa
                    NextPanel weights{
                        reinterpret_cast<const char*>(packed.at(k, (panel + 1) * kPanel)), bytes};
                    for (Index row = 0; row < op.a.rows; row += kRowsInATile)
-                     multiply_rounded<Dots>(op, row, panel, left[row / kRowsInATile],
+                     multiply_rounded<Dots>(op, row, panel, left + row / kRowsInATile * groups,
                                             packed.at(k, 0), weights);
                  }
                });
@@ -115,22 +119,22 @@ void multiply_with(const Matmul& op, const AdapterGemms& adapters, Index threads
   for (Index i = 0; i < parts.parts; ++i) {
     const Share k = parts.part(i);
     const Matmul part = part_of_k(op, k);
-    const RoundedRows* left = rounded_rows<Dots>(part.a, adapters.down, threads);
+    // Only in the last part are the down projections whole.
+    const RoundedHidden hidden(adapters.up.first(i == parts.parts - 1 ? adapters.up.size() : 0));
+    const RoundedRows* left = rounded_rows<Dots>(part.a, adapters.down, hidden, threads);
     if (streams_weights(op) && adapters.up.empty()) {
       multiply_few_rows<Dots>(part, left, packed, k, threads);
       continue;
     }
-    // Only in the last part are the down projections whole.
-    const auto up = adapters.up.first(i == parts.parts - 1 ? adapters.up.size() : 0);
     share_weight_blocks(part, kBlockColumns, threads, [&](const WeightBlock& block) {
       if (op.b_is_packed)
         return multiply_block<Dots>(
             block, left, packed.at(k, block.column),
-            packed.memory_of(k, block.next_column, block.next ? block.next.cols : 0), up);
+            packed.memory_of(k, block.next_column, block.next ? block.next.cols : 0), hidden);
       auto* right = reinterpret_cast<RoundedPanel*>(thread_scratch<RoundedPanel, std::byte>(
           kMostGroups * kPanelsAtATime * sizeof(RoundedPanel)));
       round_columns<Dots>(right, ceil_div(k.count, kGroup), block.op.b);
-      multiply_block<Dots>(block, left, right, block.next);
+      multiply_block<Dots>(block, left, right, block.next, hidden);
     });
   }
 }

@@ -16,18 +16,16 @@ using TileTotals = float[kRowsInATile][kPanel];
 // The first kRows rows of a tile. Between groups it fetches a row of `out` and a few of the next
 // weights, since a burst of fetches would hold it up.
 template <class Dots, int kRows, class Ahead>
-HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows& left, Index first_group,
+HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows* left,
                                   const RoundedPanel* right, Index groups, const float* out,
                                   Index out_stride, Ahead& weights) {
   const Full d;
-  const auto* words = left.words + first_group;
-  const auto* multiples = left.multiples + first_group;
   // Spelled out, since a memset would wait for the lines that are being fetched.
 #pragma GCC unroll 6
   for (int i = 0; i < kRows; ++i) {
     for (int v = 0; v < kTileVectors; ++v) hn::Store(hn::Zero(d), d, totals[i] + v * kLanes);
   }
-  for (Index group = 0; group < groups; ++group, ++right) {
+  for (Index group = 0; group < groups; ++group, ++left, ++right) {
     for (Index j = 0; j < kPanel && group < kRows; j += kFloatsInALine)
       __builtin_prefetch(out + group * out_stride + j, 1);
     weights.fetch_some();
@@ -44,13 +42,13 @@ HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows& left, I
         columns[v] = hn::Load(Words(), right->words[w] + v * kLanes);
 #pragma GCC unroll 6
       for (int i = 0; i < kRows; ++i)
-        Dots::add(sums[i], hn::Set(Words(), words[group][i][w]), columns);
+        Dots::add(sums[i], hn::Set(Words(), left->words[i][w]), columns);
     }
     Vector scales[kTileVectors];
     for (int v = 0; v < kTileVectors; ++v) scales[v] = hn::Load(d, right->scales + v * kLanes);
 #pragma GCC unroll 6
     for (int i = 0; i < kRows; ++i) {
-      const WordVector multiple = hn::Set(Words(), multiples[group][i]);
+      const WordVector multiple = hn::Set(Words(), left->multiples[i]);
 #pragma GCC unroll 4
       for (int v = 0; v < kTileVectors; ++v) {
         float* total = totals[i] + v * kLanes;
@@ -81,19 +79,19 @@ HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const Tile
   column + kPanel <= op.out.cols ? store(kPanel) : store(op.out.cols - column);
 }
 
-// One tile of `op.out`. `op.a` is what `left` holds from its first group on.
+// One tile of `op.out`. `left` holds the groups of those rows of `op.a`.
 template <class Dots, class Ahead>
-HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows& left,
-                                 const RoundedPanel* right, Ahead& weights, Index first_group = 0) {
+HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows* left,
+                                 const RoundedPanel* right, Ahead& weights) {
   const Index groups = ceil_div(op.a.cols, kGroup);
   const Index rows = std::min(kRowsInATile, op.out.rows - row);
   HWY_ALIGN TileTotals totals;
   const auto multiply = rows > 4   ? multiply_groups<Dots, kRowsInATile, Ahead>
                         : rows > 2 ? multiply_groups<Dots, 4, Ahead>
                                    : multiply_groups<Dots, 2, Ahead>;
-  multiply(totals, left, first_group, right + panel * groups, groups,
-           op.out.row(row) + panel * kPanel, op.out.row_stride, weights);
-  store_tile(op, row, panel * kPanel, totals, left);
+  multiply(totals, left, right + panel * groups, groups, op.out.row(row) + panel * kPanel,
+           op.out.row_stride, weights);
+  store_tile(op, row, panel * kPanel, totals, *left);
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE

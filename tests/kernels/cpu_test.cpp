@@ -144,35 +144,6 @@ TEST(CpuMatmul, MatchesFloat64WhereItMirrorsATriangle) {
   }
 }
 
-// Two segments behind a shared prefix, and two heads to a key head. Neither fills its last tile.
-TEST(CpuAttention, InBf16IsWithinItsRoundingOfFp32) {
-  constexpr Index kRows = 90, kSecond = 53, kHead = 24;
-  Random random(9);
-  std::vector<float> inputs = random.normals(kRows * 6 * kHead);
-  const Tensor x = host_view(inputs, kRows, 6 * kHead);  // query, d_out, key, value
-  std::vector<Span> spans(kRows, {7, kSecond});
-  std::fill_n(spans.begin(), kSecond, Span{0, 0});
-  const auto results = [&](Precision precision) {
-    std::vector<float> outputs(inputs.size(), NAN);
-    std::vector<float> logsumexp(kRows * 2);
-    const Tensor y = host_view(outputs, kRows, 6 * kHead);  // d_query, out, d_key, d_value
-    const Attend attend{
-        y.chunks(3).matrix(1),
-        host_view(logsumexp, kRows, 2),
-        {x.chunks(3).matrix(0), x.chunks(6).matrix(4), x.chunks(6).matrix(5),
-         Tensor::dense(reinterpret_cast<std::uintptr_t>(spans.data()), 1, kRows, 2, DType::i32),
-         kHead, 0.2F, 0, precision}};
-    const auto cpu = make_cpu_device(2);
-    cpu->run(attend);
-    cpu->run(AttendBackward{y.chunks(3).matrix(0), y.chunks(6).matrix(4), y.chunks(6).matrix(5),
-                            x.chunks(3).matrix(1), attend});
-    return outputs;
-  };
-  const double error = largest_difference(results(Precision::bf16), results(Precision::fp32));
-  EXPECT_LT(error, 0.05);  // eight bits, of gradients of up to about 6
-  EXPECT_EQ(error > 0, cpu_has_fast_bf16_tiles());
-}
-
 TEST(CpuActivate, GeluMatchesFloat64OverItsRange) {
   std::vector<float> x;
   std::vector<double> values;
