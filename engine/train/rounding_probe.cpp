@@ -30,19 +30,28 @@ Dataset beginnings_of_examples(const Dataset& data) {
   return sample;
 }
 
-std::vector<float> gradient_on(const Batch& batch, const Model& model, Workload workload,
-                               Precision precision, Device& device) {
+// One for each example.
+std::vector<std::vector<float>> gradients_on(const Dataset& sample, const Model& model,
+                                             Workload workload, Precision precision,
+                                             Device& device) {
   workload.precision = precision;
   const Placed<Session> session(device, model, workload);
   session->start(device);
   Feeder feeder(*session, 0, 1);
-  feeder.load(batch);
   TokenList staging(feeder.staging_words());
-  device.zero(model.parameters().gradients(0));
-  feeder.for_each_micro_batch(device, staging, 0, [&](const WorkItem& item) {
-    session->accumulate_gradients(item.device, item.worker, item.batch, 1, [](Index /*block*/) {});
-  });
-  return device.read(model.parameters().gradients(0));
+  std::vector<std::vector<float>> gradients;
+  for (Index i = 0; i < sample.rows(); ++i) {
+    Batch batch;
+    batch.add(sample, sample.row(i));
+    feeder.load(batch);
+    device.zero(model.parameters().gradients(0));
+    feeder.for_each_micro_batch(device, staging, 0, [&](const WorkItem& item) {
+      session->accumulate_gradients(item.device, item.worker, item.batch, 1,
+                                    [](Index /*block*/) {});
+    });
+    gradients.push_back(device.read(model.parameters().gradients(0)));
+  }
+  return gradients;
 }
 
 double relative_distance(const std::vector<float>& rounded, const std::vector<float>& exact) {
@@ -67,14 +76,10 @@ double rounding_error(Job job, Device& device) {
   const Placed<Model> model(device, job.architecture, job.adapters, 1, frozen_holder(job, device));
   load_initial_weights(device, *model, job, true);
 
-  std::vector<double> errors;
-  for (Index i = 0; i < sample.rows(); ++i) {
-    Batch batch;
-    batch.add(sample, sample.row(i));
-    errors.push_back(
-        relative_distance(gradient_on(batch, *model, workload, workload.precision, device),
-                          gradient_on(batch, *model, workload, Precision::fp32, device)));
-  }
+  const auto rounded = gradients_on(sample, *model, workload, workload.precision, device);
+  const auto exact = gradients_on(sample, *model, workload, Precision::fp32, device);
+  std::vector<double> errors(exact.size());
+  std::ranges::transform(rounded, exact, errors.begin(), relative_distance);
   std::ranges::sort(errors);
   return errors[errors.size() / 2];
 }

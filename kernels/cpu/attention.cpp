@@ -241,7 +241,7 @@ class KeyGradients {
 void run(const AttendBackward& op, Index threads) {
   const AttentionInputs& in = op.forward.in;
   std::optional<IntegerAttention> integers;
-  if (IntegerAttention::suits(in)) integers.emplace(op, threads);
+  if (IntegerAttention::suits(op.forward)) integers.emplace(op, threads);
   const QueryTiles tiles(in, threads, integers ? integers->tile_shape() : TileShape());
   const KeyGradients gradients(op, tiles.parts());
   tiles.for_each_part([&](Index part) {

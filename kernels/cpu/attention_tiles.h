@@ -28,7 +28,7 @@ struct QueryTile {
   Index first, queries, keys;
   KeyRun shared, own;
   Index heads, head_size, group;
-  Precision precision;
+  Precision precision;  // of the GEMMs that are not in integers
   Index head = 0, number = 0;
 
   Index columns() const { return queries * heads; }
@@ -131,6 +131,8 @@ class QueryTiles {
     const Index oldest = in.window > 0 ? std::max<Index>(position - in.window + 1, 0) : 0;
     const Index shared = std::max<Index>(span.shared - oldest, 0);
     const Index keys = position + queries - oldest;
+    const bool takes_bf16 = cpu_has_fast_bf16_tiles() &&
+                            (in.precision == Precision::bf16 || in.precision == Precision::int8);
     return {first,
             queries,
             keys,
@@ -139,8 +141,7 @@ class QueryTiles {
             shape_.heads,
             in.head_size,
             in.group(),
-            in.precision >= Precision::bf16 && cpu_has_fast_bf16_tiles() ? Precision::bf16
-                                                                         : Precision::fp32};
+            takes_bf16 ? Precision::bf16 : Precision::fp32};
   }
 
   TileShape shape_;

@@ -24,9 +24,7 @@ inline Index first_column(const Tensor& part, const Tensor& whole) {
 template <class Take>
 void for_each_matrix(std::span<const Matmul> stacks, const Take& take) {
   for (const Matmul& stack : stacks) {
-    for (Index i = 0; i < stack.out.batch; ++i)
-      take(Matmul{stack.out.matrix(i), stack.a.matrix(i), stack.b.matrix(i), stack.alpha,
-                  stack.beta, stack.precision});
+    for (Index i = 0; i < stack.out.batch; ++i) take(matrix_of(stack, i));
   }
 }
 

@@ -1,5 +1,6 @@
-// Attention's backward pass, with four of its five GEMMs in 8-bit integers. The forward pass is not
-// rounded, since the later layers would amplify its errors.
+// Attention's backward pass, with four of its five GEMMs in 8-bit integers. The queries' gradient
+// sums over keys, which fill their groups too badly to gain. The forward pass is not rounded, since
+// the later layers would amplify its errors.
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "kernels/cpu/integer_attention.cpp"
 #include <hwy/foreach_target.h>
@@ -14,6 +15,12 @@ namespace {
 // A tile of scores has a column for each query of each head. They make one group of a sum.
 constexpr Index kColumns = IntegerAttention::kColumns;
 static_assert(kColumns == kGroup && IntegerAttention::kLargestHead <= kMostGroups * kGroup);
+
+// Head 2 h is head h of all keys, and head 2 h + 1 is that of all values.
+RoundedRows* rounded_head(const AttentionInputs& in, std::byte* memory, Index head) {
+  return reinterpret_cast<RoundedRows*>(memory) +
+         head * ceil_div(in.key.rows, kRowsInATile) * ceil_div(in.head_size, kGroup);
+}
 
 // [kColumns, head_size]: the tile's part of x, with a row for each column, and then zeros.
 template <class Purpose>
@@ -42,6 +49,7 @@ const RoundedPanel* rounded_columns(const Tensor& b) {
   return right;
 }
 
+// All tiles of `op.out`. Of `op.a` only its K is read, since `left` and `right` hold the values.
 template <class Dots>
 void multiply_all(const Matmul& op, const RoundedRows* left, const RoundedPanel* right,
                   Lookahead& ahead) {
@@ -77,12 +85,6 @@ void add_to_keys(const QueryTile& tile, const Tensor& of_keys, const Tensor& sco
     round_rows<Dots>(left, run.in_tile(scores));
     multiply_all<Dots>({run.of(of_keys), scores, of_queries, scale, 1}, left, right, ahead);
   });
-}
-
-// Each head of the keys is followed by that of the values.
-RoundedRows* rounded_head(const AttentionInputs& in, std::byte* memory, Index head) {
-  return reinterpret_cast<RoundedRows*>(memory) +
-         head * ceil_div(in.key.rows, kRowsInATile) * ceil_div(in.head_size, kGroup);
 }
 
 // Turns scores into weights, but for a factor in each column, which is one over its total.
@@ -145,7 +147,7 @@ void backward_with(const AttendBackward& op, std::byte* rounded, const QueryTile
 
   // weights = softmax(scale key query^T)
   HWY_ALIGN float logsumexp[kColumns], totals[kColumns];
-  std::fill_n(logsumexp, kColumns, INFINITY);
+  std::fill_n(logsumexp, kColumns, INFINITY);  // so that spare columns get no weight
   const Tensor saved = tile.logsumexp(op.forward);
   for (Index row = 0; row < tile.queries; ++row)
     std::copy_n(saved.row(row), tile.heads, logsumexp + row * tile.heads);
@@ -168,7 +170,7 @@ void backward_with(const AttendBackward& op, std::byte* rounded, const QueryTile
   // d_value += weights d_out, d_key += scale d_scores query
   add_to_keys<Dots>(tile, d_value, weights, d_out, 1, ahead);
   add_to_keys<Dots>(tile, d_key, d_scores, query, in.scale, ahead);
-  // d_query = scale d_scores^T key, in the place of `query`
+  // d_query = scale d_scores^T key, by column at first, where the queries were
   const Tensor d_query = query.first_rows(tile.columns());
   tile.for_each_run(tile.keys, [&](const KeyRun& run) {
     tiled_matmul({d_query, run.in_tile(d_scores).slice_cols(0, d_query.rows).t(), run.of(key),

@@ -9,9 +9,10 @@ class IntegerAttention {
  public:
   static constexpr Index kColumns = 64, kLargestHead = 768;
 
-  static bool suits(const AttentionInputs& in) {
-    return in.precision == Precision::int8 && in.group() <= kColumns &&
-           in.head_size <= kLargestHead;
+  // With a saved softmax, fp32 has less to do.
+  static bool suits(const Attend& op) {
+    return op.in.precision == Precision::int8 && !op.saved_softmax && op.in.group() <= kColumns &&
+           op.in.head_size <= kLargestHead;
   }
 
   // Rounds the keys and the values.

@@ -167,11 +167,7 @@ void run(const Matmul& op, Index threads) {
   if (op.b_is_packed) return integer_matmul(op, threads);
   const Matmul stack = with_row_major_output(op);
   const auto run_matrices = [&](Index begin, Index end, Index threads_each) {
-    for (Index i = begin; i < end; ++i) {
-      single_matmul({stack.out.matrix(i), stack.a.matrix(i), stack.b.matrix(i), op.alpha, op.beta,
-                     op.precision},
-                    threads_each);
-    }
+    for (Index i = begin; i < end; ++i) single_matmul(matrix_of(stack, i), threads_each);
   };
   if (op.out.batch < 2 * threads) return run_matrices(0, op.out.batch, threads);
   parallel_for(op.out.batch, op.out.rows * op.out.cols * op.a.cols / 8, threads,

@@ -21,6 +21,12 @@ struct Partition {
   Index extent, unit, parts;
 };
 
+// One GEMM of a stack.
+inline Matmul matrix_of(Matmul stack, Index index) {
+  for (Tensor* operand : {&stack.out, &stack.a, &stack.b}) *operand = operand->matrix(index);
+  return stack;
+}
+
 // One term of a GEMM that is summed in parts of K. All but the first add to `out`.
 inline Matmul part_of_k(Matmul op, const Share& k) {
   op.a = op.a.slice_cols(k.begin, k.count);

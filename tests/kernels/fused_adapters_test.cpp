@@ -61,12 +61,13 @@ class AdaptedLayer {
   std::vector<Matmul> down_, up_;
 };
 
-// K comes in one part and in three, and rows are few and many. The last shapes are off the groups
-// or the panels, so that one kind of GEMM runs by itself.
+// K comes in one part and in three, and rows are few and many. Ranks fill their last short group or
+// not. The last shapes are off the groups or the panels, so that one kind of GEMM runs by itself.
 TEST(FusedAdapters, AreWithinTheirRoundingOfFp32OnAnyThreads) {
   for (const AdaptedShape& shape : {AdaptedShape{133, 832, 128, 64},
                                     {5, 64, 64, 64},
                                     {50, 192, 320, 16},
+                                    {50, 64, 64, 24},
                                     {70, 100, 64, 16},
                                     {70, 448, 75, 64},
                                     {7, 64, 64, 3}}) {

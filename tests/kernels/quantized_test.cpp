@@ -279,6 +279,17 @@ TEST(SparseProducts, AreAsNearFloat64AsIntegersAre) {
   }
 }
 
+// The worst case: every token is equally likely, and the embeddings have no mean to hide behind.
+TEST(SparseProducts, PutAFlatRowAboutThreePercentOff) {
+  constexpr Index kVocabulary = 20'000, kWidth = 256;
+  std::vector<float> embeddings = Random(4).normals(kVocabulary * kWidth);
+  std::vector<float> row(kVocabulary, 1.0F / kVocabulary);
+  row[77] -= 1;
+  EXPECT_NEAR(error_against_float64(*make_cpu_device(1), row,
+                                    host_view(embeddings, kVocabulary, kWidth), Precision::sparse),
+              0.03, 0.005);
+}
+
 TEST(SparseProducts, SkipWhatIsSmallAndLetANanGoOn) {
   std::vector<float> a(100, 1e-7F);
   std::vector<float> b(100, NAN);
