@@ -10,12 +10,13 @@ namespace loramuon {
 
 // Buffers that all layers use in turn, each with a row for every token.
 struct Scratch {
-  Tensor branch;      // [rows, d_model]: a sublayer's output, until the next norm adds it
-  Tensor d_residual;  // [rows, d_model]
-  Tensor d_normed;    // [rows, d_model]
-  Tensor d_lora;      // [rows, a few ranks]: the gradient of LoRA's hidden values
-  Tensor normalized;  // a norm's output before its gain, if gains are trained
-  Tensor dropped;     // an adapter's input, under dropout
+  Tensor branch;       // [rows, d_model]: a sublayer's output, until the next norm adds it
+  Tensor d_residual;   // [rows, d_model]
+  Tensor d_normed;     // [rows, d_model]
+  Tensor d_lora;       // [rows, a few ranks]: the gradient of LoRA's hidden values
+  Tensor normalized;   // a norm's output before its gain, if gains are trained
+  Tensor dropped;      // an adapter's input, under dropout
+  Tensor row_scalars;  // [rows, 1], in adversarial training
   Tensor per_layer_inputs, d_per_layer_inputs;  // [rows, layers * per_layer_dim]
 };
 

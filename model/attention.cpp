@@ -68,7 +68,8 @@ void Attention::backward(const Context& ctx, const Saved& saved, const Tensor& d
   if (saved.gate) ctx.device.copy(gates(d_qkv), by_head(ctx.rows(saved.gate)));
   if (saved.token_table != nullptr)
     return saved.token_table->backward(ctx, d_x, d_qkv, shape_.residual_keep);
-  qkv.backward(ctx, saved.qkv, needs_input_gradient_ ? d_x : Tensor(), d_qkv, shape_.residual_keep);
+  qkv.backward(ctx, saved.qkv, ctx.needs_input_gradient ? d_x : Tensor(), d_qkv,
+               shape_.residual_keep);
 }
 
 // Sets `d_heads`, and leaves the gradient of any gate in its place.
@@ -173,7 +174,7 @@ void Attention::sum_kv_gradients(const Context& ctx, const Saved& saved) const {
   saved.d_prefix.accumulate(ctx, d_kv);
 }
 
-Attention::Attention(const LayerPlace& place, bool needs_input_gradient)
+Attention::Attention(const LayerPlace& place)
     : qkv(place, "attention_norm", query_key_value(place), place.shape.qkv_bias),
       query_norm(head_norm(place, "attention.query_norm")),
       key_norm(place.kind().kv_source < 0 ? head_norm(place, "attention.key_norm") : Norm()),
@@ -184,8 +185,7 @@ Attention::Attention(const LayerPlace& place, bool needs_input_gradient)
       layer_(place.layer),
       head_size_(shape_.head_size_of(layer_)),
       kind_(place.kind()),
-      last_kv_user_(last_user_of_kv(place)),
-      needs_input_gradient_(needs_input_gradient) {}
+      last_kv_user_(last_user_of_kv(place)) {}
 
 Attention::Saved Attention::allocate(const ActivationAllocator& allocator) const {
   Saved saved{.qkv = qkv.allocate(allocator, allocator.block_input)};

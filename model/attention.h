@@ -25,7 +25,7 @@ class Attention {
     Tensor input() const { return qkv.input; }
   };
 
-  Attention(const LayerPlace& place, bool needs_input_gradient);
+  explicit Attention(const LayerPlace& place);
 
   Saved allocate(const ActivationAllocator& allocator) const;
   LayerCache allocate_cache(Arena& arena, const CacheSize& size) const;
@@ -72,7 +72,6 @@ class Attention {
   Index layer_, head_size_;
   LayerKind kind_;
   Index last_kv_user_;  // of the layers that reuse the same keys and values, or -1
-  bool needs_input_gradient_;
 };
 
 }  // namespace loramuon

@@ -25,17 +25,17 @@ Tensor Block::backward(const Context& ctx, const Saved& saved, Tensor d_x) const
 
 namespace {
 
-Block::Mixer make_mixer(const LayerPlace& place, bool needs_input_gradient) {
+Block::Mixer make_mixer(const LayerPlace& place) {
   const MixerKind kind = place.kind().mixer;
-  if (kind == MixerKind::short_conv) return Block::Mixer(ShortConv(place, needs_input_gradient));
-  if (kind == MixerKind::delta_net) return Block::Mixer(DeltaNet(place, needs_input_gradient));
-  return Block::Mixer(Attention(place, needs_input_gradient));
+  if (kind == MixerKind::short_conv) return Block::Mixer(ShortConv(place));
+  if (kind == MixerKind::delta_net) return Block::Mixer(DeltaNet(place));
+  return Block::Mixer(Attention(place));
 }
 
 }  // namespace
 
-Block::Block(const LayerPlace& place, bool needs_input_gradient)
-    : mixer(make_mixer(place, needs_input_gradient)),
+Block::Block(const LayerPlace& place)
+    : mixer(make_mixer(place)),
       ffn(place.kind().has_experts ? Ffn(Experts(place)) : Ffn(FeedForward(place))),
       extra(place.shape.per_layer_dim > 0 ? Extra(PerLayerInput(place)) : Extra(Identity())) {
   if (!place.shape.output_norms) return;

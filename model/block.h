@@ -36,8 +36,7 @@ class Block {
     Extra::Saved extra;
   };
 
-  // With no `needs_input_gradient`, nothing before this block is trained.
-  Block(const LayerPlace& place, bool needs_input_gradient);
+  explicit Block(const LayerPlace& place);
 
   // With `output_rows` above 0, the block gives only that many rows.
   Saved allocate(const ActivationAllocator& allocator, Index output_rows) const;

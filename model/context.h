@@ -22,6 +22,13 @@ struct PackedLinear {
   bool has_adapters = false;
 };
 
+// Adversarial training (Miyato et al., 2017): a micro-batch goes through the model a second time,
+// with each token's embedding moved along its gradient.
+struct Perturbation {
+  float epsilon = 0;    // the length of that move, over the embedding's own
+  Index first_row = 0;  // those before it begin every example, and stay
+};
+
 // One trip of a micro-batch through the model.
 struct Context {
   Device& device;
@@ -40,6 +47,8 @@ struct Context {
   const KvCache* cache = nullptr;        // in generation
   std::span<const PackedLinear> packed;  // by Linear::index(), if there are any
   Tensor expert_offsets;                 // if the rows are sorted by expert: see GroupedMatmul
+  Perturbation perturbation;             // on that second trip
+  bool needs_input_gradient = false;     // of the model, or of the block at hand
 
   // A GEMM with a layer's matrix, or with each expert's own.
   void matmul(const Matmul& gemm) const {

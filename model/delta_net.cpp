@@ -60,7 +60,7 @@ void DeltaNet::backward(const Context& ctx, const Saved& saved, const Tensor& d_
 
   saved.d_prefix.accumulate(ctx,
                             d_in.slice_cols(shape_.value_dim(), d_in.cols - shape_.value_dim()));
-  in_.backward(ctx, saved.in, needs_input_gradient_ ? d_x : Tensor(), ctx.rows(d_in), 1);
+  in_.backward(ctx, saved.in, ctx.needs_input_gradient ? d_x : Tensor(), ctx.rows(d_in), 1);
 }
 
 // Sets z's part of `d_in`, and leaves the gradient of `heads` in `normed`.
@@ -79,7 +79,7 @@ void DeltaNet::output_backward(const Context& ctx, const Saved& saved, const Ten
   out_norm_.backward(ctx, value_heads(normed), value_heads(normed), heads);
 }
 
-DeltaNet::DeltaNet(const LayerPlace& place, bool needs_input_gradient)
+DeltaNet::DeltaNet(const LayerPlace& place)
     : shape_(place.shape.delta_net),
       in_(place, "attention_norm",
           {{place.name("delta.z"), shape_.value_dim()},
@@ -96,8 +96,7 @@ DeltaNet::DeltaNet(const LayerPlace& place, bool needs_input_gradient)
       unit_norm_(Norm::without_gain(1e-6F / static_cast<float>(shape_.key_size))),
       out_norm_(place.norm("delta.out_norm", shape_.value_size)),
       out_(place, "delta.out", shape_.value_dim(), false),
-      layer_(place.layer),
-      needs_input_gradient_(needs_input_gradient) {}
+      layer_(place.layer) {}
 
 DeltaNet::Saved DeltaNet::allocate(const ActivationAllocator& allocator) const {
   return {.in = in_.allocate(allocator, allocator.block_input),

@@ -23,7 +23,7 @@ class DeltaNet {
     Tensor input() const { return in.input; }
   };
 
-  DeltaNet(const LayerPlace& place, bool needs_input_gradient);
+  explicit DeltaNet(const LayerPlace& place);
 
   Saved allocate(const ActivationAllocator& allocator) const;
   LayerCache allocate_cache(Arena& arena, const CacheSize& size) const;
@@ -54,7 +54,6 @@ class DeltaNet {
   Norm unit_norm_, out_norm_;
   OutputProjection out_;
   Index layer_;
-  bool needs_input_gradient_;
 };
 
 }  // namespace loramuon

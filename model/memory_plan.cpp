@@ -80,6 +80,7 @@ Scratch MemoryPlan::lay_out_scratch(Index rows) {
   if (shape.norm_gain && adapters.rank == 0)
     scratch.normalized = kept_.take(rows, widest_normed, dtype);
   if (adapters.dropout > 0) scratch.dropped = kept_.take(rows, widest_input, dtype);
+  if (workload_.perturbation.epsilon > 0) scratch.row_scalars = kept_.take(rows, 1);
   return scratch;
 }
 

@@ -1,12 +1,34 @@
 #include "model/model.h"
 
 namespace loramuon {
+namespace {
+
+// x += epsilon |x| d_x / |d_x| in each row, where d_x is what the last backward pass has left.
+void perturb(const Context& ctx, const Tensor& embeddings) {
+  const auto [epsilon, first_row] = ctx.perturbation;
+  const Index rows = ctx.first_row + ctx.row_count - first_row;
+  if (rows <= 0) return;
+  const auto by_row = [&](const Tensor& x) {
+    return x.slice_rows(first_row, rows).t().chunks(rows).t();
+  };
+  const Tensor x = by_row(embeddings);
+  const Tensor d_x = by_row(ctx.scratch.d_residual);
+  const Tensor norms = by_row(ctx.scratch.row_scalars);
+  ctx.device.norms(norms, d_x);
+  ctx.device.map(norms, Function::reciprocal, norms);
+  ctx.device.scale(d_x, norms);
+  ctx.device.norms(norms, x);
+  ctx.device.combine(x, 1, x, Scalar(norms) * epsilon, d_x);
+}
+
+}  // namespace
 
 Tensor Model::forward(const Context& ctx, const Saved& saved) const {
   // x = embedding_scale embedding[token] + positions[position]: [rows, d_model]
   Residual x{ctx.rows(saved.blocks.front().mixer.input())};
   ctx.device.run(GatherRows{x.stream, embedding_->value, ctx.rows(ctx.batch.tokens)});
   if (shape_.embedding_scale != 1) ctx.device.scale(x.stream, shape_.embedding_scale);
+  if (ctx.perturbation.epsilon > 0) perturb(ctx, saved.blocks.front().mixer.input());
   if (positions_ != nullptr)
     ctx.device.run(GatherRows{x.stream, positions_->value, ctx.rows(ctx.batch.positions), true});
   if (per_layer_) per_layer_->forward(ctx, saved.per_layer, x.stream);
@@ -27,7 +49,9 @@ void Model::backward(const Context& ctx, const Saved& saved, const Tensor& d_hid
     // Under full checkpointing, only the last block's activations are still there.
     if (ctx.checkpointing == Checkpointing::full && layer < shape_.layers - 1)
       blocks_[layer].forward(ctx, block, {ctx.rows(block.mixer.input())});
-    d_x = blocks_[layer].backward(ctx, block, d_x);
+    Context here = ctx;
+    here.needs_input_gradient = layer > 0 || !embedding_->frozen || ctx.needs_input_gradient;
+    d_x = blocks_[layer].backward(here, block, d_x);
     block_done(layer);
   }
 
@@ -55,7 +79,7 @@ Model::Model(Architecture architecture, const Adapters& adapters)
   if (shape_.per_layer_dim > 0) per_layer_.emplace(store_, shape_);
   blocks_.reserve(shape_.layers);
   for (Index layer = 0; layer < shape_.layers; ++layer)
-    blocks_.emplace_back(LayerPlace{store_, shape_, layer}, layer > 0 || !embedding_->frozen);
+    blocks_.emplace_back(LayerPlace{store_, shape_, layer});
   final_norm_ = shape_.final_norm ? Norm(store_, "final_norm", shape_.d_model, shape_)
                                   : Norm::identity(shape_);
   const Role head_role = shape_.pretrained() ? Role::table : Role::head;

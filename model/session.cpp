@@ -17,14 +17,34 @@ Context at_own_rows(const Context& ctx, bool with_prefix) {
 
 Tensor Session::accumulate_gradients(Device& device, Index worker, const MicroBatch& batch,
                                      Scalar weights, Callback<Index> block_done) {
-  const Context ctx = begin_training(device, worker, batch);
+  if (workload_.perturbation.epsilon == 0)
+    return forward_and_backward(begin_training(device, worker, batch), worker, weights, block_done);
+
+  // The two trips share the weights evenly, and a prefix as two micro-batches would.
+  MicroBatch trip = batch;  // `ctx` refers to it
+  Context ctx = begin_training(device, worker, trip);
+  trip.last = false;
+  ctx.needs_input_gradient = true;
+  const Tensor losses = forward_and_backward(ctx, worker, weights * 0.5, [](Index /*block*/) {});
+  trip.first = false;
+  trip.last = batch.last;
+  ctx.needs_input_gradient = false;
+  ctx.perturbation = workload_.perturbation;
+  forward_and_backward(ctx, worker, weights * 0.5, block_done);
+  return losses;
+}
+
+Tensor Session::forward_and_backward(const Context& ctx, Index worker, Scalar weights,
+                                     Callback<Index> block_done) const {
   const Activations& saved = plans_[worker].activations();
   const Tensor d_hidden = ctx.at_targets().rows(saved.d_hidden);
+  Head::Saved head = saved.head;
+  if (ctx.perturbation.epsilon > 0) head.losses = ctx.scratch.row_scalars;  // the clean ones stay
 
   // The first micro-batch computes a shared prefix, and the last backpropagates through it.
-  const Tensor hidden = model_.forward(at_own_rows(ctx, batch.first), saved.model);
-  const Tensor losses = model_.head().losses(ctx, saved.head, hidden, weights, d_hidden);
-  model_.backward(at_own_rows(ctx, batch.last), saved.model, d_hidden, block_done);
+  const Tensor hidden = model_.forward(at_own_rows(ctx, ctx.batch.first), saved.model);
+  const Tensor losses = model_.head().losses(ctx, head, hidden, weights, d_hidden);
+  model_.backward(at_own_rows(ctx, ctx.batch.last), saved.model, d_hidden, block_done);
   return losses;
 }
 

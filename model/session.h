@@ -29,7 +29,8 @@ class Session {
   Tensor evaluate(Device& device, Index worker, const MicroBatch& batch,
                   bool as_in_training = false);
   // The same, and adds the gradient of sum(weights * losses) to the shard's: see Head::losses. The
-  // gradients are whole after the shard's last micro-batch.
+  // gradients are whole after the shard's last micro-batch. With a perturbation, half of the
+  // gradient is that of the perturbed embeddings.
   Tensor accumulate_gradients(Device& device, Index worker, const MicroBatch& batch, Scalar weights,
                               Callback<Index> block_done);
   // The same, for weights that follow from the losses.
@@ -45,6 +46,8 @@ class Session {
  private:
   Context begin(Device& device, Index worker, const MicroBatch& batch);
   Context begin_training(Device& device, Index worker, const MicroBatch& batch);
+  Tensor forward_and_backward(const Context& ctx, Index worker, Scalar weights,
+                              Callback<Index> block_done) const;
   void use_own_precision(Context& ctx) const;
   Precision for_adapters(Precision precision) const;
 

@@ -51,16 +51,15 @@ void ShortConv::backward(const Context& ctx, const Saved& saved, const Tensor& d
   // d_B = d_bu * u, and d_u = d_bu * B
   multiply(d_parts.b, saved.d_bu, parts.u);
   multiply(d_parts.u, saved.d_bu, parts.b);
-  in_.backward(ctx, saved.in, needs_input_gradient_ ? d_x : Tensor(), ctx.rows(saved.d_in), 1);
+  in_.backward(ctx, saved.in, ctx.needs_input_gradient ? d_x : Tensor(), ctx.rows(saved.d_in), 1);
 }
 
-ShortConv::ShortConv(const LayerPlace& place, bool needs_input_gradient)
+ShortConv::ShortConv(const LayerPlace& place)
     : in_(place, "attention_norm", {{place.name("conv.in"), 3 * place.shape.d_model, 3}}, false),
       kernel_(*place.store.add_fixed(place.name("conv.kernel.weight"), place.shape.d_model,
                                      place.shape.conv_taps)),
       out_(place, "conv.out", place.shape.d_model, false),
-      layer_(place.layer),
-      needs_input_gradient_(needs_input_gradient) {}
+      layer_(place.layer) {}
 
 ShortConv::Saved ShortConv::allocate(const ActivationAllocator& allocator) const {
   const Index d_model = kernel_.rows;

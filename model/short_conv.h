@@ -17,7 +17,7 @@ class ShortConv {
     Tensor input() const { return in.input; }
   };
 
-  ShortConv(const LayerPlace& place, bool needs_input_gradient);
+  explicit ShortConv(const LayerPlace& place);
 
   Saved allocate(const ActivationAllocator& allocator) const;
   LayerCache allocate_cache(Arena& arena, const CacheSize& size) const;
@@ -33,7 +33,6 @@ class ShortConv {
   const Parameter& kernel_;  // [d_model, taps]
   OutputProjection out_;
   Index layer_;
-  bool needs_input_gradient_;
 };
 
 }  // namespace loramuon

@@ -19,6 +19,7 @@ struct Workload {
   Precision precision = Precision::fp32;
   DType activations = DType::f32;
   Checkpointing checkpointing = Checkpointing::none;
+  Perturbation perturbation;
   bool saves_softmax = false;    // faster, but quadratic in the length
   bool has_token_table = false;  // faster, if a shard has each token of the vocabulary often
   bool packs_weights = false;    // faster in int8, for a byte or two more for each weight

@@ -21,7 +21,7 @@ endfunction()
 add_test_program(numerical_tests
   kernels/cpu_test.cpp kernels/fused_adapters_test.cpp kernels/machine_test.cpp
   kernels/quantized_test.cpp model/gradient_test.cpp optim/oracle_test.cpp optim/property_test.cpp
-  kernels/rounded_attention_test.cpp support/oracles.cpp)
+  kernels/rounded_attention_test.cpp model/adversarial_test.cpp support/oracles.cpp)
 target_link_libraries(numerical_tests PRIVATE Eigen3::Eigen)
 target_compile_definitions(numerical_tests PRIVATE EIGEN_DONT_VECTORIZE)
 gtest_discover_tests(numerical_tests NO_PRETTY_VALUES DISCOVERY_MODE PRE_TEST PROPERTIES LABELS quick)

@@ -393,6 +393,9 @@ std::vector<Field> fields_of(Config& config) {
   add("train.best_by", train.best_by,
       one_of<BestBy>({{"loss", BestBy::loss}, {"score", BestBy::score}}),
       "What patience, --best, sweeps and tune go by.");
+  add("train.adversarial_epsilon", train.adversarial_epsilon, fraction(),
+      "Also trains on embeddings that are moved by this share of their length, the way that hurts "
+      "most.");
   add("train.recompute", train.recompute, flag(), "Recomputes activations to save memory.");
   add("train.tensorboard", train.tensorboard, flag(), "Also writes a TensorBoard event file.");
   return fields;

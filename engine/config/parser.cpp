@@ -171,6 +171,8 @@ void check_config(const Config& config) {
             "above 0");
   refuse_if(config.train.best_by == BestBy::score && config.objective.name != ObjectiveName::sft,
             "train.best_by can be score only under the objective sft");
+  refuse_if(config.train.adversarial_epsilon > 0 && config.objective.name != ObjectiveName::sft,
+            "train.adversarial_epsilon needs the objective sft");
   refuse_if(config.train.epochs && config.train.compute_match,
             "train.compute_match counts steps: leave train.epochs out");
   refuse_if(config.lora.dropout > 0 && !has_adapters,

@@ -22,6 +22,7 @@ Budget step_budget(const ModelSpec& spec, const Adapters& adapters,
   Arenas unplaced;
   const Model model(unplaced, spec.architecture, adapters, 0);
   Budget budget{.steps = spec.config.train.steps, .model_flops = model.flops()};
+  if (spec.config.train.adversarial_epsilon > 0) budget.passes = 2;
   for (const Parameter& parameter : model.parameters().all()) {
     if (!parameter.frozen) budget.trainable_parameters += parameter.value.size();
   }

@@ -12,9 +12,11 @@ struct Budget {
   double flops_per_step = 0;  // the optimizer's included
   double optimizer_flops = 0;
   Flops model_flops;
+  double passes = 1;  // of each batch through the model
 
   double flops_of(double rows, double targets, double scores) const {
-    return rows * model_flops.row + targets * model_flops.target + scores * model_flops.score +
+    return passes * (rows * model_flops.row + targets * model_flops.target +
+                     scores * model_flops.score) +
            optimizer_flops;
   }
   double total_flops() const { return flops_per_step * static_cast<double>(steps); }

@@ -119,7 +119,7 @@ void plan_for_cpu(Workload& workload, const ModelSpec& spec, Index threads, Inde
   workload.saves_softmax = !data.has_examples && data.longest <= tuning.max_saved_softmax_length;
   const Index shard_tokens = sequences_each * length / shards_each;
   workload.has_token_table =
-      !spec.config.has_base() && spec.adapters.dropout == 0 &&
+      !spec.config.has_base() && spec.adapters.dropout == 0 && workload.perturbation.epsilon == 0 &&
       spec.architecture.vocabulary <=
           std::min(tuning.max_token_table, shard_tokens / tuning.min_uses_of_a_table_row);
 }
@@ -164,6 +164,8 @@ Workload choose_workload(const ModelSpec& spec, const Device& device, Purpose pu
   workload.group_size = spec.config.objective.examples_per_record();
   workload.sequences = records * workload.group_size;
   workload.positions = spec.data_shape.longest;
+  workload.perturbation = {static_cast<float>(spec.config.train.adversarial_epsilon),
+                           spec.data_shape.prefix};
   const Index trained = workload.trains() ? budget_of(spec).trainable_parameters : 0;
   if (device.is_host()) {
     workload.packs_weights =

@@ -42,6 +42,11 @@ double Hyperparameters::epochs() const {
 
 double Hyperparameters::dropout() const { return answers_ == Answers::labels ? 0.2 : 0; }
 
+// It doubles the work of a step, so sets that are large enough for one epoch go without.
+double Hyperparameters::adversarial_epsilon() const {
+  return answers_ == Answers::labels && epochs() > 1 ? 0.05 : 0;
+}
+
 // The lowest ranks move W in few directions, and need longer steps. Long runs need shorter ones,
 // and so does data that comes round again. Feedback only adjusts a model that can already answer.
 double Hyperparameters::rate(const ModelSpec& spec, Index steps, double epochs) const {

@@ -63,7 +63,7 @@ class RecipeBuilder {
     choose_length();
     choose_optimizer();
     const Hyperparameters usual(config_, corpus_);
-    choose_dropout(usual);
+    choose_regularization(usual);
     const bool picks_int8 = choose_precision();
     fit_memory();
     choose_hold_out();
@@ -213,9 +213,12 @@ class RecipeBuilder {
     choose("optimizer.curvature", optimizer.curvature, true);
   }
 
-  // An adapter that goes on has its own, and those on experts take none.
-  void choose_dropout(const Hyperparameters& usual) {
-    if (config_.has_adapters() && config_.has_base() && config_.lora.init_from.empty() &&
+  void choose_regularization(const Hyperparameters& usual) {
+    if (!config_.has_adapters() || !config_.has_base()) return;
+    choose("train.adversarial_epsilon", config_.train.adversarial_epsilon,
+           usual.adversarial_epsilon());
+    // An adapter that goes on has its own dropout, and those on experts take none.
+    if (config_.lora.init_from.empty() &&
         std::ranges::none_of(model_.adapters.targets, is_of_experts))
       choose("lora.dropout", config_.lora.dropout, usual.dropout());
   }

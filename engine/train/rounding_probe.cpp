@@ -69,6 +69,7 @@ double relative_distance(const std::vector<float>& rounded, const std::vector<fl
 double rounding_error(Job job, Device& device) {
   const Dataset sample = beginnings_of_examples(job.data->train);
   job.config.objective = {};
+  job.config.train.adversarial_epsilon = 0;
   job.data_shape = sample.shape();
   job.tuning.max_parameters_for_workers = 0;  // for one shard
   Workload workload = choose_workload(job, device, Purpose::train, 1);

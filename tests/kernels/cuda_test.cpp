@@ -176,9 +176,11 @@ TEST_F(Cuda, ExamplesOfAnyLengthTrainAsOnTheCpu) {
     lines += to_text({{"prompt", "say " + std::string(i, 'a')},
                       {"completion", std::string(1 + i * 7 % 11, 'b')}}) +
              "\n";
-  expect_to_match_cpu({"data.train=" + put("pairs.jsonl", lines).string(),
-                       "train.sequence_length=40", "optimizer.lr=0.02"},
-                      1e-3);
+  for (const char* epsilon : {"train.adversarial_epsilon=0", "train.adversarial_epsilon=0.2"}) {
+    expect_to_match_cpu({"data.train=" + put("pairs.jsonl", lines).string(),
+                         "train.sequence_length=40", "optimizer.lr=0.02", epsilon},
+                        1e-3);
+  }
 }
 
 class CudaOptimizers : public Cuda, public testing::WithParamInterface<const char*> {};

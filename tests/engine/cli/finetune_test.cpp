@@ -105,7 +105,7 @@ TEST_F(OneCommand, TheRateFollowsTheRankTheLengthAndTheRepeats) {
 }
 
 TEST_F(OneCommand, TheRecipeFollowsTheKindOfAnswer) {
-  // epochs, rate and dropout
+  // epochs, rate, dropout and adversarial epsilon
   const auto recipe = [&](Index rows, const std::string& answer, const std::string& options = "") {
     std::string table = "question,answer\n";
     for (Index i = 0; i < rows; ++i)
@@ -113,18 +113,21 @@ TEST_F(OneCommand, TheRecipeFollowsTheKindOfAnswer) {
     put("mine.csv", table);
     const Json config =
         succeed(finetune("run", "--dry-run --set data.validation_fraction=0 " + options))["config"];
-    return Json{config["train"]["epochs"], config["optimizer"]["lr"], config["lora"]["dropout"]};
+    return Json{config["train"]["epochs"], config["optimizer"]["lr"], config["lora"]["dropout"],
+                config["train"]["adversarial_epsilon"]};
   };
-  EXPECT_EQ(recipe(100, "kind {1}"), (Json{4, 0.1, 0.2}));
-  EXPECT_EQ(recipe(100, "kind {1}", "--set lora.dropout=0"), (Json{4, 0.1, 0}));
-  EXPECT_EQ(recipe(5001, "kind {1}"), (Json{2, 0.086, 0.2}));
-  EXPECT_EQ(recipe(100, "[{0}]"), (Json{3, 0.058, 0}));
-  EXPECT_EQ(recipe(100, "{0}"), (Json{3, 0.058, 0}));
-  EXPECT_EQ(recipe(100, "{0}", "--set data.task=text"), (Json{3, 0.058, 0}));
+  EXPECT_EQ(recipe(100, "kind {1}"), (Json{4, 0.1, 0.2, 0.05}));
+  EXPECT_EQ(recipe(100, "kind {1}", "--set lora.dropout=0 --set train.adversarial_epsilon=0"),
+            (Json{4, 0.1, 0, 0}));
+  EXPECT_EQ(recipe(5001, "kind {1}"), (Json{2, 0.086, 0.2, 0.05}));
+  EXPECT_EQ(recipe(20001, "kind {1}"), (Json{1, 0.073, 0.2, 0}));
+  EXPECT_EQ(recipe(100, "[{0}]"), (Json{3, 0.058, 0, 0}));
+  EXPECT_EQ(recipe(100, "{0}"), (Json{3, 0.058, 0, 0}));
+  EXPECT_EQ(recipe(100, "{0}", "--set data.task=text"), (Json{3, 0.058, 0, 0}));
   const std::string prose = "after a long while of working it out it is {0}";
-  EXPECT_EQ(recipe(100, prose), (Json{2, 0.03, 0}));
-  EXPECT_EQ(recipe(100, prose, "--set data.task=text"), (Json{2, 0.03, 0}));
-  EXPECT_EQ(recipe(99, prose), (Json{3, 0.058, 0}));
+  EXPECT_EQ(recipe(100, prose), (Json{2, 0.03, 0, 0}));
+  EXPECT_EQ(recipe(100, prose, "--set data.task=text"), (Json{2, 0.03, 0, 0}));
+  EXPECT_EQ(recipe(99, prose), (Json{3, 0.058, 0, 0}));
 }
 
 TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {

@@ -157,6 +157,20 @@ TEST_F(Finetuning, TargetsMeanWhatTheyDoInPeft) {
   expect_refusal(train("run", "--set train.sequence_length=257"), {"256 positions"});
 }
 
+TEST_F(Finetuning, AdversarialTrainingLogsTheCleanLossAndResumes) {
+  use_base("qwen3");
+  const std::string adversarial = "--resume --set train.adversarial_epsilon=0.3 ";
+  succeed(train("run", adversarial));
+  succeed(train("parts", adversarial + "--stop-after 3"));
+  succeed(train("parts", adversarial));
+  EXPECT_EQ(weights("parts/model.safetensors"), weights("run/model.safetensors"));
+  succeed(train("plain"));
+  EXPECT_EQ(losses("plain").front(), losses("run").front());
+  EXPECT_GT(largest_difference(losses("plain"), losses("run")), 1e-4);
+  expect_refusal(train("pairs", adversarial + "--set objective.name=dpo"),
+                 {"train.adversarial_epsilon", "sft"});
+}
+
 TEST_F(Finetuning, AnAdapterOnATiedHeadTrainsUnderDropoutResumesAndExports) {
   use_base("qwen3");
   const std::string options = R"(--resume --set lora.targets='["lm_head", "v_proj"]' )";
