@@ -35,7 +35,8 @@ Hyperparameters::Hyperparameters(const Config& config, const LoadedCorpus& corpu
 // Small sets bear repeating; large ones gain little from it.
 double Hyperparameters::epochs() const {
   if (objective_.has_reference()) return 1;
-  if (answers_ == Answers::labels) return rows_ <= 5000 ? 4 : rows_ <= 20000 ? 2 : 1;
+  if (answers_ == Answers::labels && rows_ <= 20000)
+    return rows_ <= 5000 ? 4 : rows_ <= 12000 ? 3 : 2;
   if (answers_ == Answers::other && rows_ <= 1000) return 3;
   return rows_ <= 5000 ? 2 : 1;
 }

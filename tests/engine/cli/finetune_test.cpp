@@ -119,7 +119,8 @@ TEST_F(OneCommand, TheRecipeFollowsTheKindOfAnswer) {
   EXPECT_EQ(recipe(100, "kind {1}"), (Json{4, 0.1, 0.2, 0.05}));
   EXPECT_EQ(recipe(100, "kind {1}", "--set lora.dropout=0 --set train.adversarial_epsilon=0"),
             (Json{4, 0.1, 0, 0}));
-  EXPECT_EQ(recipe(5001, "kind {1}"), (Json{2, 0.086, 0.2, 0.05}));
+  EXPECT_EQ(recipe(5001, "kind {1}"), (Json{3, 0.078, 0.2, 0.05}));
+  EXPECT_EQ(recipe(12001, "kind {1}"), (Json{2, 0.069, 0.2, 0.05}));
   EXPECT_EQ(recipe(20001, "kind {1}"), (Json{1, 0.073, 0.2, 0}));
   EXPECT_EQ(recipe(100, "[{0}]"), (Json{3, 0.058, 0, 0}));
   EXPECT_EQ(recipe(100, "{0}"), (Json{3, 0.058, 0, 0}));
