@@ -13,6 +13,7 @@ from matplotlib import pyplot, ticker
 
 RESULTS = ROOT / "docs" / "results"
 PLOTTED = ("135M", "banking77", "300")
+NOT_ADVERSARIAL = "train.adversarial_epsilon=0"
 Setting = tuple[str, ...]  # model, task and rows
 
 
@@ -27,15 +28,20 @@ class Result:
 
 
 def confirmed() -> dict[Setting, list[Result]]:
-    """The runs that differ from the default in no more than their optimizer and rate."""
+    """The runs that differ from the default in no more than their optimizer and rate.
+
+    On labels, both optimizers ran without adversarial training.
+    """
     results: dict[Setting, list[Result]] = defaultdict(list)
     for row in records(RESULTS / "defaults.csv"):
-        if row["stage"] == "confirm" and "train." not in row["variant"]:
+        variant = row["variant"].removesuffix(NOT_ADVERSARIAL).strip() or "default"
+        is_adversarial = row["task"] == "banking77" and variant == row["variant"]
+        if row["stage"] == "confirm" and "train." not in variant and not is_adversarial:
             figure = 100 * float(row["accuracy"]) if row["accuracy"] else float(row["loss"])
             results[row["model"], row["task"], row["rows"]].append(
                 Result(
-                    "adamw" if row["variant"].startswith("adamw") else "lora_muon",
-                    row["variant"] == "default",
+                    "adamw" if variant.startswith("adamw") else "lora_muon",
+                    variant == "default",
                     float(row["lr"]),
                     int(row["seed"]),
                     figure,
