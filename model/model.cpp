@@ -5,7 +5,7 @@ namespace {
 
 // x += epsilon |x| d_x / |d_x| in each row, where d_x is what the last backward pass has left.
 void perturb(const Context& ctx, const Tensor& embeddings) {
-  const auto [epsilon, first_row] = ctx.perturbation;
+  const Index first_row = ctx.perturbation.first_row;
   const Index rows = ctx.first_row + ctx.row_count - first_row;
   if (rows <= 0) return;
   const auto by_row = [&](const Tensor& x) {
@@ -18,7 +18,7 @@ void perturb(const Context& ctx, const Tensor& embeddings) {
   ctx.device.map(norms, Function::reciprocal, norms);
   ctx.device.scale(d_x, norms);
   ctx.device.norms(norms, x);
-  ctx.device.combine(x, 1, x, Scalar(norms) * epsilon, d_x);
+  ctx.device.combine(x, 1, x, Scalar(norms) * ctx.perturbation.epsilon, d_x);
 }
 
 }  // namespace

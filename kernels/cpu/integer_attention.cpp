@@ -188,7 +188,8 @@ std::byte* round_heads(const AttentionInputs& in, Index threads) {
   const Index groups = ceil_div(in.head_size, kGroup);
   auto* memory = reinterpret_cast<std::byte*>(thread_scratch<AttentionInputs, RoundedRows>(
       heads * ceil_div(in.key.rows, kRowsInATile) * groups));
-  const auto round = has_byte_dots(kLanes) ? round_rows<NewerDots> : round_rows<UsualDots>;
+  auto* round = round_rows<UsualDots>;
+  if (has_byte_dots(kLanes)) round = round_rows<NewerDots>;
   parallel_for(heads, in.key.rows * in.head_size, threads, [&](Index begin, Index end) {
     for (Index head = begin; head < end; ++head)
       round(rounded_head(in, memory, head),
@@ -199,8 +200,8 @@ std::byte* round_heads(const AttentionInputs& in, Index threads) {
 
 void backward_in_integers(const AttendBackward& op, std::byte* rounded, const QueryTile& tile,
                           const Tensor& d_key, const Tensor& d_value) {
-  has_byte_dots(kLanes) ? backward_with<NewerDots>(op, rounded, tile, d_key, d_value)
-                        : backward_with<UsualDots>(op, rounded, tile, d_key, d_value);
+  if (has_byte_dots(kLanes)) return backward_with<NewerDots>(op, rounded, tile, d_key, d_value);
+  backward_with<UsualDots>(op, rounded, tile, d_key, d_value);
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE
