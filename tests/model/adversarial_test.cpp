@@ -80,7 +80,8 @@ TEST(AdversarialTraining, GivesTheMeanOfTheCleanAndThePerturbedGradient) {
                             {.limits = {10, 10, sequences, true, 1, kept},
                              .positions = 5,
                              .checkpointing = checkpointing,
-                             .perturbation = {kEpsilon, AdversarialBatch::kPrefix}});
+                             .perturbation = {kEpsilon, AdversarialBatch::kPrefix},
+                             .tuning = {.padded_multiple = shape.d_model}});
     Random random(6);
     randomize(*cpu, *model, random);
     AdversarialBatch clean(*cpu, *model);
