@@ -2,8 +2,8 @@
 //
 // Each kind adds, in every 32-bit lane, the four products of the bytes of `left` and `right`. Those
 // of `left` come with kBias added, and `start` takes that off again, given the sums of the right
-// side's lower and upper pairs of bytes. `times` multiplies the sums by a 15-bit `multiple`. All
-// kinds give the same numbers.
+// side's lower and upper pairs of bytes. `total` gives the sums as floats, and `times` with a
+// 15-bit `multiple`. All kinds give the same numbers.
 #if defined(LORAMUON_BYTE_DOTS_INL) == defined(HWY_TARGET_TOGGLE)
 #ifdef LORAMUON_BYTE_DOTS_INL
 #undef LORAMUON_BYTE_DOTS_INL
@@ -18,7 +18,9 @@ namespace loramuon::cpu::HWY_NAMESPACE {
 
 using Words = hn::RebindToSigned<Full>;
 using WordVector = hn::Vec<Words>;
-using TileRow = WordVector[kTileVectors];
+// A tile of integers is two vectors wide, so that 32 registers hold its totals beside its sums.
+constexpr int kIntegerVectors = 2;
+constexpr Index kIntegerPanel = kIntegerVectors * kLanes;
 
 // Sums in whole lanes.
 template <int kAdded>
@@ -30,6 +32,7 @@ struct WideSums {
   static HWY_INLINE WordVector multiple(WordVector x) {
     return hn::BitCast(Words(), hn::ConvertTo(Full(), x));
   }
+  static HWY_INLINE Vector total(WordVector sums) { return hn::ConvertTo(Full(), sums); }
   static HWY_INLINE Vector times(WordVector sums, WordVector multiple) {
     return hn::Mul(hn::ConvertTo(Full(), sums), hn::BitCast(Full(), multiple));
   }
@@ -48,34 +51,33 @@ struct UsualDots {
   }
   // In assembly, or the compiler reorders the additions and runs out of registers. Two products and
   // then two sums is the order in which Zen 3 spreads them best over its pipes.
-  static HWY_INLINE void add(TileRow& sums, WordVector left, const TileRow& right) {
-    for (int v = 0; v < kTileVectors; v += 2) {
-      WordVector pairs[2];
-      for (int i = 0; i < 2; ++i)
-        asm volatile("vpmaddubsw %2, %1, %0"
-                     : "=v"(pairs[i].raw)
-                     : "v"(left.raw), "v"(right[v + i].raw));
-      for (int i = 0; i < 2; ++i)
-        asm volatile("vpaddw %2, %1, %0"
-                     : "=v"(sums[v + i].raw)
-                     : "v"(pairs[i].raw), "v"(sums[v + i].raw));
-    }
+  template <int kCount>
+  static HWY_INLINE void add(WordVector (&sums)[kCount], WordVector left, const WordVector* right) {
+    WordVector pairs[kCount];
+    for (int v = 0; v < kCount; ++v)
+      asm volatile("vpmaddubsw %2, %1, %0" : "=v"(pairs[v].raw) : "v"(left.raw), "v"(right[v].raw));
+    for (int v = 0; v < kCount; ++v)
+      asm volatile("vpaddw %2, %1, %0" : "=v"(sums[v].raw) : "v"(pairs[v].raw), "v"(sums[v].raw));
   }
   static HWY_INLINE WordVector multiple(WordVector x) { return hn::Or(x, hn::ShiftLeft<16>(x)); }
   static HWY_INLINE Vector times(WordVector sums, WordVector multiple) {
     asm("vpmaddwd %1, %0, %0" : "+v"(sums.raw) : "v"(multiple.raw));
     return hn::ConvertTo(Full(), sums);
   }
+  static HWY_INLINE Vector total(WordVector sums) { return times(sums, hn::Set(Words(), 0x10001)); }
 };
 
 // VNNI, which older releases of Highway have no target for.
 struct NewerDots : WideSums<128> {
-  static HWY_INLINE void add(TileRow& sums, WordVector left, const TileRow& right) {
-    for (int v = 0; v < kTileVectors; ++v) {
+  template <int kCount>
+  static HWY_INLINE void add(WordVector (&sums)[kCount], WordVector left, const WordVector* right) {
+    for (int v = 0; v < kCount; ++v) {
 #if HWY_TARGET == HWY_AVX2
-      asm("%{vex%} vpdpbusd %2, %1, %0" : "+x"(sums[v].raw) : "x"(left.raw), "x"(right[v].raw));
+      asm volatile("%{vex%} vpdpbusd %2, %1, %0"
+                   : "+x"(sums[v].raw)
+                   : "x"(left.raw), "x"(right[v].raw));
 #else
-      asm("vpdpbusd %2, %1, %0" : "+v"(sums[v].raw) : "v"(left.raw), "v"(right[v].raw));
+      asm volatile("vpdpbusd %2, %1, %0" : "+v"(sums[v].raw) : "v"(left.raw), "v"(right[v].raw));
 #endif
     }
   }
@@ -84,11 +86,12 @@ struct NewerDots : WideSums<128> {
 #else
 
 struct UsualDots : WideSums<0> {
-  static HWY_INLINE void add(TileRow& sums, WordVector left, const TileRow& right) {
+  template <int kCount>
+  static HWY_INLINE void add(WordVector (&sums)[kCount], WordVector left, const WordVector* right) {
     for (int shift = 0; shift < 32; shift += 8) {
       const auto byte = [&](WordVector x)
                             HWY_ATTR { return hn::ShiftRight<24>(hn::ShiftLeftSame(x, shift)); };
-      for (int v = 0; v < kTileVectors; ++v)
+      for (int v = 0; v < kCount; ++v)
         sums[v] = hn::Add(sums[v], hn::Mul(byte(left), byte(right[v])));
     }
   }
@@ -96,8 +99,9 @@ struct UsualDots : WideSums<0> {
 
 #if defined(__aarch64__) && HWY_TARGET <= HWY_NEON
 struct NewerDots : WideSums<0> {
-  static HWY_INLINE void add(TileRow& sums, WordVector left, const TileRow& right) {
-    for (int v = 0; v < kTileVectors; ++v) {
+  template <int kCount>
+  static HWY_INLINE void add(WordVector (&sums)[kCount], WordVector left, const WordVector* right) {
+    for (int v = 0; v < kCount; ++v) {
       asm(".arch armv8.2-a+crypto+dotprod\n\tsdot %0.4s, %1.16b, %2.16b"
           : "+w"(sums[v].raw)
           : "w"(left.raw), "w"(right[v].raw));

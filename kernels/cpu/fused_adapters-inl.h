@@ -10,7 +10,6 @@
 #include "kernels/adapter_gemms.h"
 #include "kernels/cpu/integer_tiles-inl.h"
 #include "kernels/cpu/partition.h"
-#include "kernels/cpu/short_groups-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
@@ -32,10 +31,12 @@ void for_each_matrix(std::span<const Matmul> stacks, const Take& take) {
 inline AdapterGemms fusable_adapters(const Matmul& op) {
   AdapterGemms fused = *op.adapters;
   for_each_matrix(op.adapters->down, [&](const Matmul& down) {
-    if (first_column(down.a, op.a) % kGroup != 0 || down.out.cols % kPanel != 0) fused.down = {};
+    if (first_column(down.a, op.a) % kGroup != 0 || down.out.cols % kShortGroup != 0)
+      fused.down = {};
   });
   for_each_matrix(op.adapters->up, [&](const Matmul& up) {
-    if (first_column(up.out, op.out) % kPanel != 0 || up.out.cols % kPanel != 0 || up.beta != 1)
+    if (first_column(up.out, op.out) % kIntegerPanel != 0 || up.out.cols % kIntegerPanel != 0 ||
+        up.beta != 1)
       fused.up = {};
   });
   return fused;
@@ -58,11 +59,11 @@ class DownProjections {
       const Index end = std::min(offset + down.a.cols, a.cols);
       if (begin >= end) return;
       parts[used++] = {part_of_k(down, {begin - offset, end - begin}), begin / kGroup, pieces};
-      pieces += ceil_div(end - begin, kGroup) * (down.out.cols / kPanel);
+      pieces += ceil_div(end - begin, kGroup) * ceil_div(down.out.cols, kIntegerPanel);
     });
     parts_ = {parts, static_cast<std::size_t>(used)};
     right_ = thread_scratch<DownProjections, RoundedPanel>(pieces);
-    parallel_for(pieces, 4 * kGroup * kPanel, threads, [&](Index begin, Index end) HWY_ATTR {
+    parallel_for(pieces, 4 * kGroup * kIntegerPanel, threads, [&](Index begin, Index end) HWY_ATTR {
       for (Index piece = begin; piece < end; ++piece) round_piece(piece);
     });
   }
@@ -70,7 +71,7 @@ class DownProjections {
   void multiply(Index row, const RoundedRows* left) const {
     Lookahead none;
     for (const Part& part : parts_) {
-      for (Index panel = 0; panel < part.op.out.cols / kPanel; ++panel)
+      for (Index panel = 0; panel * kIntegerPanel < part.op.out.cols; ++panel)
         multiply_rounded<Dots>(part.op, row, panel, left + part.first_group,
                                right_ + part.first_piece, none);
     }
@@ -89,9 +90,10 @@ class DownProjections {
     const Tensor& b = part->op.b;
     const Index groups = ceil_div(b.rows, kGroup);
     const Index k = (piece - part->first_piece) % groups * kGroup;
-    const Index column = (piece - part->first_piece) / groups * kPanel;
+    const Index column = (piece - part->first_piece) / groups * kIntegerPanel;
     round_columns<Dots>(right_ + piece, 1,
-                        b.slice_rows(k, std::min(kGroup, b.rows - k)).slice_cols(column, kPanel));
+                        b.slice_rows(k, std::min(kGroup, b.rows - k))
+                            .slice_cols(column, std::min(kIntegerPanel, b.cols - column)));
   }
 
   std::span<const Part> parts_;
@@ -113,9 +115,10 @@ class RoundedHidden {
       count += stack.out.batch * ceil_div(stack.a.cols, kShortGroup);
     Part* part = thread_scratch<RoundedHidden, Part>(count);
     parts_ = {part, static_cast<std::size_t>(count)};
-    auto* rows = thread_scratch<RoundedHidden, ShortRow>(count * stacks.front().out.rows);
+    const Index room = round_up(stacks.front().out.rows, kRowsInATile);
+    auto* rows = thread_scratch<RoundedHidden, ShortRow>(count * room);
     for_each_matrix(stacks, [&](const Matmul& up) {
-      for (Index k = 0; k < up.a.cols; k += kShortGroup, rows += up.out.rows)
+      for (Index k = 0; k < up.a.cols; k += kShortGroup, rows += room)
         *part++ = {part_of_k(up, {k, std::min(kShortGroup, up.a.cols - k)}), rows};
     });
   }
@@ -135,39 +138,26 @@ class RoundedHidden {
 template <class Dots>
 class UpProjections {
  public:
-  UpProjections(const RoundedHidden& hidden, const Tensor& block) : out_stride_(block.row_stride) {
-    Piece* pieces =
-        thread_scratch<UpProjections, Piece>(std::ssize(hidden.parts()) * kBlockColumns / kPanel);
-    std::size_t used = 0;
-    for (const auto& [up, rows] : hidden.parts()) {
-      const Index offset = first_column(block, up.out);
-      for (Index column = std::max<Index>(offset, 0);
-           column < std::min(offset + block.cols, up.out.cols); column += kPanel) {
-        Piece& piece = pieces[used++];
-        round_short_columns<Dots>(piece.right, up.b.slice_cols(column, kPanel), up.alpha);
-        piece.left = rows;
-        piece.out = up.out.data() + column;
+  UpProjections(const RoundedHidden& hidden, const Tensor& block) {
+    ShortProduct* next =
+        thread_scratch<UpProjections, ShortProduct>(std::ssize(hidden.parts()) * kPanels);
+    for (Index panel = 0; panel * kIntegerPanel < block.cols; ++panel) {
+      const ShortProduct* first = next;
+      for (const auto& [up, rows] : hidden.parts()) {
+        const Index column = first_column(block, up.out) + panel * kIntegerPanel;
+        if (column < 0 || column >= up.out.cols) continue;
+        round_short_columns<Dots>(next->right, up.b.slice_cols(column, kIntegerPanel), up.alpha);
+        next++->left = rows;
       }
+      products_[panel] = std::span<const ShortProduct>(first, next);
     }
-    pieces_ = {pieces, used};
   }
 
-  void multiply(Index row, Index rows) const {
-    for (const Piece& piece : pieces_)
-      add_short_products<Dots>(piece.out + row * out_stride_, out_stride_, piece.left + row, rows,
-                               piece.right);
-  }
+  std::span<const ShortProduct> of(Index panel) const { return products_[panel]; }
 
  private:
-  // One short group of one panel.
-  struct Piece {
-    ShortPanel right;
-    const ShortRow* left;
-    float* out;
-  };
-
-  std::span<const Piece> pieces_;
-  Index out_stride_;
+  static constexpr Index kPanels = kBlockColumns / kIntegerPanel;
+  std::span<const ShortProduct> products_[kPanels];
 };
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE

@@ -44,7 +44,7 @@ Tensor score_tile(const QueryTile& tile) {
 template <class Dots>
 const RoundedPanel* rounded_columns(const Tensor& b) {
   const Index groups = ceil_div(b.rows, kGroup);
-  auto* right = thread_scratch<QueryTile, RoundedPanel>(ceil_div(b.cols, kPanel) * groups);
+  auto* right = thread_scratch<QueryTile, RoundedPanel>(ceil_div(b.cols, kIntegerPanel) * groups);
   round_columns<Dots>(right, groups, b);
   return right;
 }
@@ -54,7 +54,7 @@ template <class Dots>
 void multiply_all(const Matmul& op, const RoundedRows* left, const RoundedPanel* right,
                   Lookahead& ahead) {
   for (Index row = 0; row < op.out.rows; row += kRowsInATile, left += ceil_div(op.a.cols, kGroup)) {
-    for (Index panel = 0; panel < ceil_div(op.out.cols, kPanel); ++panel)
+    for (Index panel = 0; panel < ceil_div(op.out.cols, kIntegerPanel); ++panel)
       multiply_rounded<Dots>(op, row, panel, left, right, ahead);
   }
 }

@@ -11,7 +11,7 @@ HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 namespace {
 
-constexpr Index kPanelsAtATime = kBlockColumns / kPanel;
+constexpr Index kPanelsAtATime = kBlockColumns / kIntegerPanel;
 
 // A few panels of `b` stay in L2, while all tiles of rows pass them. `next` is fetched meanwhile.
 template <class Dots>
@@ -19,7 +19,7 @@ void multiply_block(const WeightBlock& block, const RoundedRows* left, const Rou
                     const Tensor& next, const RoundedHidden& hidden) {
   constexpr Index kRowsAtATime = 2 * kRowsInATile;
   const Matmul& op = block.op;
-  const Index panels = ceil_div(op.b.cols, kPanel);
+  const Index panels = ceil_div(op.b.cols, kIntegerPanel);
   const Index tiles = ceil_div(block.stripe.count, kRowsInATile) * panels;
   const Index groups = ceil_div(op.a.cols, kGroup);
   Lookahead weights(next, tiles * groups + 1);
@@ -27,9 +27,9 @@ void multiply_block(const WeightBlock& block, const RoundedRows* left, const Rou
   block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
     for (Index row = first; row < first + rows; row += kRowsInATile) {
       for (Index panel = 0; panel < panels; ++panel)
-        multiply_rounded<Dots>(op, row, panel, left + row / kRowsInATile * groups, right, weights);
+        multiply_rounded<Dots>(op, row, panel, left + row / kRowsInATile * groups, right, weights,
+                               up.of(panel));
     }
-    up.multiply(first, rows);
   });
 }
 
@@ -37,16 +37,17 @@ void multiply_block(const WeightBlock& block, const RoundedRows* left, const Rou
 class PackedPanels {
  public:
   explicit PackedPanels(const Tensor& b)
-      : start_(b.data<RoundedPanel>()), panels_(ceil_div(b.cols, kPanel)) {}
+      : start_(b.data<RoundedPanel>()), panels_(ceil_div(b.cols, kIntegerPanel)) {}
 
   // `part` is a part of K.
   RoundedPanel* at(const Share& part, Index column) const {
-    return start_ + part.begin / kGroup * panels_ + column / kPanel * ceil_div(part.count, kGroup);
+    return start_ + part.begin / kGroup * panels_ +
+           column / kIntegerPanel * ceil_div(part.count, kGroup);
   }
   // The memory of some columns, to be fetched.
   Tensor memory_of(const Share& part, Index column, Index columns) const {
     if (columns == 0) return {};
-    const Index count = ceil_div(columns, kPanel) * ceil_div(part.count, kGroup);
+    const Index count = ceil_div(columns, kIntegerPanel) * ceil_div(part.count, kGroup);
     return view(reinterpret_cast<float*>(at(part, column)), 1,
                 count * Index{sizeof(RoundedPanel) / sizeof(float)});
   }
@@ -100,11 +101,12 @@ void multiply_few_rows(const Matmul& op, const RoundedRows* left, const PackedPa
                        const Share& k, Index threads) {
   const Index groups = ceil_div(k.count, kGroup);
   const Index bytes = ceil_div(Index{sizeof(RoundedPanel)}, ceil_div(op.a.rows, kRowsInATile));
-  parallel_for(ceil_div(op.b.cols, kPanel), k.count * kPanel, threads,
+  parallel_for(ceil_div(op.b.cols, kIntegerPanel), k.count * kIntegerPanel, threads,
                [&](Index begin, Index end) HWY_ATTR {
                  for (Index panel = begin; panel < end; ++panel) {
                    NextPanel weights{
-                       reinterpret_cast<const char*>(packed.at(k, (panel + 1) * kPanel)), bytes};
+                       reinterpret_cast<const char*>(packed.at(k, (panel + 1) * kIntegerPanel)),
+                       bytes};
                    for (Index row = 0; row < op.a.rows; row += kRowsInATile)
                      multiply_rounded<Dots>(op, row, panel, left + row / kRowsInATile * groups,
                                             packed.at(k, 0), weights);
@@ -184,7 +186,7 @@ void multiply_integers(const Matmul& op, Index threads) {
 }
 
 Index packed_size(Index rows, Index cols) {
-  return ceil_div(cols, kPanel) * ceil_div(rows, kGroup) * Index{sizeof(RoundedPanel)};
+  return ceil_div(cols, kIntegerPanel) * ceil_div(rows, kGroup) * Index{sizeof(RoundedPanel)};
 }
 
 void pack_piece(const Tensor& packed, const Tensor& piece, Index first_row, Index first_column) {

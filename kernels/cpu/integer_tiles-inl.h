@@ -6,92 +6,134 @@
 #define LORAMUON_INTEGER_TILES_INL
 #endif
 
-#include "kernels/cpu/rounding-inl.h"
+#include <span>
+
+#include "kernels/cpu/short_groups-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace loramuon::cpu::HWY_NAMESPACE {
 
-using TileTotals = float[kRowsInATile][kPanel];
+// out = alpha left right + the short products + beta out, for up to kRowsInATile rows.
+struct IntegerTile {
+  float* out;
+  Index out_stride, rows, groups;
+  float alpha, beta;
+  const RoundedRows* left;
+  const RoundedPanel* right;
+  std::span<const ShortProduct> short_products;
+  Index first_row;
+};
 
-// The first kRows rows of a tile. Between groups it fetches a row of `out` and a few of the next
-// weights, since a burst of fetches would hold it up.
-template <class Dots, int kRows, class Ahead>
-HWY_NOINLINE void multiply_groups(TileTotals& totals, const RoundedRows* left,
-                                  const RoundedPanel* right, Index groups, const float* out,
-                                  Index out_stride, Ahead& weights) {
-  const Full d;
-  // Spelled out, since a memset would wait for the lines that are being fetched.
-#pragma GCC unroll 6
-  for (int i = 0; i < kRows; ++i) {
-    for (int v = 0; v < kTileVectors; ++v) hn::Store(hn::Zero(d), d, totals[i] + v * kLanes);
-  }
-  for (Index group = 0; group < groups; ++group, ++left, ++right) {
-    for (Index j = 0; j < kPanel && group < kRows; j += kFloatsInALine)
-      __builtin_prefetch(out + group * out_stride + j, 1);
-    weights.fetch_some();
-    WordVector sums[kRows][kTileVectors];
-#pragma GCC unroll 6
-    for (auto& line : sums) {
-      for (int v = 0; v < kTileVectors; ++v)
-        line[v] = hn::Load(Words(), right->starts + v * kLanes);
-    }
+// The totals of a register tile, as floats.
+template <class Dots, int kRows, int kVectors>
+struct Totals {
+  // Adds a group's products. `left` is a row's words, and `scaled` applies its scale.
+  template <Index kWords, class Left, class Scaled>
+  HWY_INLINE void add(const PanelOf<kWords>& right, const Left& left, const Scaled& scaled) {
+    WordVector sums[kRows][kVectors];
+    for_each([&](int i, int v)
+                 HWY_ATTR { sums[i][v] = hn::Load(Words(), right.starts + v * kLanes); });
 #pragma GCC unroll 16
-    for (Index w = 0; w < kGroupWords; ++w) {
-      WordVector columns[kTileVectors];
-      for (int v = 0; v < kTileVectors; ++v)
-        columns[v] = hn::Load(Words(), right->words[w] + v * kLanes);
+    for (Index w = 0; w < kWords; ++w) {
+      WordVector columns[kVectors];
+      for (int v = 0; v < kVectors; ++v)
+        columns[v] = hn::Load(Words(), right.words[w] + v * kLanes);
 #pragma GCC unroll 6
-      for (int i = 0; i < kRows; ++i)
-        Dots::add(sums[i], hn::Set(Words(), left->words[i][w]), columns);
+      for (int i = 0; i < kRows; ++i) Dots::add(sums[i], hn::Set(Words(), left(i)[w]), columns);
     }
-    Vector scales[kTileVectors];
-    for (int v = 0; v < kTileVectors; ++v) scales[v] = hn::Load(d, right->scales + v * kLanes);
+    for_each([&](int i, int v) HWY_ATTR {
+      values[i][v] = hn::MulAdd(scaled(i, sums[i][v]), hn::Load(Full(), right.scales + v * kLanes),
+                                values[i][v]);
+    });
+  }
+
+  template <class Body>
+  static HWY_INLINE void for_each(const Body& body) {
 #pragma GCC unroll 6
     for (int i = 0; i < kRows; ++i) {
-      const WordVector multiple = hn::Set(Words(), left->multiples[i]);
-#pragma GCC unroll 4
-      for (int v = 0; v < kTileVectors; ++v) {
-        float* total = totals[i] + v * kLanes;
-        hn::Store(hn::MulAdd(Dots::times(sums[i][v], multiple), scales[v], hn::Load(d, total)), d,
-                  total);
-      }
+#pragma GCC unroll 2
+      for (int v = 0; v < kVectors; ++v) body(i, v);
     }
   }
+
+  Vector values[kRows][kVectors];
+};
+
+// Between groups it fetches a row of `out` and a few of the next weights, since a burst of fetches
+// would hold it up.
+template <class Dots, int kRows, int kVectors, class Ahead>
+HWY_NOINLINE HWY_FLATTEN void multiply_groups(const IntegerTile& tile, Ahead& weights) {
+  const Full d;
+  Totals<Dots, kRows, kVectors> totals;
+  auto& values = totals.values;
+  totals.for_each([&](int i, int v) HWY_ATTR { values[i][v] = hn::Zero(d); });
+  const RoundedRows* left = tile.left;
+  const RoundedPanel* right = tile.right;
+  for (Index group = 0; group < tile.groups; ++group, ++left, ++right) {
+    for (Index j = 0; j < kVectors * kLanes && group < kRows; j += kFloatsInALine)
+      __builtin_prefetch(tile.out + group * tile.out_stride + j, 1);
+    weights.fetch_some();
+    totals.add(
+        *right, [&](int i) { return left->words[i]; },
+        [&](int i, WordVector sums)
+            HWY_ATTR { return Dots::times(sums, hn::Set(Words(), left->multiples[i])); });
+  }
+  totals.for_each([&](int i, int v) HWY_ATTR {
+    values[i][v] = hn::Mul(values[i][v], hn::Set(d, tile.alpha * tile.left->scales[i]));
+  });
+  for (const ShortProduct& product : tile.short_products) {
+    const ShortRow* rows = product.left + tile.first_row;
+    totals.add(
+        product.right, [&](int i) { return rows[i].words; },
+        [&](int i, WordVector sums)
+            HWY_ATTR { return hn::Mul(Dots::total(sums), hn::Set(d, rows[i].scale)); });
+  }
+  totals.for_each([&, out = tile.out, stride = tile.out_stride, rows = tile.rows, beta = tile.beta](
+                      int i, int v) HWY_ATTR {
+    if (i >= rows) return;
+    float* target = out + i * stride + v * kLanes;
+    hn::StoreU(
+        beta != 0 ? hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, target), values[i][v]) : values[i][v],
+        d, target);
+  });
 }
 
-// out = alpha scales totals + beta out, for the part of a tile that lies inside the result.
-HWY_INLINE void store_tile(const Matmul& op, Index row, Index column, const TileTotals& totals,
-                           const RoundedRows& left) {
-  const float alpha = op.alpha;
-  const float beta = op.beta;
-  const Index rows = std::min(kRowsInATile, op.out.rows - row);
-  const Index stride = op.out.row_stride;
-  const auto store = [&](Index cols) HWY_ATTR {
-    float* out = op.out.row(row) + column;
-    for (Index i = 0; i < rows; ++i, out += stride) {
-      for_each_vector(cols, [&, scale = alpha * left.scales[i]](auto d, Index j) HWY_ATTR {
-        const auto result = hn::Mul(hn::Set(d, scale), hn::LoadU(d, totals[i] + j));
-        hn::StoreU(beta != 0 ? hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, out + j), result) : result,
-                   d, out + j);
-      });
-    }
-  };
-  column + kPanel <= op.out.cols ? store(kPanel) : store(op.out.cols - column);
+// The last columns, if they end inside a vector, go through a buffer.
+template <class Dots, class Ahead>
+HWY_NOINLINE void multiply_last_columns(const IntegerTile& tile, Index cols, Ahead& weights) {
+  HWY_ALIGN float edge[kRowsInATile][kIntegerPanel] = {};
+  for (Index i = 0; i < tile.rows && tile.beta != 0; ++i)
+    std::copy_n(tile.out + i * tile.out_stride, cols, edge[i]);
+  IntegerTile buffered = tile;
+  buffered.out = edge[0];
+  buffered.out_stride = kIntegerPanel;
+  multiply_groups<Dots, kRowsInATile, kIntegerVectors>(buffered, weights);
+  for (Index i = 0; i < tile.rows; ++i) std::copy_n(edge[i], cols, tile.out + i * tile.out_stride);
 }
 
 // One tile of `op.out`. `left` holds the groups of those rows of `op.a`.
 template <class Dots, class Ahead>
 HWY_INLINE void multiply_rounded(const Matmul& op, Index row, Index panel, const RoundedRows* left,
-                                 const RoundedPanel* right, Ahead& weights) {
+                                 const RoundedPanel* right, Ahead& weights,
+                                 std::span<const ShortProduct> short_products = {}) {
   const Index groups = ceil_div(op.a.cols, kGroup);
   const Index rows = std::min(kRowsInATile, op.out.rows - row);
-  HWY_ALIGN TileTotals totals;
-  const auto multiply = rows > 4   ? multiply_groups<Dots, kRowsInATile, Ahead>
-                        : rows > 2 ? multiply_groups<Dots, 4, Ahead>
-                                   : multiply_groups<Dots, 2, Ahead>;
-  multiply(totals, left, right + panel * groups, groups, op.out.row(row) + panel * kPanel,
-           op.out.row_stride, weights);
-  store_tile(op, row, panel * kPanel, totals, *left);
+  const Index cols = op.out.cols - panel * kIntegerPanel;
+  const IntegerTile tile{op.out.row(row) + panel * kIntegerPanel,
+                         op.out.row_stride,
+                         rows,
+                         groups,
+                         op.alpha,
+                         op.beta,
+                         left,
+                         right + panel * groups,
+                         short_products,
+                         row};
+  if (cols == kLanes) return multiply_groups<Dots, kRowsInATile, 1>(tile, weights);
+  if (cols < kIntegerPanel) return multiply_last_columns<Dots>(tile, cols, weights);
+  if (rows > 4) return multiply_groups<Dots, kRowsInATile, kIntegerVectors>(tile, weights);
+  if (rows > 2) return multiply_groups<Dots, 4, kIntegerVectors>(tile, weights);
+  multiply_groups<Dots, 2, kIntegerVectors>(tile, weights);
 }
 
 }  // namespace loramuon::cpu::HWY_NAMESPACE

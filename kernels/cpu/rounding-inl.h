@@ -38,8 +38,8 @@ constexpr Limits kLeftLimits{127, 250}, kRightLimits{63, 126};
 // One group of a panel of the right side.
 template <Index kWords>
 struct alignas(kCacheLine) PanelOf {
-  std::int32_t words[kWords][kPanel], starts[kPanel];
-  float scales[kPanel];
+  std::int32_t words[kWords][kIntegerPanel], starts[kIntegerPanel];
+  float scales[kIntegerPanel];
 };
 using RoundedPanel = PanelOf<kGroupWords>;
 
@@ -213,14 +213,14 @@ void round_rows(RoundedRows* left, const Tensor& a) {
         left, in_whole_groups(a.slice_rows(row, std::min(tiles * kRowsInATile, a.rows - row))));
 }
 
-// Sets the words and the starts of a vector of a panel's columns. x is [group, kPanel].
+// Sets the words and the starts of a vector of a panel's columns. x is [group, kIntegerPanel].
 template <class Dots, Index kWords>
 HWY_INLINE void store_levels(PanelOf<kWords>& rounded, Index column, const float* x,
                              Vector factor) {
   WordVector lower = hn::Zero(Words());
   WordVector upper = lower;
   for (Index w = 0; w < kWords; ++w) {
-    const Quarters<> quarters(x + w * kPanel, kWords * kPanel, factor);
+    const Quarters<> quarters(x + w * kIntegerPanel, kWords * kIntegerPanel, factor);
     hn::StoreU(quarters.words(0), Words(), &rounded.words[w][column]);
     lower = hn::Add(lower, hn::Add(quarters.level(0), quarters.level(1)));
     upper = hn::Add(upper, hn::Add(quarters.level(2), quarters.level(3)));
@@ -228,22 +228,23 @@ HWY_INLINE void store_levels(PanelOf<kWords>& rounded, Index column, const float
   hn::StoreU(Dots::start(lower, upper), Words(), rounded.starts + column);
 }
 
-// `values` is [kGroup, kPanel].
+// `values` is [kGroup, kIntegerPanel].
 template <class Dots>
 HWY_INLINE void round_panel(RoundedPanel& rounded, const float* values) {
   const Full d;
-  for (Index column = 0; column < kPanel; column += kLanes) {
+  for (Index column = 0; column < kIntegerPanel; column += kLanes) {
     const float* x = values + column;
     Vector sizes[4] = {hn::Zero(d), hn::Zero(d), hn::Zero(d), hn::Zero(d)};
     Vector squares[4] = {hn::Zero(d), hn::Zero(d), hn::Zero(d), hn::Zero(d)};
     for (Index w = 0; w < kGroupWords; ++w) {
       for (int i = 0; i < 4; ++i)
-        sizes[i] = hn::Max(sizes[i], hn::Abs(hn::LoadU(d, x + (i * kGroupWords + w) * kPanel)));
+        sizes[i] =
+            hn::Max(sizes[i], hn::Abs(hn::LoadU(d, x + (i * kGroupWords + w) * kIntegerPanel)));
     }
     const Vector unit = unit_for(hn::Max(hn::Max(sizes[0], sizes[1]), hn::Max(sizes[2], sizes[3])));
     for (Index w = 0; w < kGroupWords; ++w) {
       for (int i = 0; i < 4; ++i)
-        squares[i] = plus_square(squares[i], x + (i * kGroupWords + w) * kPanel, unit);
+        squares[i] = plus_square(squares[i], x + (i * kGroupWords + w) * kIntegerPanel, unit);
     }
     const Vector first = hn::Add(squares[0], squares[1]);
     const Vector second = hn::Add(squares[2], squares[3]);
@@ -259,14 +260,14 @@ HWY_INLINE void round_panel(RoundedPanel& rounded, const float* values) {
 template <class Dots>
 void round_columns(RoundedPanel* right, Index stride, const Tensor& b) {
   const Index groups = ceil_div(b.rows, kGroup);
-  for (Index index = 0; index < groups * ceil_div(b.cols, kPanel); ++index) {
+  for (Index index = 0; index < groups * ceil_div(b.cols, kIntegerPanel); ++index) {
     const Index k = index % groups * kGroup;
-    const Index column = index / groups * kPanel;
+    const Index column = index / groups * kIntegerPanel;
     const Tensor part = b.slice_rows(k, std::min(kGroup, b.rows - k))
-                            .slice_cols(column, std::min(kPanel, b.cols - column));
-    HWY_ALIGN float values[kGroup * kPanel];
-    pack_panel(values, kPanel, part);
-    std::fill(values + part.rows * kPanel, std::end(values), 0.0F);
+                            .slice_cols(column, std::min(kIntegerPanel, b.cols - column));
+    HWY_ALIGN float values[kGroup * kIntegerPanel];
+    pack_panel(values, kIntegerPanel, part);
+    std::fill(values + part.rows * kIntegerPanel, std::end(values), 0.0F);
     round_panel<Dots>(right[index / groups * stride + index % groups], values);
   }
 }

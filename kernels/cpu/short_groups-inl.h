@@ -21,7 +21,12 @@ struct ShortRow {
   std::int32_t words[kShortWords];
   float scale;
 };
-using ShortPanel = PanelOf<kShortWords>;
+
+// A term of one panel of a GEMM's result.
+struct ShortProduct {
+  PanelOf<kShortWords> right;
+  const ShortRow* left;  // for all rows, in whole register tiles
+};
 
 // `a` is [rows, up to a short group].
 template <class Dots>
@@ -47,49 +52,20 @@ void round_short_rows(ShortRow* rounded, const Tensor& a) {
   }
 }
 
-// Rounds alpha b, where `b` is [up to a short group, kPanel].
+// Rounds alpha b, where `b` is [up to a short group, kIntegerPanel].
 template <class Dots>
-void round_short_columns(ShortPanel& rounded, const Tensor& b, float alpha) {
+void round_short_columns(PanelOf<kShortWords>& rounded, const Tensor& b, float alpha) {
   const Full d;
-  HWY_ALIGN float values[kShortGroup * kPanel];
-  pack_panel(values, kPanel, b);
-  std::fill(values + b.rows * kPanel, std::end(values), 0.0F);
-  for (Index column = 0; column < kPanel; column += kLanes) {
+  HWY_ALIGN float values[kShortGroup * kIntegerPanel];
+  pack_panel(values, kIntegerPanel, b);
+  std::fill(values + b.rows * kIntegerPanel, std::end(values), 0.0F);
+  for (Index column = 0; column < kIntegerPanel; column += kLanes) {
     Vector largest = hn::Zero(d);
     for (Index k = 0; k < kShortGroup; ++k)
-      largest = larger_size(largest, hn::Abs(hn::Load(d, values + k * kPanel + column)));
+      largest = larger_size(largest, hn::Abs(hn::Load(d, values + k * kIntegerPanel + column)));
     hn::Store(hn::Mul(largest, hn::Set(d, alpha / kShortLimit)), d, rounded.scales + column);
     store_levels<Dots>(rounded, column, values + column,
                        hn::Mul(unit_for(largest), hn::Set(d, kShortLimit)));
-  }
-}
-
-// out [rows, kPanel] += left right
-template <class Dots>
-HWY_INLINE void add_short_products(float* out, Index out_stride, const ShortRow* left, Index rows,
-                                   const ShortPanel& right) {
-  const Full d;
-  const WordVector one = Dots::multiple(hn::Set(Words(), 1));
-  TileRow columns[kShortWords];
-#pragma GCC unroll 4
-  for (Index w = 0; w < kShortWords; ++w) {
-    for (int v = 0; v < kTileVectors; ++v)
-      columns[w][v] = hn::Load(Words(), right.words[w] + v * kLanes);
-  }
-  for (const ShortRow* end = left + rows; left < end; ++left, out += out_stride) {
-    TileRow sums;
-    for (int v = 0; v < kTileVectors; ++v) sums[v] = hn::Load(Words(), right.starts + v * kLanes);
-#pragma GCC unroll 4
-    for (Index w = 0; w < kShortWords; ++w)
-      Dots::add(sums, hn::Set(Words(), left->words[w]), columns[w]);
-    const Vector row_scale = hn::Set(d, left->scale);
-#pragma GCC unroll 4
-    for (int v = 0; v < kTileVectors; ++v) {
-      const Vector product =
-          hn::Mul(Dots::times(sums[v], one), hn::Load(d, right.scales + v * kLanes));
-      hn::StoreU(hn::MulAdd(product, row_scale, hn::LoadU(d, out + v * kLanes)), d,
-                 out + v * kLanes);
-    }
   }
 }
 

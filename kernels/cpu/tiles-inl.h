@@ -178,21 +178,21 @@ void pack_panel_of(float* panel, Index width, const Tensor& source) {
   const Tensor b = source;  // a copy that the stores below cannot alias
   const T* x = b.data<T>();
   Index k = 0;
-  if (b.cols == width && b.col_stride == 1) {
+  if (b.cols < width) std::fill_n(panel, b.rows * width, 0.0F);
+  if (b.cols % kLanes == 0 && b.col_stride == 1) {
     for (; k < b.rows; ++k) {
-      for (Index j = 0; j < width; j += kLanes) {
+      for (Index j = 0; j < b.cols; j += kLanes) {
         hn::StoreU(load(Full(), x + k * b.row_stride + j), Full(), panel + k * width + j);
       }
     }
-  } else if (b.cols == width && b.row_stride == 1) {
+  } else if (b.cols % kSquare == 0 && b.row_stride == 1) {
     k = b.rows / kSquare * kSquare;
-    for (Index j = 0; j < width; j += kSquare) {
+    for (Index j = 0; j < b.cols; j += kSquare) {
       for (Index i = 0; i < k; i += kSquare) {
         transpose_block(panel + i * width + j, width, x + j * b.col_stride + i, b.col_stride);
       }
     }
   }
-  std::fill(panel + k * width, panel + b.rows * width, 0.0F);
   for (; k < b.rows; ++k) {
     for (Index j = 0; j < b.cols; ++j) panel[k * width + j] = static_cast<float>(b.at<T>(0, k, j));
   }
