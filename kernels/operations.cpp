@@ -146,7 +146,7 @@ class ShapeCheck {
     rows_alike({&op.out, &op.x});
     require(are_ids(op.seeds, op.x.rows), {&op.x, &op.seeds});
   }
-  void operator()(const Activate& op) const { rows_alike({&op.out, &op.x, &op.linear}); }
+  void operator()(const Activate& op) const { rows_alike({&op.out, &op.x, &op.linear, &op.d_out}); }
   void operator()(const CrossEntropy& op) const {
     rows_alike({&op.logits});
     require(op.losses.size() == op.logits.rows && are_ids(op.targets, op.logits.rows),

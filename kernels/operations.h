@@ -349,12 +349,13 @@ struct Dropout {
 enum class Nonlinearity : std::uint8_t { gelu_erf, gelu_tanh, silu, sigmoid };
 
 // out = f(x), or f(x) * linear. Unless they are kept, each input is replaced by the derivative of
-// `out` with respect to it, which makes the backward pass a product.
+// `out` with respect to it. With `d_out`, which may be `out` itself, that is the input's gradient.
 struct Activate {
   static constexpr const char* kName = "activate";
   Tensor out, x, linear;
   Nonlinearity nonlinearity;
   bool keeps_inputs = false;
+  Tensor d_out;
 };
 
 // x = cap tanh(x / cap)

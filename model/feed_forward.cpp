@@ -28,30 +28,37 @@ FeedForward::Saved FeedForward::allocate(const ActivationAllocator& allocator) c
           .down = down.allocate(allocator)};
 }
 
-// activated = act(gate) * up. It can leave its derivatives by gate and by up in their places.
-void FeedForward::activate(const Context& ctx, const Saved& saved, bool leaves_derivatives) const {
+// activated = act(gate) * up, which leaves its derivatives by gate and by up in their places.
+Activate FeedForward::activation(const Context& ctx, const Saved& saved) const {
   const Tensor parts = ctx.rows(saved.gate_up.output).chunks(shape_.gated_mlp ? 2 : 1);
   const Tensor up = shape_.gated_mlp ? parts.matrix(1) : Tensor();
-  ctx.device.run(Activate{ctx.rows(saved.activated), parts.matrix(0), up, shape_.nonlinearity,
-                          !leaves_derivatives});
+  return {ctx.rows(saved.activated), parts.matrix(0), up, shape_.nonlinearity};
 }
 
 Residual FeedForward::forward(const Context& ctx, const Saved& saved, const Residual& x) const {
   gate_up.forward(ctx, saved.gate_up, x);
-  activate(ctx, saved, !ctx.recomputes());
-  return down.forward(ctx, saved.down, ctx.rows(saved.gate_up.input), ctx.rows(saved.activated));
+  Activate activate = activation(ctx, saved);
+  activate.keeps_inputs = ctx.recomputes();
+  ctx.device.run(activate);
+  return down.forward(ctx, saved.down, ctx.rows(saved.gate_up.input), activate.out);
 }
 
 void FeedForward::backward(const Context& ctx, const Saved& saved, const Tensor& d_x) const {
-  if (ctx.recomputes()) activate(ctx, saved, true);
-  const Tensor d_activated = ctx.rows(saved.d_activated);
-  down.backward(ctx, saved.down, d_activated, d_x, ctx.rows(saved.activated));
-
+  const Tensor activated = ctx.rows(saved.activated);
   // d_gate_up = derivatives * d_activated, in the place of the derivatives
   const Tensor d_gate_up = ctx.rows(saved.gate_up.output);
-  const Tensor derivatives = d_gate_up.chunks(shape_.gated_mlp ? 2 : 1);
-  ctx.device.map(derivatives, Function::product, derivatives,
-                 d_activated.repeat(derivatives.batch));
+  if (ctx.recomputes()) {
+    // One pass does that, and turns d_activated back into activated.
+    Activate again = activation(ctx, saved);
+    again.d_out = activated;
+    down.backward(ctx, saved.down, again.d_out, d_x, activated, [&] { ctx.device.run(again); });
+  } else {
+    const Tensor d_activated = ctx.rows(saved.d_activated);
+    down.backward(ctx, saved.down, d_activated, d_x, activated);
+    const Tensor derivatives = d_gate_up.chunks(shape_.gated_mlp ? 2 : 1);
+    ctx.device.map(derivatives, Function::product, derivatives,
+                   d_activated.repeat(derivatives.batch));
+  }
   gate_up.backward(ctx, saved.gate_up, d_x, d_gate_up, shape_.residual_keep);
 }
 

@@ -27,7 +27,7 @@ class FeedForward {
   OutputProjection down;
 
  private:
-  void activate(const Context& ctx, const Saved& saved, bool leaves_derivatives) const;
+  Activate activation(const Context& ctx, const Saved& saved) const;
 
   const Architecture& shape_;
 };

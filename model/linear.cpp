@@ -148,17 +148,11 @@ void Linear::forward(const Context& ctx, const Tensor& y, const Tensor& x,
 }
 
 void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
-                      const Tensor& lora_hidden) const {
+                      const Tensor& lora_hidden, Callback<> recompute_x) const {
   // d_bias += scale * the sum over rows of d_y
   for (const Matrix& matrix : matrices_) {
     if (const Tensor d_bias = ctx.gradient(matrix.bias))
       ctx.device.run(AddColumnSums{d_bias, d_y.slice_cols(matrix.column, matrix.size), {}, scale_});
-  }
-  // d_W += scale d_y^T x
-  for (const auto& [weight, column] : weights_) {
-    if (const Tensor d_weight = ctx.gradient(&weight))
-      ctx.matmul(
-          {d_weight, d_y.slice_cols(column, weight.value.rows).t(), x, scale_, 1, ctx.precision});
   }
   // d_A += s d_y^T h
   for (const FusedAdapter& adapter : adapters_) {
@@ -169,21 +163,21 @@ void Linear::backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, 
   const Tensor d_lora =
       adapters_.empty() ? Tensor() : ctx.scratch.d_lora.reshape(1, x.rows, lora_dim());
   input_backward(ctx, d_x, d_lora, d_y);
+  recompute_x();
+  // d_W += scale d_y^T x
+  for (const auto& [weight, column] : weights_) {
+    if (const Tensor d_weight = ctx.gradient(&weight))
+      ctx.matmul(
+          {d_weight, d_y.slice_cols(column, weight.value.rows).t(), x, scale_, 1, ctx.precision});
+  }
+  // d_B += dropout(x)^T d_h
   for (const FusedAdapter& adapter : adapters_) {
-    // d_B += dropout(x)^T d_h
-    const Tensor input = adapter_input(ctx, adapter.a, x);
-    const Tensor d_h = adapter.hidden_in(d_lora);
-    ctx.matmul({ctx.gradient(&adapter.b), input.t(), d_h, 1, 1, ctx.adapter_precision});
-    if (!d_x || !ctx.dropout_seeds) continue;
-    // d_x += dropout(d_h B^T), where `input` is needed no more
-    ctx.matmul({input, d_h, ctx.operand(adapter.b).t(), 1, 0, ctx.adapter_precision});
-    Dropout back = dropout(ctx, adapter.a, d_x, input);
-    back.accumulate = !weights_.empty() || &adapter != adapters_.data();
-    ctx.device.run(back);
+    ctx.matmul({ctx.gradient(&adapter.b), adapter_input(ctx, adapter.a, x).t(),
+                adapter.hidden_in(d_lora), 1, 1, ctx.adapter_precision});
   }
 }
 
-// Sets each adapter's d_h in `d_lora`, and d_x but for what goes through dropout.
+// Sets d_x, and each adapter's d_h in `d_lora`.
 void Linear::input_backward(const Context& ctx, const Tensor& d_x, const Tensor& d_lora,
                             const Tensor& d_y) const {
   Gemms down, base, up;
@@ -207,6 +201,16 @@ void Linear::input_backward(const Context& ctx, const Tensor& d_x, const Tensor&
       up.add({d_x, d_h, ctx.operand(adapter.b).t(), 1, beta(), ctx.adapter_precision});
   }
   multiply(ctx, down, base, up);
+  if (!d_x || !ctx.dropout_seeds) return;
+  for (const FusedAdapter& adapter : adapters_) {
+    // d_x += dropout(d_h B^T)
+    const Tensor product = ctx.scratch.dropped.reshape(1, d_x.rows, d_x.cols);
+    ctx.matmul({product, adapter.hidden_in(d_lora), ctx.operand(adapter.b).t(), 1, 0,
+                ctx.adapter_precision});
+    Dropout back = dropout(ctx, adapter.a, d_x, product);
+    back.accumulate = !weights_.empty() || &adapter != adapters_.data();
+    ctx.device.run(back);
+  }
 }
 
 void Linear::read_rows(Device& cpu, const Tensor& out, Index expert,

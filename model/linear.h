@@ -30,9 +30,11 @@ class Linear {
   // x: [rows, inputs], y: [rows, outputs]. `lora_hidden` [rows, lora_dim] gets x B.
   void forward(const Context& ctx, const Tensor& y, const Tensor& x,
                const Tensor& lora_hidden) const;
-  // Adds to the parameters' gradients, and sets d_x unless it is absent.
-  void backward(const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
-                const Tensor& lora_hidden) const;
+  // Adds to the parameters' gradients, and sets d_x unless it is absent. An x that was not saved
+  // can be recomputed just before it is read, which is after d_x is set.
+  void backward(
+      const Context& ctx, const Tensor& d_x, const Tensor& d_y, const Tensor& x,
+      const Tensor& lora_hidden, Callback<> recompute_x = [] {}) const;
   // out [count, inputs] = these rows of scale W. `rows` must ascend.
   void read_rows(Device& cpu, const Tensor& out, Index expert, std::span<const std::int32_t> rows,
                  bool with_adapters) const;

@@ -25,8 +25,9 @@ void InputProjection::backward(const Context& ctx, const Saved& saved, const Ten
   const Tensor x = ctx.rows(saved.input);
   const Tensor normed = ctx.rows(saved.normed);
   const Tensor d_normed = d_x ? ctx.rows(ctx.scratch.d_normed) : Tensor();
-  if (ctx.recomputes()) norm.forward(ctx, normed, {x});
-  linear.backward(ctx, d_normed, d_output, normed, ctx.rows(saved.lora_hidden));
+  linear.backward(ctx, d_normed, d_output, normed, ctx.rows(saved.lora_hidden), [&] {
+    if (ctx.recomputes()) norm.forward(ctx, normed, {x});
+  });
   if (d_x) norm.backward(ctx, d_x, d_normed, x, keep);
 }
 
@@ -49,12 +50,13 @@ Residual OutputProjection::forward(const Context& ctx, const Saved& saved, const
 }
 
 void OutputProjection::backward(const Context& ctx, const Saved& saved, const Tensor& d_input,
-                                const Tensor& d_x, const Tensor& input) const {
+                                const Tensor& d_x, const Tensor& input,
+                                Callback<> recompute_input) const {
   const Tensor d_branch = ctx.rows(ctx.scratch.branch);
   Tensor d_output = post_norm.backward(ctx, d_branch, d_x, ctx.rows(saved.output));
   // The residual stream is fp32, where a GPU's GEMMs may take bf16.
   if (d_output.dtype != d_branch.dtype) ctx.device.copy(d_output = d_branch, d_x);
-  linear.backward(ctx, d_input, d_output, input, ctx.rows(saved.lora_hidden));
+  linear.backward(ctx, d_input, d_output, input, ctx.rows(saved.lora_hidden), recompute_input);
 }
 
 PrefixGradient::PrefixGradient(const ActivationAllocator& allocator, Index cols) {

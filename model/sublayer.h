@@ -59,8 +59,9 @@ class OutputProjection {
   Residual forward(const Context& ctx, const Saved& saved, const Tensor& x,
                    const Tensor& input) const;
   // Sets d_input, and leaves `d_x`, the gradient of the sum, as it is.
-  void backward(const Context& ctx, const Saved& saved, const Tensor& d_input, const Tensor& d_x,
-                const Tensor& input) const;
+  void backward(
+      const Context& ctx, const Saved& saved, const Tensor& d_input, const Tensor& d_x,
+      const Tensor& input, Callback<> recompute_input = [] {}) const;
 
   Linear linear;
   Norm post_norm;

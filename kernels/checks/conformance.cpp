@@ -434,8 +434,12 @@ class Conformance {
     for (const Nonlinearity kind : {Nonlinearity::gelu_erf, Nonlinearity::gelu_tanh,
                                     Nonlinearity::silu, Nonlinearity::sigmoid}) {
       check([&](Operands& make) {
-        return Activate{tokens(make), tokens(make), more_tokens(make), kind,
-                        kind == Nonlinearity::gelu_tanh};
+        return Activate{tokens(make),
+                        tokens(make),
+                        more_tokens(make),
+                        kind,
+                        kind == Nonlinearity::gelu_tanh,
+                        kind == Nonlinearity::silu ? more_tokens(make) : Tensor()};
       });
     }
   }

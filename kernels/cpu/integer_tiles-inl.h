@@ -107,7 +107,8 @@ HWY_NOINLINE void multiply_last_columns(const IntegerTile& tile, Index cols, Ahe
   IntegerTile buffered = tile;
   buffered.out = edge[0];
   buffered.out_stride = kIntegerPanel;
-  multiply_groups<Dots, kRowsInATile, kIntegerVectors>(buffered, weights);
+  cols > kLanes ? multiply_groups<Dots, kRowsInATile, kIntegerVectors>(buffered, weights)
+                : multiply_groups<Dots, kRowsInATile, 1>(buffered, weights);
   for (Index i = 0; i < tile.rows; ++i) std::copy_n(edge[i], cols, tile.out + i * tile.out_stride);
 }
 

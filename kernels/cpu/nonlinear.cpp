@@ -48,26 +48,33 @@ HWY_INLINE Gate<D> gate_of(D d, hn::Vec<D> x) {
   }
 }
 
-// The next row, `stride` floats on, is fetched meanwhile: it may have left the caches.
+// The next row is fetched meanwhile: it may have left the caches.
 template <Nonlinearity kKind>
-void activate_row(float* out, float* x, float* linear, Index count, Index stride,
-                  bool keeps_inputs) {
-  for_each_vector(count, [&](auto d, Index i) HWY_ATTR {
+void activate_row(const Activate& op, Index row) {
+  float* out = op.out.row(row);
+  float* x = op.x.row(row);
+  float* linear = op.linear ? op.linear.row(row) : nullptr;
+  const float* d_out = op.d_out ? op.d_out.row(row) : nullptr;
+  const bool keeps_inputs = op.keeps_inputs;
+  for_each_vector(op.x.cols, [&, stride = op.x.row_stride, out_stride = op.out.row_stride](
+                                 auto d, Index i) HWY_ATTR {
     __builtin_prefetch(x + stride + i);
+    __builtin_prefetch(out + out_stride + i, 1);
     const auto input = hn::LoadU(d, x + i);
     const auto gate = gate_of<kKind>(d, input);
+    const auto upstream = d_out != nullptr ? hn::LoadU(d, d_out + i) : hn::Set(d, 1);
     constexpr bool kIsGate = kKind == Nonlinearity::sigmoid;
     auto value = kIsGate ? gate.value : hn::Mul(input, gate.value);
     auto slope = kIsGate ? gate.slope : hn::MulAdd(input, gate.slope, gate.value);
     if (linear != nullptr) {
       __builtin_prefetch(linear + stride + i);
       const auto factor = hn::LoadU(d, linear + i);
-      if (!keeps_inputs) hn::StoreU(value, d, linear + i);
+      if (!keeps_inputs) hn::StoreU(hn::Mul(value, upstream), d, linear + i);
       value = hn::Mul(value, factor);
       slope = hn::Mul(slope, factor);
     }
     hn::StoreU(value, d, out + i);
-    if (!keeps_inputs) hn::StoreU(slope, d, x + i);
+    if (!keeps_inputs) hn::StoreU(hn::Mul(slope, upstream), d, x + i);
   });
 }
 
@@ -78,10 +85,7 @@ void activate_rows(const Activate& op, Index begin, Index end) {
   if (op.nonlinearity == Nonlinearity::gelu_tanh) kernel = activate_row<Nonlinearity::gelu_tanh>;
   if (op.nonlinearity == Nonlinearity::silu) kernel = activate_row<Nonlinearity::silu>;
   if (op.nonlinearity == Nonlinearity::sigmoid) kernel = activate_row<Nonlinearity::sigmoid>;
-  for (Index row = begin; row < end; ++row) {
-    kernel(op.out.row(row), op.x.row(row), op.linear ? op.linear.row(row) : nullptr, op.x.cols,
-           op.x.row_stride, op.keeps_inputs);
-  }
+  for (Index row = begin; row < end; ++row) kernel(op, row);
 }
 
 // tanh(u) = 2 sigmoid(2 u) - 1

@@ -228,11 +228,11 @@ HWY_INLINE void store_levels(PanelOf<kWords>& rounded, Index column, const float
   hn::StoreU(Dots::start(lower, upper), Words(), rounded.starts + column);
 }
 
-// `values` is [kGroup, kIntegerPanel].
+// `values` is [kGroup, kIntegerPanel], of which `cols` columns count.
 template <class Dots>
-HWY_INLINE void round_panel(RoundedPanel& rounded, const float* values) {
+HWY_INLINE void round_panel(RoundedPanel& rounded, const float* values, Index cols) {
   const Full d;
-  for (Index column = 0; column < kIntegerPanel; column += kLanes) {
+  for (Index column = 0; column < cols; column += kLanes) {
     const float* x = values + column;
     Vector sizes[4] = {hn::Zero(d), hn::Zero(d), hn::Zero(d), hn::Zero(d)};
     Vector squares[4] = {hn::Zero(d), hn::Zero(d), hn::Zero(d), hn::Zero(d)};
@@ -268,7 +268,7 @@ void round_columns(RoundedPanel* right, Index stride, const Tensor& b) {
     HWY_ALIGN float values[kGroup * kIntegerPanel];
     pack_panel(values, kIntegerPanel, part);
     std::fill(values + part.rows * kIntegerPanel, std::end(values), 0.0F);
-    round_panel<Dots>(right[index / groups * stride + index % groups], values);
+    round_panel<Dots>(right[index / groups * stride + index % groups], values, part.cols);
   }
 }
 

@@ -128,11 +128,64 @@ void multiply_with(const Matmul& op) {
   }
 }
 
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX3
+constexpr Index kRanksAtATime = 16;
+
+// An adapter's gradient: a few rows, from a wide `b` that has a row for each token.
+bool suits_streaming_pairs(const Matmul& op) {
+  return op.a.column_major() && op.b.col_stride == 1 && op.out.rows <= kShortSide &&
+         op.out.rows % kRanksAtATime == 0 && op.out.cols > kShortSide && op.out.cols % kLanes == 0;
+}
+
+// Each value of `b` is used too seldom to repay a copy, so its pairs are made in registers. The
+// products then hide the wait for the next rows.
+HWY_NOINLINE void multiply_streaming_pairs(const Matmul& shared) {
+  constexpr Index kDepth = 32;
+  const Full d;
+  const Matmul op = shared;  // a copy that the stores cannot alias
+  const Tensor a = as_pairs<struct ShortPairs>(op.a);
+  const Index stride = op.b.row_stride;
+  for (Index first = 0; first < op.b.rows; first += kDepth) {
+    const Index end = std::min(first + kDepth, op.b.rows);
+    const float beta = first == 0 ? op.beta : 1;
+    const Index ahead = end < op.b.rows ? kDepth * stride : op.b.cols - first * stride;
+    for (Index column = 0; column < op.out.cols; column += kLanes) {
+      for (Index row = 0; row < op.out.rows; row += kRanksAtATime) {
+        Vector sums[kRanksAtATime];
+#pragma GCC unroll 16
+        for (Vector& sum : sums) sum = hn::Zero(d);
+        const float* left = &a.at(0, row, first / 2);
+        const float* b = op.b.row(first) + column;
+        for (Index k = first; k < end; k += 2, b += 2 * stride, left += a.col_stride) {
+          for (const Index line : {0, 1}) __builtin_prefetch(b + ahead + line * stride, 0, 2);
+          const Vector pairs =
+              interleaved(hn::LoadU(d, b), k + 1 < end ? hn::LoadU(d, b + stride) : hn::Zero(d));
+#pragma GCC unroll 16
+          for (Index i = 0; i < kRanksAtATime; ++i)
+            sums[i] = PairDots::add(sums[i], hn::Set(d, left[i]), pairs);
+        }
+#pragma GCC unroll 16
+        for (Index i = 0; i < kRanksAtATime; ++i) {
+          float* out = op.out.row(row + i) + column;
+          const Vector result = hn::Mul(sums[i], hn::Set(d, op.alpha));
+          hn::StoreU(beta != 0 ? hn::MulAdd(hn::Set(d, beta), hn::LoadU(d, out), result) : result,
+                     d, out);
+        }
+      }
+    }
+  }
+}
+#endif
+
 // In blocks whose pairs stay in cache until they are used. Returns whether it applies.
 bool multiply_if_pairs([[maybe_unused]] const Matmul& op) {
 #if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX3
   if (op.precision != Precision::bf16 || op.b.dtype != DType::f32 || !cpu_has_fast_bf16_tiles())
     return false;
+  if (suits_streaming_pairs(op)) {
+    multiply_streaming_pairs(op);
+    return true;
+  }
   constexpr Index kRows = 96, kColumns = 384;
   for (Index k = 0; k < op.a.cols; k += 2 * kBlockK) {
     const Matmul part = part_of_k(op, {k, std::min(2 * kBlockK, op.a.cols - k)});

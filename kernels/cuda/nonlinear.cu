@@ -25,14 +25,16 @@ __global__ void activate_kernel(Activate op) {
   for_each_position<P>(op.x, [&](const Position& at) {
     P x = P::load(at.in(op.x));
     P linear = op.linear ? P::load(at.in(op.linear)) : P{};
-    P out;
+    P out = op.d_out ? P::load(at.in(op.d_out)) : P{};
     for (int k = 0; k < P::kSize; ++k) {
+      const float d_out = op.d_out ? out[k] : 1;
       const Gate gate = gate_of(op.nonlinearity, x[k]);
       const float factor = op.linear ? linear[k] : 1;
       const bool is_gate = op.nonlinearity == Nonlinearity::sigmoid;
-      linear[k] = is_gate ? gate.value : x[k] * gate.value;
-      out[k] = linear[k] * factor;
-      x[k] = (is_gate ? gate.slope : gate.value + x[k] * gate.slope) * factor;
+      const float value = is_gate ? gate.value : x[k] * gate.value;
+      out[k] = value * factor;
+      linear[k] = value * d_out;
+      x[k] = (is_gate ? gate.slope : gate.value + x[k] * gate.slope) * factor * d_out;
     }
     out.store(at.in(op.out));
     if (op.keeps_inputs) return;
@@ -127,8 +129,8 @@ __global__ void top_token_kernel(TopToken op) {
 void run(const Activate& op, Context& context) {
   launch_by_packs(
       context, [](auto pack) { return &activate_kernel<decltype(pack)>; },
-      {op.out, op.x, op.linear},
-      {{op.x, op.linear},
+      {op.out, op.x, op.linear, op.d_out},
+      {{op.x, op.linear, op.d_out},
        {op.out, only_if(!op.keeps_inputs, op.x), only_if(!op.keeps_inputs, op.linear)}},
       op);
 }
