@@ -4,6 +4,7 @@
 #define HWY_TARGET_INCLUDE "kernels/cpu/attention.cpp"
 #include <hwy/foreach_target.h>
 
+#include <array>
 #include <cmath>
 #include <optional>
 
@@ -204,36 +205,77 @@ class KeyGradients {
     Tensor d_key, d_value;  // [keys, head_size]
   };
 
-  KeyGradients(const AttendBackward& op, Index parts)
+  KeyGradients(const AttendBackward& op, const QueryTiles& tiles)
       : op_(op),
         in_(op.forward.in),
-        copies_(thread_scratch<KeyGradients>((parts - 1) * copy_size())) {}
+        tiles_(tiles),
+        copies_(thread_scratch<KeyGradients>((tiles.parts() - 1) * copy_size())),
+        used_(thread_scratch<KeyGradients, UsedRows>(tiles.parts())) {}
+
+  OfHead begin_head(Index kv_head) const {
+    clear(real(kv_head), {0, in_.key.rows});
+    return real(kv_head);
+  }
+
+  // The copy for the head that `part` takes over. The first part needs none.
+  OfHead take_over(Index part) const {
+    if (part == 0) return {};
+    const Index kv_head = tiles_.key_head_before(part);
+    Index shared = 0, first = in_.key.rows, end = 0;
+    tiles_.for_each_tile(part, [&](const QueryTile& tile) {
+      if (tile.head / tile.group != kv_head) return;
+      if (tile.shared.count > 0) shared = std::max(shared, tile.shared.row + tile.shared.count);
+      first = std::min(first, tile.own.row);
+      end = std::max(end, tile.own.row + tile.own.count);
+    });
+    first = std::max(first, shared);
+    used_[part] = {{{0, shared}, {first, std::max<Index>(end - first, 0)}}};
+    for (const Share& rows : used_[part]) clear(copy(part), rows);
+    return copy(part);
+  }
+
+  void add_copies(Index begin, Index end) const {
+    for (Index part = 1; part < tiles_.parts(); ++part) {
+      const OfHead sums = real(tiles_.key_head_before(part));
+      for (const Share& used : used_[part]) {
+        const Index first = std::max(begin, used.begin);
+        const Index count = std::min(end, used.begin + used.count) - first;
+        if (count <= 0) continue;
+        for (const auto which : {&OfHead::d_key, &OfHead::d_value}) {
+          const Tensor rows = (sums.*which).slice_rows(first, count);
+          run(Combine{rows, 1, rows, 1, (copy(part).*which).slice_rows(first, count)}, 1);
+        }
+      }
+    }
+  }
+
+ private:
+  // The keys that a part's tiles see: some of a shared prefix, and a run of their own.
+  using UsedRows = std::array<Share, 2>;
 
   OfHead real(Index kv_head) const {
     const Index column = kv_head * in_.head_size;
     return {op_.d_key.slice_cols(column, in_.head_size),
             op_.d_value.slice_cols(column, in_.head_size)};
   }
-  // The first part needs none.
   OfHead copy(Index part) const {
     const Tensor both =
         view(copies_ + (part - 1) * copy_size(), in_.key.rows, 2 * in_.head_size).chunks(2);
     return {both.matrix(0), both.matrix(1)};
   }
-  static OfHead cleared(const OfHead& head) {
-    for (Index row = 0; row < head.d_key.rows; ++row) {
+  static void clear(const OfHead& head, const Share& rows) {
+    for (Index row = rows.begin; row < rows.begin + rows.count; ++row) {
       std::fill_n(head.d_key.row(row), head.d_key.cols, 0.0F);
       std::fill_n(head.d_value.row(row), head.d_value.cols, 0.0F);
     }
-    return head;
   }
-
- private:
   Index copy_size() const { return 2 * in_.key.rows * in_.head_size; }
 
   const AttendBackward& op_;
   const AttentionInputs& in_;
+  const QueryTiles& tiles_;
   float* copies_;
+  UsedRows* used_;  // of each part's copy
 };
 
 }  // namespace
@@ -243,32 +285,21 @@ void run(const AttendBackward& op, Index threads) {
   std::optional<IntegerAttention> integers;
   if (IntegerAttention::suits(op.forward)) integers.emplace(op, threads);
   const QueryTiles tiles(in, threads, integers ? integers->tile_shape() : TileShape());
-  const KeyGradients gradients(op, tiles.parts());
+  const KeyGradients gradients(op, tiles);
   tiles.for_each_part([&](Index part) {
     Index kv_head = tiles.key_head_before(part);
-    KeyGradients::OfHead sums;
-    if (part > 0) sums = KeyGradients::cleared(gradients.copy(part));
+    KeyGradients::OfHead sums = gradients.take_over(part);
     tiles.for_each_tile(part, [&](const QueryTile& tile) {
       if (tile.head / tile.group != kv_head) {
         kv_head = tile.head / tile.group;
-        sums = KeyGradients::cleared(gradients.real(kv_head));
+        sums = gradients.begin_head(kv_head);
       }
       if (integers) return integers->backward(tile, sums.d_key, sums.d_value);
       HWY_DYNAMIC_DISPATCH(attend_tile_backward)(op, tile, sums.d_key, sums.d_value);
     });
   });
-  const Index row_cost = (tiles.parts() - 1) * 2 * in.head_size;
-  parallel_for(op.d_key.rows, row_cost, threads, [&](Index begin, Index end) {
-    const auto add = [&](const Tensor& sum, const Tensor& copy) {
-      const Tensor rows = sum.slice_rows(begin, end - begin);
-      run(Combine{rows, 1, rows, 1, copy.slice_rows(begin, end - begin)}, 1);
-    };
-    for (Index part = 1; part < tiles.parts(); ++part) {
-      const auto [d_key, d_value] = gradients.real(tiles.key_head_before(part));
-      add(d_key, gradients.copy(part).d_key);
-      add(d_value, gradients.copy(part).d_value);
-    }
-  });
+  parallel_for(op.d_key.rows, (tiles.parts() - 1) * in.head_size, threads,
+               [&](Index begin, Index end) { gradients.add_copies(begin, end); });
 }
 
 }  // namespace loramuon::cpu

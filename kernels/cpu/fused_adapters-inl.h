@@ -148,6 +148,8 @@ class UpProjections {
         if (column < 0 || column >= up.out.cols) continue;
         round_short_columns<Dots>(next->right, up.b.slice_cols(column, kIntegerPanel), up.alpha);
         next++->left = rows;
+        if (column + kBlockColumns < up.out.cols)
+          Lookahead::fetch(up.b.slice_cols(column + kBlockColumns, kIntegerPanel));
       }
       products_[panel] = std::span<const ShortProduct>(first, next);
     }

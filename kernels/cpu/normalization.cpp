@@ -55,12 +55,14 @@ void normalize_rows(const Normalize& op, Index begin, Index end) {
   const Index width = op.x.cols;
   const float* gain = op.gain.data();
   const float* bias = op.bias.data();
+  const Index ahead = 2 * op.x.row_stride;  // saved rows have left the caches
   for (Index row = begin; row < end; ++row) {
     const float* x = op.x.line(row);
     if (op.branch) {
       float* sum = op.sum.line(row);
       const float* branch = op.branch.line(row);
       for_each_vector(width, [&, keep = op.keep](auto d, Index i) HWY_ATTR {
+        __builtin_prefetch(x + ahead + i);
         hn::StoreU(hn::MulAdd(hn::Set(d, keep), hn::LoadU(d, x + i), hn::LoadU(d, branch + i)), d,
                    sum + i);
       });
@@ -68,8 +70,9 @@ void normalize_rows(const Normalize& op, Index begin, Index end) {
     }
     const Moments moments = moments_of(x, width, op.centered, op.epsilon);
     float* out = op.out.line(row);
-    for_each_vector(width, [&, stride = op.x.row_stride](auto d, Index i) HWY_ATTR {
-      __builtin_prefetch(x + 2 * stride + i);  // saved rows have left the caches
+    for_each_vector(width, [&](auto d, Index i) HWY_ATTR {
+      __builtin_prefetch(x + ahead + i);
+      __builtin_prefetch(out + ahead + i, 1);
       auto result = moments.normalized(d, x + i);
       if (gain != nullptr) result = hn::Mul(result, hn::LoadU(d, gain + i));
       if (bias != nullptr) result = hn::Add(result, hn::LoadU(d, bias + i));

@@ -47,6 +47,8 @@ class Lookahead {
     lines_per_tile_ = ceil_div(runs_ * ceil_div(run_bytes_, kCacheLine), tiles - 1);
   }
 
+  static void fetch(const Tensor& panel) { Lookahead(panel, 2).fetch_some(); }
+
   HWY_INLINE void fetch_some() {
     for (Index i = 0; i < lines_per_tile_ && runs_ > 0; ++i) {
       __builtin_prefetch(next_, 0, 2);
