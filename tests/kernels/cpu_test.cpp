@@ -103,6 +103,21 @@ TEST(CpuMatmul, MatchesFloat64OnTheProductsOfAnAdapterInBf16) {
   }
 }
 
+// With AMD's bf16, gradients of whole vectors up to rank 64 are streamed, 32 tokens at a time.
+TEST(CpuMatmul, MatchesFloat64OnTheGradientsOfAnAdapterInBf16) {
+  Random random(9);
+  constexpr Index kWidth = 272;
+  for (const Index rank : {16, 64, 80}) {
+    const auto cpu = make_cpu_device(rank == 16 ? 2 : 1);
+    for (const Index tokens : {1, 32, 67}) {
+      EXPECT_LT(product_error(*cpu, random, {rank, kWidth, tokens}, 2, Precision::bf16), 5e-6)
+          << "rank " << rank << ", " << tokens << " tokens";
+      EXPECT_LT(product_error(*cpu, random, {kWidth, rank, tokens}, 3, Precision::bf16), 5e-6)
+          << "rank " << rank << ", " << tokens << " tokens, transposed";
+    }
+  }
+}
+
 TEST(CpuMatmul, MatchesFloat64OnTheFewRowsOfGeneration) {
   Random random(7);
   for (const Index rows : {3, 4, 23, 24})
