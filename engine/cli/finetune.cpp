@@ -122,6 +122,8 @@ void announce_choices(const Recipe& recipe, const Json& plan) {
   if (config.train.precision != Precision::fp32)
     log_info("arithmetic: {}; --precision fp32 is exact, and slower",
              name_of(config.train.precision));
+  if (config.train.adversarial_epsilon > 0)
+    log_info("adversarial training: on; --set train.adversarial_epsilon=0 nearly halves the time");
   warn_of_low_rate(config);
 }
 
