@@ -65,6 +65,8 @@ ONLY_AVX2 = {
     "ATEN_CPU_CAPABILITY": "avx2",
     "ONEDNN_MAX_CPU_ISA": "AVX2",
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    # Code that it compiled for one width of vector crashes when it is reused at another.
+    "TORCHINDUCTOR_CACHE_DIR": str(Path.home() / ".cache/loramuon/torchinductor-avx2"),
 }
 # Of each side from the engine's fp32 losses. Training amplifies rounding.
 LOSS_TOLERANCE = {"fp32": 2e-3, "bf16": 5e-2, "int8": 5e-2}
