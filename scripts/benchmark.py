@@ -65,7 +65,7 @@ ONLY_AVX2 = {
     "ATEN_CPU_CAPABILITY": "avx2",
     "ONEDNN_MAX_CPU_ISA": "AVX2",
     "MKL_ENABLE_INSTRUCTIONS": "AVX2",
-    # Code that it compiled for one width of vector crashes when it is reused at another.
+    # Code that was compiled for one width of vector can crash when it is reused at another.
     "TORCHINDUCTOR_CACHE_DIR": str(Path.home() / ".cache/loramuon/torchinductor-avx2"),
 }
 # Of each side from the engine's fp32 losses. Training amplifies rounding.
