@@ -22,11 +22,13 @@ struct PackedLinear {
   bool has_adapters = false;
 };
 
-// Adversarial training (Miyato et al., 2017): a micro-batch goes through the model a second time,
-// with each token's embedding moved along its gradient.
+// What moves on a micro-batch's second trip, and how far: see adversarial.h.
 struct Perturbation {
-  float epsilon = 0;    // the length of that move, over the embedding's own
-  Index first_row = 0;  // those before it begin every example, and stay
+  float epsilon = 0;         // the length of an embedding's move, over its own; 0 for no such trip
+  Index first_row = 0;       // those before it begin every example, and stay
+  float weight_epsilon = 0;  // the same for each trained matrix
+
+  bool moves_weights() const { return epsilon > 0 && weight_epsilon > 0; }
 };
 
 // One trip of a micro-batch through the model.

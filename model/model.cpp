@@ -1,34 +1,15 @@
 #include "model/model.h"
 
+#include "model/adversarial.h"
+
 namespace loramuon {
-namespace {
-
-// x += epsilon |x| d_x / |d_x| in each row, where d_x is what the last backward pass has left.
-void perturb(const Context& ctx, const Tensor& embeddings) {
-  const Index first_row = ctx.perturbation.first_row;
-  const Index rows = ctx.first_row + ctx.row_count - first_row;
-  if (rows <= 0) return;
-  const auto by_row = [&](const Tensor& x) {
-    return x.slice_rows(first_row, rows).t().chunks(rows).t();
-  };
-  const Tensor x = by_row(embeddings);
-  const Tensor d_x = by_row(ctx.scratch.d_residual);
-  const Tensor norms = by_row(ctx.scratch.row_scalars);
-  ctx.device.norms(norms, d_x);
-  ctx.device.map(norms, Function::reciprocal, norms);
-  ctx.device.scale(d_x, norms);
-  ctx.device.norms(norms, x);
-  ctx.device.combine(x, 1, x, Scalar(norms) * ctx.perturbation.epsilon, d_x);
-}
-
-}  // namespace
 
 Tensor Model::forward(const Context& ctx, const Saved& saved) const {
   // x = embedding_scale embedding[token] + positions[position]: [rows, d_model]
   Residual x{ctx.rows(saved.blocks.front().mixer.input())};
   ctx.device.run(GatherRows{x.stream, embedding_->value, ctx.rows(ctx.batch.tokens)});
   if (shape_.embedding_scale != 1) ctx.device.scale(x.stream, shape_.embedding_scale);
-  if (ctx.perturbation.epsilon > 0) perturb(ctx, saved.blocks.front().mixer.input());
+  if (ctx.perturbation.epsilon > 0) perturb_embeddings(ctx, saved.blocks.front().mixer.input());
   if (positions_ != nullptr)
     ctx.device.run(GatherRows{x.stream, positions_->value, ctx.rows(ctx.batch.positions), true});
   if (per_layer_) per_layer_->forward(ctx, saved.per_layer, x.stream);

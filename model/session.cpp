@@ -30,7 +30,12 @@ Tensor Session::accumulate_gradients(Device& device, Index worker, const MicroBa
   trip.last = batch.last;
   ctx.needs_input_gradient = false;
   ctx.perturbation = workload_.perturbation;
+  if (weight_perturbation_) {
+    weight_perturbation_->apply(device);
+    round_parameters(device);
+  }
   forward_and_backward(ctx, worker, weights * 0.5, block_done);
+  if (weight_perturbation_) weight_perturbation_->undo(device);
   return losses;
 }
 
@@ -80,7 +85,7 @@ Tensor Session::next_logits(Device& device, const MicroBatch& batch, const KvCac
 Context Session::begin(Device& device, Index worker, const MicroBatch& batch) {
   // A shared prefix must stay where the first micro-batch put it.
   if (batch.first || batch.shape.capacity.prefix == 0) plans_[worker].lay_out(batch.shape.capacity);
-  if (rounded_parameters_) device.copy(rounded_parameters_, model_.parameters().values());
+  round_parameters(device);
   const Precision precision =
       workload_.precision == Precision::int8 ? Precision::fp32 : workload_.precision;
   return {.device = device,
@@ -103,6 +108,10 @@ Context Session::begin_training(Device& device, Index worker, const MicroBatch& 
   ctx.checkpointing = workload_.checkpointing;
   if (model_.parameters().adapters().dropout > 0) ctx.dropout_seeds = batch.dropout_seeds;
   return ctx;
+}
+
+void Session::round_parameters(Device& device) const {
+  if (rounded_parameters_) device.copy(rounded_parameters_, model_.parameters().values());
 }
 
 void Session::use_own_precision(Context& ctx) const {
@@ -134,6 +143,9 @@ Session::Session(Arenas& arenas, const Model& model, const Workload& workload)
   if (workload.activations != DType::f32)
     rounded_parameters_ =
         arenas.scratch.take(1, model.parameters().values().cols, workload.activations);
+  if (workload.trains() && workload.perturbation.moves_weights())
+    weight_perturbation_.emplace(arenas.scratch, model.parameters(),
+                                 workload.perturbation.weight_epsilon);
   if (workload.packs_weights) packed_linears_ = packed_.emplace(arenas, model, workload).linears();
   for (Index worker = 0; worker < workload.workers; ++worker)
     plans_.emplace_back(arenas.scratch, model, workload_);

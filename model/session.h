@@ -2,6 +2,7 @@
 
 #include <deque>
 
+#include "model/adversarial.h"
 #include "model/memory_plan.h"
 #include "model/packed_weights.h"
 
@@ -30,7 +31,7 @@ class Session {
                   bool as_in_training = false);
   // The same, and adds the gradient of sum(weights * losses) to the shard's: see Head::losses. The
   // gradients are whole after the shard's last micro-batch. With a perturbation, half of the
-  // gradient is that of the perturbed embeddings.
+  // gradient is that of the perturbed model.
   Tensor accumulate_gradients(Device& device, Index worker, const MicroBatch& batch, Scalar weights,
                               Callback<Index> block_done);
   // The same, for weights that follow from the losses.
@@ -48,6 +49,7 @@ class Session {
   Context begin_training(Device& device, Index worker, const MicroBatch& batch);
   Tensor forward_and_backward(const Context& ctx, Index worker, Scalar weights,
                               Callback<Index> block_done) const;
+  void round_parameters(Device& device) const;
   void use_own_precision(Context& ctx) const;
   Precision for_adapters(Precision precision) const;
 
@@ -56,6 +58,7 @@ class Session {
   Tensor inputs_;                         // i32 [workers, words, 1]
   Tensor rope_table_, local_rope_table_;  // [positions, rotary_dim]
   Tensor rounded_parameters_;
+  std::optional<WeightPerturbation> weight_perturbation_;
   std::optional<PackedWeights> packed_;
   std::span<const PackedLinear> packed_linears_;  // those, or another session's
   std::deque<MemoryPlan> plans_;                  // by worker

@@ -97,7 +97,7 @@ struct TrainConfig {
   Index warmup_steps = 0, eval_every = 0, checkpoint_every = 0, diagnostics_every = 0, patience = 0;
   std::optional<double> checkpoint_seconds;
   BestBy best_by = BestBy::loss;
-  double adversarial_epsilon = 0;
+  double adversarial_epsilon = 0, adversarial_weight_epsilon = 0;
   bool recompute = false, tensorboard = false;
 };
 

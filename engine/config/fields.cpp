@@ -396,6 +396,8 @@ std::vector<Field> fields_of(Config& config) {
   add("train.adversarial_epsilon", train.adversarial_epsilon, fraction(),
       "Also trains on embeddings that are moved by this share of their length, the way that hurts "
       "most.");
+  add("train.adversarial_weight_epsilon", train.adversarial_weight_epsilon, fraction(),
+      "With adversarial_epsilon, also moves each trained matrix by this share of its norm.");
   add("train.recompute", train.recompute, flag(), "Recomputes activations to save memory.");
   add("train.tensorboard", train.tensorboard, flag(), "Also writes a TensorBoard event file.");
   return fields;

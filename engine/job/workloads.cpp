@@ -98,7 +98,8 @@ void plan_for_cpu(Workload& workload, const ModelSpec& spec, Index threads, Inde
 
   // A worker for each thread, or one whose operations the threads split.
   const bool has_workers = trained <= tuning.max_parameters_for_workers &&
-                           workload.sequences >= threads && !splits_examples(spec);
+                           workload.sequences >= threads && !splits_examples(spec) &&
+                           !(workload.trains() && workload.perturbation.moves_weights());
   workload.workers = has_workers ? threads : 1;
   const Index sequences_each = ceil_div(workload.sequences, workload.workers);
 
@@ -165,7 +166,8 @@ Workload choose_workload(const ModelSpec& spec, const Device& device, Purpose pu
   workload.sequences = records * workload.group_size;
   workload.positions = spec.data_shape.longest;
   workload.perturbation = {static_cast<float>(spec.config.train.adversarial_epsilon),
-                           spec.data_shape.prefix};
+                           spec.data_shape.prefix,
+                           static_cast<float>(spec.config.train.adversarial_weight_epsilon)};
   const Index trained = workload.trains() ? budget_of(spec).trainable_parameters : 0;
   if (device.is_host()) {
     workload.packs_weights =

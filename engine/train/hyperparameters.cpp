@@ -48,6 +48,11 @@ double Hyperparameters::adversarial_epsilon() const {
   return answers_ == Answers::labels && epochs() > 1 ? 0.05 : 0;
 }
 
+// Its gain was measured only on small sets, which overfit most.
+double Hyperparameters::adversarial_weight_epsilon() const {
+  return answers_ == Answers::labels && rows_ <= 5000 ? 0.0015 : 0;
+}
+
 // The lowest ranks move W in few directions, and need longer steps. Long runs need shorter ones,
 // and so does data that comes round again. Feedback only adjusts a model that can already answer.
 double Hyperparameters::rate(const ModelSpec& spec, Index steps, double epochs) const {

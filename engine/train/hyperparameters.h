@@ -12,6 +12,7 @@ class Hyperparameters {
   double epochs() const;
   double dropout() const;
   double adversarial_epsilon() const;
+  double adversarial_weight_epsilon() const;
   // The peak rate of LoRA-Muon with curvature, for the schedule as it is in the end.
   double rate(const ModelSpec& spec, Index steps, double epochs) const;
 

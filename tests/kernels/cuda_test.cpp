@@ -177,9 +177,10 @@ TEST_F(Cuda, ExamplesOfAnyLengthTrainAsOnTheCpu) {
                       {"completion", std::string(1 + i * 7 % 11, 'b')}}) +
              "\n";
   for (const char* epsilon : {"train.adversarial_epsilon=0", "train.adversarial_epsilon=0.2"}) {
-    expect_to_match_cpu({"data.train=" + put("pairs.jsonl", lines).string(),
-                         "train.sequence_length=40", "optimizer.lr=0.02", epsilon},
-                        1e-3);
+    expect_to_match_cpu(
+        {"data.train=" + put("pairs.jsonl", lines).string(), "train.sequence_length=40",
+         "optimizer.lr=0.02", epsilon, "train.adversarial_weight_epsilon=0.01"},
+        1e-3);
   }
 }
 

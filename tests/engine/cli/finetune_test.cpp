@@ -105,7 +105,7 @@ TEST_F(OneCommand, TheRateFollowsTheRankTheLengthAndTheRepeats) {
 }
 
 TEST_F(OneCommand, TheRecipeFollowsTheKindOfAnswer) {
-  // epochs, rate, dropout and adversarial epsilon
+  // epochs, rate, dropout, and the adversarial epsilons of embeddings and weights
   const auto recipe = [&](Index rows, const std::string& answer, const std::string& options = "") {
     std::string table = "question,answer\n";
     for (Index i = 0; i < rows; ++i)
@@ -114,21 +114,28 @@ TEST_F(OneCommand, TheRecipeFollowsTheKindOfAnswer) {
     const Json config =
         succeed(finetune("run", "--dry-run --set data.validation_fraction=0 " + options))["config"];
     return Json{config["train"]["epochs"], config["optimizer"]["lr"], config["lora"]["dropout"],
-                config["train"]["adversarial_epsilon"]};
+                config["train"]["adversarial_epsilon"],
+                config["train"]["adversarial_weight_epsilon"]};
   };
-  EXPECT_EQ(recipe(100, "kind {1}"), (Json{4, 0.1, 0.2, 0.05}));
+  EXPECT_EQ(recipe(100, "kind {1}"), (Json{4, 0.1, 0.2, 0.05, 0.0015}));
+  const auto momentum = [&](const std::string& options) {
+    return succeed(finetune("run", "--dry-run " + options))["config"]["optimizer"]["momentum"];
+  };
+  EXPECT_EQ(momentum(""), 0.75);
+  EXPECT_EQ(momentum("--set train.adversarial_weight_epsilon=0"), 0.9);
+  EXPECT_EQ(momentum("--set optimizer.name=lora_muon"), 0.9);
   EXPECT_EQ(recipe(100, "kind {1}", "--set lora.dropout=0 --set train.adversarial_epsilon=0"),
-            (Json{4, 0.1, 0, 0}));
-  EXPECT_EQ(recipe(5001, "kind {1}"), (Json{3, 0.078, 0.2, 0.05}));
-  EXPECT_EQ(recipe(12001, "kind {1}"), (Json{2, 0.069, 0.2, 0.05}));
-  EXPECT_EQ(recipe(20001, "kind {1}"), (Json{1, 0.073, 0.2, 0}));
-  EXPECT_EQ(recipe(100, "[{0}]"), (Json{3, 0.058, 0, 0}));
-  EXPECT_EQ(recipe(100, "{0}"), (Json{3, 0.058, 0, 0}));
-  EXPECT_EQ(recipe(100, "{0}", "--set data.task=text"), (Json{3, 0.058, 0, 0}));
+            (Json{4, 0.1, 0, 0, 0}));
+  EXPECT_EQ(recipe(5001, "kind {1}"), (Json{3, 0.078, 0.2, 0.05, 0}));
+  EXPECT_EQ(recipe(12001, "kind {1}"), (Json{2, 0.069, 0.2, 0.05, 0}));
+  EXPECT_EQ(recipe(20001, "kind {1}"), (Json{1, 0.073, 0.2, 0, 0}));
+  EXPECT_EQ(recipe(100, "[{0}]"), (Json{3, 0.058, 0, 0, 0}));
+  EXPECT_EQ(recipe(100, "{0}"), (Json{3, 0.058, 0, 0, 0}));
+  EXPECT_EQ(recipe(100, "{0}", "--set data.task=text"), (Json{3, 0.058, 0, 0, 0}));
   const std::string prose = "after a long while of working it out it is {0}";
-  EXPECT_EQ(recipe(100, prose), (Json{2, 0.03, 0, 0}));
-  EXPECT_EQ(recipe(100, prose, "--set data.task=text"), (Json{2, 0.03, 0, 0}));
-  EXPECT_EQ(recipe(99, prose), (Json{3, 0.058, 0, 0}));
+  EXPECT_EQ(recipe(100, prose), (Json{2, 0.03, 0, 0, 0}));
+  EXPECT_EQ(recipe(100, prose, "--set data.task=text"), (Json{2, 0.03, 0, 0, 0}));
+  EXPECT_EQ(recipe(99, prose), (Json{3, 0.058, 0, 0, 0}));
 }
 
 TEST_F(OneCommand, ADryRunCountsEverythingAndWritesNothing) {

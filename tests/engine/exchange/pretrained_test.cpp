@@ -159,7 +159,8 @@ TEST_F(Finetuning, TargetsMeanWhatTheyDoInPeft) {
 
 TEST_F(Finetuning, AdversarialTrainingLogsTheCleanLossAndResumes) {
   use_base("qwen3");
-  const std::string adversarial = "--resume --set train.adversarial_epsilon=0.3 ";
+  const std::string adversarial =
+      "--resume --set train.adversarial_epsilon=0.3 --set train.adversarial_weight_epsilon=0.05 ";
   succeed(train("run", adversarial));
   succeed(train("parts", adversarial + "--stop-after 3"));
   succeed(train("parts", adversarial));
@@ -167,6 +168,10 @@ TEST_F(Finetuning, AdversarialTrainingLogsTheCleanLossAndResumes) {
   succeed(train("plain"));
   EXPECT_EQ(losses("plain").front(), losses("run").front());
   EXPECT_GT(largest_difference(losses("plain"), losses("run")), 1e-4);
+  succeed(train("unmoved", "--set train.adversarial_epsilon=0.3"));
+  EXPECT_GT(largest_difference(losses("unmoved"), losses("run")), 1e-4);
+  succeed(train("off", "--set train.adversarial_weight_epsilon=0.05"));
+  EXPECT_EQ(losses("off"), losses("plain"));
   expect_refusal(train("pairs", adversarial + "--set objective.name=dpo"),
                  {"train.adversarial_epsilon", "sft"});
 }
