@@ -143,7 +143,7 @@ Session::Session(Arenas& arenas, const Model& model, const Workload& workload)
   if (workload.activations != DType::f32)
     rounded_parameters_ =
         arenas.scratch.take(1, model.parameters().values().cols, workload.activations);
-  if (workload.trains() && workload.perturbation.moves_weights())
+  if (workload.moves_weights())
     weight_perturbation_.emplace(arenas.scratch, model.parameters(),
                                  workload.perturbation.weight_epsilon);
   if (workload.packs_weights) packed_linears_ = packed_.emplace(arenas, model, workload).linears();

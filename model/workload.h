@@ -29,6 +29,7 @@ struct Workload {
   Tuning tuning;
 
   bool trains() const { return purpose == Purpose::train; }
+  bool moves_weights() const { return trains() && perturbation.moves_weights(); }
   // Decoding waits for the KV cache, and beside int8's rounding that of bf16 is small.
   DType cache_type() const { return precision == Precision::int8 ? DType::bf16 : activations; }
 };

@@ -99,7 +99,7 @@ void plan_for_cpu(Workload& workload, const ModelSpec& spec, Index threads, Inde
   // A worker for each thread, or one whose operations the threads split.
   const bool has_workers = trained <= tuning.max_parameters_for_workers &&
                            workload.sequences >= threads && !splits_examples(spec) &&
-                           !(workload.trains() && workload.perturbation.moves_weights());
+                           !workload.moves_weights();
   workload.workers = has_workers ? threads : 1;
   const Index sequences_each = ceil_div(workload.sequences, workload.workers);
 

@@ -217,12 +217,13 @@ class RecipeBuilder {
     if (!config_.has_adapters() || !config_.has_base()) return;
     choose("train.adversarial_epsilon", config_.train.adversarial_epsilon,
            usual.adversarial_epsilon());
-    if (config_.train.adversarial_epsilon > 0)
+    if (config_.train.adversarial_epsilon > 0) {
       choose("train.adversarial_weight_epsilon", config_.train.adversarial_weight_epsilon,
              usual.adversarial_weight_epsilon());
-    constexpr double kMomentumWithMovedWeights = 0.75;  // the two were chosen together
-    if (config_.train.adversarial_weight_epsilon > 0 && config_.optimizer.curvature)
-      choose("optimizer.momentum", config_.optimizer.momentum, kMomentumWithMovedWeights);
+      constexpr double kMomentumWithMovedWeights = 0.75;  // the two were chosen together
+      if (config_.train.adversarial_weight_epsilon > 0 && config_.optimizer.curvature)
+        choose("optimizer.momentum", config_.optimizer.momentum, kMomentumWithMovedWeights);
+    }
     // An adapter that goes on has its own dropout, and those on experts take none.
     if (config_.lora.init_from.empty() &&
         std::ranges::none_of(model_.adapters.targets, is_of_experts))

@@ -123,6 +123,9 @@ TEST_F(OneCommand, TheRecipeFollowsTheKindOfAnswer) {
   };
   EXPECT_EQ(momentum(""), 0.75);
   EXPECT_EQ(momentum("--set train.adversarial_weight_epsilon=0"), 0.9);
+  EXPECT_EQ(
+      momentum("--set train.adversarial_epsilon=0 --set train.adversarial_weight_epsilon=0.1"),
+      0.9);
   EXPECT_EQ(momentum("--set optimizer.name=lora_muon"), 0.9);
   EXPECT_EQ(recipe(100, "kind {1}", "--set lora.dropout=0 --set train.adversarial_epsilon=0"),
             (Json{4, 0.1, 0, 0, 0}));
