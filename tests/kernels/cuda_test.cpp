@@ -322,6 +322,18 @@ TEST_F(CudaChat, FollowsTheCpuEagerlyAndByGraphOnOneRankAndTwo) {
   }
 }
 
+// The second pass must read the moved weights, and not the bf16 copy that the first pass read.
+TEST_F(CudaChat, MovedWeightsAreRoundedAgain) {
+  const std::string unmoved = "--set train.adversarial_epsilon=0.05 --set train.recompute=true ";
+  const std::string moved = unmoved + "--set train.adversarial_weight_epsilon=0.9 ";
+  const std::string on_cpu = "--device cpu --set train.precision=fp32";
+  succeed(train("unmoved", unmoved + on_cpu));
+  succeed(train("cpu", moved + on_cpu));
+  succeed(train("gpu", moved + "--device cuda"));
+  EXPECT_GT(largest_difference(losses("unmoved"), losses("cpu")), 6e-2);
+  EXPECT_LT(largest_difference(losses("gpu"), losses("cpu")), 3e-2);
+}
+
 TEST_F(CudaChat, PreferencesAndRewardsTrainInBf16) {
   put("pairs.jsonl", R"({"prompt": "q", "chosen": "zz", "rejected": "y"}
                         {"prompt": "qq", "chosen": "z", "rejected": "yyy"})");

@@ -39,6 +39,22 @@ TEST_F(SlowRanks, TwoAndThreeRanksMatchOne) {
   }
 }
 
+// A rank moves the weights along its own gradient, which on equal records is that of the batch.
+TEST_F(SlowRanks, MovedWeightsMatchOneRankOnEqualRecords) {
+  std::string records;
+  for (int i = 0; i < 10; ++i) records += "{\"prompt\": \"ab\", \"completion\": \"cdcab\"}\n";
+  put("records.jsonl", records);
+  const std::string unmoved =
+      "--set data.train=records.jsonl --set data.validation_fraction=0 "
+      "--set train.adversarial_epsilon=0.1";
+  const std::string moved = unmoved + " --set train.adversarial_weight_epsilon=0.2";
+  succeed(train("unmoved", unmoved));
+  succeed(train("one", moved));
+  succeed(on_ranks(2, "two", moved));
+  EXPECT_GT(largest_difference(losses("unmoved"), losses("one")), 1e-3);
+  EXPECT_LT(largest_difference(losses("two"), losses("one")), 1e-4);
+}
+
 TEST_F(SlowRanks, ACheckpointResumesUnderAnotherRankCount) {
   const std::string dense = "--set lora.rank=0 --resume";
   succeed(train("one", dense));
