@@ -20,3 +20,12 @@ endif()
 if(LORAMUON_FUZZ)
   add_compile_options(-fsanitize=fuzzer-no-link)
 endif()
+
+# The sanitize preset compiles without optimization, except for the code that tests spend their time
+# in. Its loops stay rolled up, since Clang takes minutes over a checked and unrolled register tile.
+function(optimize_under_sanitizers target)
+  if(CMAKE_BUILD_TYPE STREQUAL Sanitize AND CMAKE_CXX_COMPILER_ID STREQUAL Clang)
+    target_compile_options(${target} PRIVATE
+      -O1 -fno-unroll-loops -mllvm -pragma-unroll-threshold=0 -Wno-pass-failed)
+  endif()
+endfunction()

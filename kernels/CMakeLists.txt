@@ -27,6 +27,7 @@ target_include_directories(loramuon_kernels SYSTEM PRIVATE ${DNNL_INCLUDE_DIR})
 target_compile_definitions(loramuon_kernels PRIVATE EIGEN_DONT_PARALLELIZE
   "HWY_DISABLED_TARGETS=(HWY_SSSE3|HWY_SSE4|HWY_SVE|HWY_SVE2|HWY_SVE_256|HWY_SVE2_128|HWY_RVV)")
 target_compile_options(loramuon_kernels PRIVATE -fno-math-errno -fno-trapping-math)
+optimize_under_sanitizers(loramuon_kernels)
 target_link_libraries(loramuon_kernels PUBLIC loramuon_device
   PRIVATE OpenMP::OpenMP_CXX Threads::Threads Eigen3::Eigen hwy::hwy ${DNNL_LIBRARY} ${CMAKE_DL_LIBS})
 

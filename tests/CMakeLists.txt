@@ -9,6 +9,7 @@ add_library(test_support STATIC support/mock_server.cpp support/reference_model.
 target_link_libraries(test_support PUBLIC loramuon_engine GTest::gtest_main)
 target_compile_definitions(test_support PRIVATE
   LORAMUON_SOURCE_DIR="${PROJECT_SOURCE_DIR}" LORAMUON_PROGRAM="$<TARGET_FILE:loramuon>")
+optimize_under_sanitizers(test_support)  # for the float64 model
 
 # Each program is one translation unit, so that the large headers are parsed once.
 function(add_test_program name)
