@@ -69,7 +69,7 @@ class DownProjections {
   }
 
   void multiply(Index row, const RoundedRows* left) const {
-    Lookahead none;
+    PackedLookahead none(right_, 0, 1);
     for (const Part& part : parts_) {
       for (Index panel = 0; panel * kIntegerPanel < part.op.out.cols; ++panel)
         multiply_rounded<Dots>(part.op, row, panel, left + part.first_group,

@@ -13,21 +13,25 @@ namespace {
 
 constexpr Index kPanelsAtATime = kBlockColumns / kIntegerPanel;
 
+// How many times the tiles of a block fetch ahead: once for each group.
+Index fetches_in(const WeightBlock& block) {
+  return ceil_div(block.stripe.count, kRowsInATile) * ceil_div(block.op.b.cols, kIntegerPanel) *
+         ceil_div(block.op.a.cols, kGroup);
+}
+
 // A few panels of `b` stay in L2, while all tiles of rows pass them. `next` is fetched meanwhile.
-template <class Dots>
+template <class Dots, class Ahead>
 void multiply_block(const WeightBlock& block, const RoundedRows* left, const RoundedPanel* right,
-                    const Tensor& next, const RoundedHidden& hidden) {
+                    Ahead next, const RoundedHidden& hidden) {
   constexpr Index kRowsAtATime = 2 * kRowsInATile;
   const Matmul& op = block.op;
   const Index panels = ceil_div(op.b.cols, kIntegerPanel);
-  const Index tiles = ceil_div(block.stripe.count, kRowsInATile) * panels;
   const Index groups = ceil_div(op.a.cols, kGroup);
-  Lookahead weights(next, tiles * groups + 1);
   const UpProjections<Dots> up(hidden, op.out);
   block.for_each_chunk(kRowsAtATime, [&](Index first, Index rows) HWY_ATTR {
     for (Index row = first; row < first + rows; row += kRowsInATile) {
       for (Index panel = 0; panel < panels; ++panel)
-        multiply_rounded<Dots>(op, row, panel, left + row / kRowsInATile * groups, right, weights,
+        multiply_rounded<Dots>(op, row, panel, left + row / kRowsInATile * groups, right, next,
                                up.of(panel));
     }
   });
@@ -44,12 +48,10 @@ class PackedPanels {
     return start_ + part.begin / kGroup * panels_ +
            column / kIntegerPanel * ceil_div(part.count, kGroup);
   }
-  // The memory of some columns, to be fetched.
-  Tensor memory_of(const Share& part, Index column, Index columns) const {
-    if (columns == 0) return {};
-    const Index count = ceil_div(columns, kIntegerPanel) * ceil_div(part.count, kGroup);
-    return view(reinterpret_cast<float*>(at(part, column)), 1,
-                count * Index{sizeof(RoundedPanel) / sizeof(float)});
+  // Fetches some columns, in that many steps.
+  PackedLookahead lookahead(const Share& part, Index column, Index columns, Index fetches) const {
+    return {at(part, column), ceil_div(columns, kIntegerPanel) * ceil_div(part.count, kGroup),
+            fetches};
   }
 
  private:
@@ -80,36 +82,20 @@ const RoundedRows* rounded_rows(const Tensor& a, std::span<const Matmul> down_ge
 
 bool streams_weights(const Matmul& op) { return op.b_is_packed && op.a.rows <= kShortSide; }
 
-// A Lookahead for one run of memory. It needs no checks, which a few rows would not repay.
-struct NextPanel {
-  const char* next;
-  Index bytes_at_a_time;
-
-  HWY_INLINE void fetch_some() {
-    constexpr Index kLines = 3;
-    for (Index i = 0; i < bytes_at_a_time; i += kLines * kCacheLine) {
-      for (Index line = 0; line < kLines; ++line)
-        __builtin_prefetch(next + i + line * kCacheLine, 0, 2);
-    }
-    next += bytes_at_a_time;
-  }
-};
-
 // In decoding, the rows stay in L1 while each thread streams its own run of panels past them.
 template <class Dots>
 void multiply_few_rows(const Matmul& op, const RoundedRows* left, const PackedPanels& packed,
                        const Share& k, Index threads) {
   const Index groups = ceil_div(k.count, kGroup);
-  const Index bytes = ceil_div(Index{sizeof(RoundedPanel)}, ceil_div(op.a.rows, kRowsInATile));
+  const Index fetches = ceil_div(op.a.rows, kRowsInATile) * groups;
   parallel_for(ceil_div(op.b.cols, kIntegerPanel), k.count * kIntegerPanel, threads,
                [&](Index begin, Index end) HWY_ATTR {
                  for (Index panel = begin; panel < end; ++panel) {
-                   NextPanel weights{
-                       reinterpret_cast<const char*>(packed.at(k, (panel + 1) * kIntegerPanel)),
-                       bytes};
+                   PackedLookahead next =
+                       packed.lookahead(k, (panel + 1) * kIntegerPanel, kIntegerPanel, fetches);
                    for (Index row = 0; row < op.a.rows; row += kRowsInATile)
                      multiply_rounded<Dots>(op, row, panel, left + row / kRowsInATile * groups,
-                                            packed.at(k, 0), weights);
+                                            packed.at(k, 0), next);
                  }
                });
 }
@@ -129,14 +115,17 @@ void multiply_with(const Matmul& op, const AdapterGemms& adapters, Index threads
       continue;
     }
     share_weight_blocks(part, kBlockColumns, threads, [&](const WeightBlock& block) {
-      if (op.b_is_packed)
-        return multiply_block<Dots>(
-            block, left, packed.at(k, block.column),
-            packed.memory_of(k, block.next_column, block.next ? block.next.cols : 0), hidden);
+      const Index fetches = fetches_in(block);
+      if (op.b_is_packed) {
+        const Index next_columns = block.next ? block.next.cols : 0;
+        return multiply_block<Dots>(block, left, packed.at(k, block.column),
+                                    packed.lookahead(k, block.next_column, next_columns, fetches),
+                                    hidden);
+      }
       auto* right = reinterpret_cast<RoundedPanel*>(thread_scratch<RoundedPanel, std::byte>(
           kMostGroups * kPanelsAtATime * sizeof(RoundedPanel)));
       round_columns<Dots>(right, ceil_div(k.count, kGroup), block.op.b);
-      multiply_block<Dots>(block, left, right, block.next, hidden);
+      multiply_block<Dots>(block, left, right, Lookahead(block.next, fetches + 1), hidden);
     });
   }
 }

@@ -24,6 +24,30 @@ struct IntegerTile {
   Index first_row;
 };
 
+// A Lookahead for packed weights. They are one run of memory, so it needs none of the checks that
+// would slow a tile down.
+class PackedLookahead {
+ public:
+  // With a count of 0, `first` is fetched again and again. A null one would miss the TLB each time.
+  PackedLookahead(const RoundedPanel* first, Index count, Index fetches)
+      : next_(reinterpret_cast<const char*>(first)),
+        bytes_at_a_time_(ceil_div(count * Index{sizeof(RoundedPanel)}, fetches)) {}
+
+  HWY_INLINE void fetch_some() {
+    constexpr Index kLines = 3;
+    __builtin_prefetch(next_, 0, 2);
+    for (Index i = kCacheLine; HWY_UNLIKELY(i < bytes_at_a_time_); i += kLines * kCacheLine) {
+      for (Index line = 0; line < kLines; ++line)
+        __builtin_prefetch(next_ + i + line * kCacheLine, 0, 2);
+    }
+    next_ += bytes_at_a_time_;
+  }
+
+ private:
+  const char* next_;
+  Index bytes_at_a_time_;
+};
+
 // The totals of a register tile, as floats.
 template <class Dots, int kRows, int kVectors>
 struct Totals {
@@ -70,8 +94,9 @@ HWY_NOINLINE HWY_FLATTEN void multiply_groups(const IntegerTile& tile, Ahead& we
   const RoundedRows* left = tile.left;
   const RoundedPanel* right = tile.right;
   for (Index group = 0; group < tile.groups; ++group, ++left, ++right) {
-    for (Index j = 0; j < kVectors * kLanes && group < kRows; j += kFloatsInALine)
-      __builtin_prefetch(tile.out + group * tile.out_stride + j, 1);
+    // With a branch on the row, GCC makes two copies of this loop, which is slower.
+    const float* row = tile.out + std::min<Index>(group, kRows - 1) * tile.out_stride;
+    for (Index j = 0; j < kVectors * kLanes; j += kFloatsInALine) __builtin_prefetch(row + j, 1);
     weights.fetch_some();
     totals.add(
         *right, [&](int i) { return left->words[i]; },
